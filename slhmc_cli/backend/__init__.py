@@ -1,0 +1,1 @@
+"""SIMD types, groups, the lattice layout and the compiled kernels."""

@@ -1,0 +1,201 @@
+"""`@kernel` turns a traced Python function into a cached Numba function.
+
+The function's first parameter is a `Grid`; the annotations of the others say how each argument is
+seen. It is called with a `Lattice` in place of the grid, and compiles for that group on first use.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+from collections.abc import Callable, Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any, ClassVar, get_type_hints
+
+import numba
+from numba import types
+from numba.core.event import Listener, install_listener
+from numba.extending import intrinsic
+
+from .elements import Element
+from .group import Group
+from .lattice import Lattice
+from .team import Member
+from .trace import DOUBLE, I32, I64, LANES, VECTOR, Memory, Number, Value, emitting_into, loop
+
+# Called when a kernel has to be compiled, as opposed to loaded from the cache.
+compile_observers: list[Callable[[], None]] = []
+
+
+class Place:
+    """A site with a lane mask; see `layout`."""
+
+    def __init__(self, site: Value, mask: Value | None = None) -> None:
+        self.site, self.mask = site, mask
+
+
+class Grid(Member):
+    """The lattice as a kernel sees it."""
+
+    def __init__(self, context: Memory, group: Group) -> None:
+        super().__init__(context)
+        self.group, self.sites = group, self.extras[0]
+        self.neighbours, self.lanes = Memory.at_address(self.extras[1], I32), LANES
+
+    def step(self, start: Place, direction: Number) -> Place:
+        place = self.neighbours[start.site * 8 + direction]
+        mask = place & (self.lanes - 1)
+        site = place >> (self.lanes.bit_length() - 1)
+        return Place(site, mask if start.mask is None else mask ^ start.mask)
+
+    def each_link(self) -> Iterator[Value]:
+        return self.sweep(self.sites * 4)
+
+    def each_site_and_direction(self) -> Iterator[tuple[Place, Value]]:
+        for site in self.sweep(self.sites):
+            for direction in loop(0, 4):
+                yield Place(site), direction
+
+
+class Real(Value):
+    numba_type = types.float64
+
+
+class Integer(Value):
+    numba_type = types.int64
+
+
+class Table(Memory):
+    numba_type, item = types.int64[::1], I64
+
+
+class Reals(Memory):
+    numba_type, item = types.float64[::1], DOUBLE
+
+
+class LinkReals(Memory):
+    """One real number a link: [site, direction, lane]."""
+
+    numba_type, item = types.float64[:, :, ::1], VECTOR
+
+
+class ElementField:
+    numba_type: ClassVar[Any] = types.float64[:, :, :, ::1]
+    item: ClassVar[Any] = VECTOR
+
+    def __init__(self, memory: Memory, kind: type[Element], size: int) -> None:
+        self.memory, self.kind, self.size = memory, kind, size
+
+    @staticmethod
+    def element(group: Group) -> tuple[type[Element], int]:
+        raise NotImplementedError
+
+    def load(self, index: Number, mask: Value | None = None) -> Any:
+        return self.kind.load(self.memory + index * self.size, self.size, mask)
+
+    __getitem__ = load
+
+    def __setitem__(self, index: Number, element: Element) -> None:
+        element.store(self.memory + index * self.size)
+
+
+class Links(ElementField):
+    """One matrix a link, indexed by 4 * site + direction."""
+
+    @staticmethod
+    def element(group: Group) -> tuple[type[Element], int]:
+        return group.link, group.link_size
+
+    def at(self, place: Place, direction: Number) -> Any:
+        return self.load(place.site * 4 + direction, place.mask)
+
+
+class Algebra(ElementField):
+    @staticmethod
+    def element(group: Group) -> tuple[type[Element], int]:
+        return Element, group.algebra_size
+
+
+class Vectors(ElementField):
+    """Colour vectors on one parity, indexed by site >> 1."""
+
+    numba_type = types.float64[:, :, ::1]
+
+    @staticmethod
+    def element(group: Group) -> tuple[type[Element], int]:
+        return group.vector, group.vector_size
+
+
+class _Announcer(Listener):  # type: ignore[misc]
+    def on_start(self, event: Any) -> None:
+        for observer in compile_observers:
+            observer()
+
+    def on_end(self, event: Any) -> None:
+        """Only the start is of interest."""
+
+
+@cache
+def _source_digest(kernel_file: str) -> str:
+    """Numba's cache watches one file only, so everything that a trace can reach goes in the name."""
+    files = [*sorted(Path(__file__).parent.glob("*.py")), Path(kernel_file)]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
+
+
+class Kernel:
+    def __init__(self, body: Callable[..., Value | None]) -> None:
+        self._body, self.__doc__ = body, body.__doc__
+        self._compiled: dict[int, Any] = {}
+
+    def __call__(self, lattice: Lattice, *arguments: Any) -> float:
+        try:
+            function = self._compiled[lattice.colors]
+        except KeyError:
+            function = self._compiled[lattice.colors] = self._compile(lattice.group)
+        team = lattice.team
+        for jobs in team.helpers:
+            jobs.put((function, arguments))
+        return function(team.context, *arguments)
+
+    def _compile(self, group: Group) -> Any:
+        hints = get_type_hints(self._body)
+        views = [Table, *(hints[name] for name in list(inspect.signature(self._body).parameters)[1:])]
+        signature = tuple(view.numba_type for view in views)
+
+        def emit(context: Any, builder: Any, _: Any, packed: Any) -> Any:
+            with emitting_into(builder):
+                arguments: list[Any] = []
+                for k, view in enumerate(views):
+                    raw = builder.extract_value(packed[0], k)
+                    if issubclass(view, Value):
+                        arguments.append(Value(raw))
+                        continue
+                    data = context.make_array(view.numba_type)(context, builder, raw).data
+                    memory = Memory(data, view.item)
+                    is_field = issubclass(view, ElementField)
+                    arguments.append(view(memory, *view.element(group)) if is_field else memory)
+                result = self._body(Grid(arguments[0], group), *arguments[1:])
+            return DOUBLE(0.0) if result is None else result.llvm
+
+        def traced(context: Any, packed: Any) -> Any:
+            return types.float64(packed), emit
+
+        # A function of its own for each variant: Numba names cache files after the function, so
+        # processes that compile different kernels at once never write the same file.
+        digest = _source_digest(inspect.getfile(self._body))
+        name = f"{self._body.__name__}_su{group.colors}_x{LANES}_{digest}"
+        names = ", ".join(f"a{k}" for k in range(len(views)))
+        scope = {"traced": intrinsic(traced), "__name__": __name__}
+        exec(compile(f"def {name}({names}): return traced(({names},))", __file__, "exec"), scope)
+        options = {"nogil": True, "_nrt": False, "no_cfunc_wrapper": True}
+        with install_listener("numba:compile", _Announcer()):
+            try:
+                return numba.njit([signature], cache=True, **options)(scope[name])
+            except Exception:
+                # No writable cache folder, a full disk or a damaged cache file must not stop a
+                # run. A fault in the kernel itself is raised again by this second attempt.
+                return numba.njit([signature], **options)(scope[name])
+
+
+kernel = Kernel

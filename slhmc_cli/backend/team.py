@@ -1,0 +1,114 @@
+"""Threads within one lattice.
+
+Every thread runs the whole kernel and takes its share of each sweep. A sweep is cut into blocks
+that depend on its length alone, and sums are added block by block, so no result depends on the
+number of threads.
+"""
+
+import threading
+from collections.abc import Callable, Iterator
+from queue import SimpleQueue
+from typing import Any
+
+import numpy as np
+
+from .trace import (
+    DOUBLE,
+    I32,
+    I64,
+    Memory,
+    Number,
+    Value,
+    Variable,
+    across_lanes,
+    builder,
+    call,
+    choose,
+    loop,
+    repeat_while,
+    subroutine,
+    vector,
+    when,
+)
+
+MOST_THREADS = 64
+_BLOCK = 128
+_SPINS_BEFORE_YIELDING = 2000
+# Offsets, a cache line apart, into the memory that the threads share.
+_ARRIVED, _GENERATION, _SUMS = 0, 16, 32
+
+
+class Team:
+    """The calling thread and its helpers."""
+
+    def __init__(self, threads: int, longest_sweep: int, extras: list[int]) -> None:
+        self._shared = np.zeros(_SUMS + longest_sweep // _BLOCK + 1, np.int64)
+        address = self._shared.ctypes.data
+        contexts = [np.array([k, threads, address, *extras]) for k in range(threads)]
+        self.context = contexts[0]
+        self.helpers: list[SimpleQueue[Any]] = [SimpleQueue() for _ in contexts[1:]]
+        for context, jobs in zip(contexts[1:], self.helpers, strict=True):
+            threading.Thread(target=_help, args=(context, jobs, self._shared), daemon=True).start()
+
+    def __del__(self) -> None:
+        for jobs in self.helpers:
+            jobs.put(None)
+
+
+def _help(context: Any, jobs: SimpleQueue[Any], shared_memory_to_keep_alive: Any) -> None:
+    while (job := jobs.get()) is not None:
+        job[0](context, *job[1])
+
+
+class Member:
+    """One thread's view of its team, while tracing."""
+
+    def __init__(self, context: Memory) -> None:
+        self.thread, self._threads = context[0], context[1]
+        self._shared = Memory.at_address(context[2], I64)
+        self.extras = context + 3
+
+    def barrier(self) -> None:
+        with when(self._threads > 1):
+            subroutine("barrier", _barrier, self._shared, self._threads)
+
+    def _share(self, count: Value) -> Iterator[Value]:
+        return loop(count * self.thread // self._threads, count * (self.thread + 1) // self._threads)
+
+    def sweep(self, count: Value) -> Iterator[Value]:
+        """This thread's share of range(count); all threads have finished when the loop ends."""
+        yield from self._share(count)
+        self.barrier()
+
+    def total(self, count: Value, term: Callable[[Value], Number]) -> Value:
+        """Sweep range(count) and give every thread the sum of `term` over indices and lanes."""
+        sums = Memory((self._shared + _SUMS).pointer, DOUBLE)
+        blocks = (count + (_BLOCK - 1)) // _BLOCK
+        for block in self._share(blocks):
+            partial, stop = Variable(vector(0.0)), (block + 1) * _BLOCK
+            for index in loop(block * _BLOCK, choose(stop < count, stop, count)):
+                partial.add(term(index))
+            sums[block] = across_lanes(partial.get(), Value.__add__)
+        self.barrier()
+        result = Variable(0.0)
+        for block in loop(0, blocks):
+            result.add(sums[block])
+        self.barrier()
+        return result.get()
+
+
+def _barrier(shared: Memory, threads: Value) -> None:
+    emit = builder()
+    arrived, generation = (shared + _ARRIVED).pointer, (shared + _GENERATION).pointer
+
+    def current() -> Value:
+        return Value(emit.load_atomic(generation, "acquire", 8))
+
+    entered, spins = current(), Variable(0)
+    with when(Value(emit.atomic_rmw("add", arrived, I64(1), "acq_rel")).equals(threads - 1)):
+        emit.store_atomic(I64(0), arrived, "monotonic", 8)
+        emit.store_atomic((entered + 1).llvm, generation, "release", 8)
+    with repeat_while(lambda: current().equals(entered)):
+        spins.add(1)
+        with when(spins.get() > _SPINS_BEFORE_YIELDING):
+            call("sched_yield", I32)

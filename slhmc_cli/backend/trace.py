@@ -1,0 +1,312 @@
+"""Explicit SIMD by tracing: Python arithmetic on a `Value` emits LLVM instructions.
+
+A kernel's Python body runs once, when Numba compiles it. Python's own `for` and `if` therefore
+unroll and select at compile time; `loop`, `repeat_while` and `when` branch at run time.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, codegen, config
+
+
+def _register_lanes() -> int:
+    """Doubles in one vector register of the CPU that Numba compiles for."""
+    if os.environ.get("SLHMC_LANES") in ("4", "8"):
+        return int(os.environ["SLHMC_LANES"])
+    features = config.CPU_FEATURES
+    if features is None:
+        features = codegen.get_host_cpu_features()
+    return 8 if "+avx512f" in features.split(",") else 4
+
+
+LANES = _register_lanes()
+I32, I64, DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
+VECTOR = ir.VectorType(DOUBLE, LANES)
+# Fused multiply-add is allowed but, unlike under full fast-math, NaN stays detectable.
+_FLAGS = ("contract", "nsz")
+
+_builder: ContextVar[Any] = ContextVar("builder")
+builder = _builder.get
+
+
+@contextmanager
+def emitting_into(target: Any) -> Iterator[None]:
+    token = _builder.set(target)
+    try:
+        yield
+    finally:
+        _builder.reset(token)
+
+
+class Value:
+    """An integer, a real number, or a real number for each lane; mixed operands are widened."""
+
+    def __init__(self, llvm: Any) -> None:
+        self.llvm = llvm
+
+    @property
+    def is_integer(self) -> bool:
+        return isinstance(self.llvm.type, ir.IntType)
+
+    def _arithmetic(self, other: Any, integer: str, real: str) -> Any:
+        if not isinstance(other, Value | int | float):
+            return NotImplemented
+        left, right = _common(self, other)
+        if isinstance(left.type, ir.IntType):
+            return Value(getattr(builder(), integer)(left, right))
+        return Value(getattr(builder(), real)(left, right, flags=_FLAGS))
+
+    def _compare(self, operator: str, other: Number) -> Value:
+        left, right = _common(self, other)
+        if isinstance(left.type, ir.IntType):
+            return Value(builder().icmp_signed(operator, left, right))
+        return Value(builder().fcmp_ordered(operator, left, right))
+
+    def __add__(self, other: Any) -> Any:
+        return self if _is(other, 0) else self._arithmetic(other, "add", "fadd")
+
+    def __sub__(self, other: Any) -> Any:
+        return self if _is(other, 0) else self._arithmetic(other, "sub", "fsub")
+
+    def __mul__(self, other: Any) -> Any:
+        if _is(other, 0):
+            return other
+        return self if _is(other, 1) else self._arithmetic(other, "mul", "fmul")
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> Value:
+        return Value(builder().neg(self.llvm) if self.is_integer else builder().fneg(self.llvm))
+
+    def __rsub__(self, other: float) -> Value:
+        return -self + other
+
+    def __truediv__(self, other: Number) -> Value:
+        return self._arithmetic(other, "sdiv", "fdiv")
+
+    __floordiv__ = __truediv__
+
+    def __rtruediv__(self, other: float) -> Value:
+        return Value(_widen(other, self.llvm.type)) / self
+
+    def __and__(self, other: Number) -> Value:
+        return self._arithmetic(other, "and_", "")
+
+    def __xor__(self, other: Number) -> Value:
+        return self._arithmetic(other, "xor", "")
+
+    def __rshift__(self, other: int) -> Value:
+        return self._arithmetic(other, "lshr", "")
+
+    def __lt__(self, other: Number) -> Value:
+        return self._compare("<", other)
+
+    def __gt__(self, other: Number) -> Value:
+        return self._compare(">", other)
+
+    def equals(self, other: Number) -> Value:
+        return self._compare("==", other)
+
+    def as_real(self) -> Value:
+        return Value(builder().sitofp(self.llvm, DOUBLE))
+
+    def __bool__(self) -> bool:
+        raise TypeError("a traced value is known only at run time: use `when` or `choose`")
+
+
+Number = Value | float
+
+
+def _is(number: Any, constant: int) -> bool:
+    return isinstance(number, int | float) and number == constant
+
+
+def _common(*numbers: Number) -> list[Any]:
+    kinds = [number.llvm.type for number in numbers if isinstance(number, Value)]
+    if not kinds:
+        kinds = [I64 if all(isinstance(number, int) for number in numbers) else DOUBLE]
+    kind = next((kind for kind in kinds if isinstance(kind, ir.VectorType)), kinds[0])
+    return [_widen(number, kind) for number in numbers]
+
+
+def _widen(number: Number, kind: Any) -> Any:
+    is_vector = isinstance(kind, ir.VectorType)
+    if not isinstance(number, Value):
+        return ir.Constant(kind, [float(number)] * kind.count if is_vector else number)
+    if number.llvm.type == kind:
+        return number.llvm
+    scalar = number.llvm
+    if scalar.type != kind.element:
+        scalar = builder().fptrunc(scalar, kind.element)
+    first = builder().insert_element(ir.Constant(kind, None), scalar, I32(0))
+    return shuffle(Value(first), [0] * kind.count).llvm
+
+
+def vector(number: Number, kind: Any = VECTOR) -> Value:
+    return Value(_widen(number, kind))
+
+
+def shuffle(value: Value, order: Sequence[int], second: Value | None = None) -> Value:
+    indices = ir.Constant(ir.VectorType(I32, len(order)), list(order))
+    other = value if second is None else second
+    return Value(builder().shuffle_vector(value.llvm, other.llvm, indices))
+
+
+def choose(condition: Value, if_true: Number, if_false: Number) -> Value:
+    return Value(builder().select(condition.llvm, *_common(if_true, if_false)))
+
+
+def larger(first: Value, second: Number) -> Value:
+    return choose(first > second, first, second)
+
+
+def across_lanes(value: Value, combine: Callable[[Value, Value], Value]) -> Value:
+    """Reduce the lanes to one double, in a fixed order."""
+    count = value.llvm.type.count
+    while count > 1:
+        count //= 2
+        value = combine(shuffle(value, range(count)), shuffle(value, range(count, 2 * count)))
+    result = builder().extract_element(value.llvm, I32(0))
+    return Value(result if result.type == DOUBLE else builder().fpext(result, DOUBLE))
+
+
+def call(name: str, result: Any, *arguments: Value) -> Value:
+    """Call an LLVM intrinsic or a function of the C library."""
+    signature = ir.FunctionType(result, [argument.llvm.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder().module, signature, name)
+    return Value(builder().call(function, [argument.llvm for argument in arguments]))
+
+
+def sqrt(value: Value) -> Value:
+    suffix = f"v{LANES}f64" if value.llvm.type == VECTOR else "f64"
+    return call(f"llvm.sqrt.{suffix}", value.llvm.type, value)
+
+
+def lane_by_lane(name: str, *arguments: Value) -> Value:
+    """Apply a scalar function of the C maths library to each lane."""
+    result = ir.Constant(VECTOR, None)
+    for lane in map(I32, range(LANES)):
+        scalars = [Value(builder().extract_element(value.llvm, lane)) for value in arguments]
+        result = builder().insert_element(result, call(name, DOUBLE, *scalars).llvm, lane)
+    return Value(result)
+
+
+class Memory:
+    """A run of integers, doubles or vectors."""
+
+    def __init__(self, pointer: Any, kind: Any) -> None:
+        self.pointer, self.kind = builder().bitcast(pointer, kind.as_pointer()), kind
+
+    @classmethod
+    def on_stack(cls, kind: Any, count: int = 1) -> Memory:
+        return cls(cgutils.alloca_once(builder(), ir.ArrayType(kind, count), zfill=False), kind)
+
+    @classmethod
+    def at_address(cls, address: Value, kind: Any) -> Memory:
+        return cls(builder().inttoptr(address.llvm, kind.as_pointer()), kind)
+
+    def __add__(self, offset: Number) -> Memory:
+        index = _widen(offset, I64)
+        return Memory(builder().gep(self.pointer, [index], inbounds=True), self.kind)
+
+    def __getitem__(self, index: Number) -> Value:
+        value = builder().load((self + index).pointer, align=4)
+        return Value(builder().zext(value, I64) if self.kind == I32 else value)
+
+    def __setitem__(self, index: Number, value: Number) -> None:
+        builder().store(_widen(value, self.kind), (self + index).pointer, align=4)
+
+
+class Variable:
+    """A number that changes from one pass of a run-time loop to the next."""
+
+    def __init__(self, initial: Number) -> None:
+        self._memory = Memory.on_stack(_common(initial)[0].type)
+        self.set(initial)
+
+    def get(self) -> Value:
+        return self._memory[0]
+
+    def set(self, value: Number) -> None:
+        self._memory[0] = value
+
+    def add(self, value: Number) -> None:
+        self.set(self.get() + value)
+
+
+@contextmanager
+def when(condition: Value) -> Iterator[None]:
+    with builder().if_then(condition.llvm):
+        yield
+
+
+@contextmanager
+def repeat_while(condition: Callable[[], Value]) -> Iterator[None]:
+    test, body, done = (builder().append_basic_block() for _ in range(3))
+    builder().branch(test)
+    builder().position_at_end(test)
+    builder().cbranch(condition().llvm, body, done)
+    builder().position_at_end(body)
+    yield
+    builder().branch(test)
+    builder().position_at_end(done)
+
+
+def loop(start: Number, stop: Number) -> Iterator[Value]:
+    """`for i in loop(a, b)` traces its body once, into a run-time loop over a ≤ i < b."""
+    counter = Variable(start)
+    with repeat_while(lambda: counter.get() < stop):
+        yield counter.get()
+        counter.add(1)
+
+
+def swap_lanes(values: Sequence[Value], mask: Value) -> list[Value]:
+    """Lane l takes lane l ^ mask. Constant shuffles under a switch are fast on every CPU."""
+    emit, lanes = builder(), values[0].llvm.type.count
+    cases = [(list(values), emit.block)]
+    done = emit.append_basic_block()
+    with when(mask > 0):
+        last = emit.append_basic_block()
+        switch = emit.switch(mask.llvm, last)
+        for flip in range(1, lanes):
+            block = last if flip == lanes - 1 else emit.append_basic_block()
+            if block is not last:
+                switch.add_case(I64(flip), block)
+            emit.position_at_end(block)
+            order = [lane ^ flip for lane in range(lanes)]
+            cases.append(([shuffle(value, order) for value in values], block))
+            emit.branch(done)
+    cases[0] = (list(values), emit.block)
+    emit.branch(done)
+    emit.position_at_end(done)
+    merged = [emit.phi(value.llvm.type) for value in values]
+    for shuffled, block in cases:
+        for phi, value in zip(merged, shuffled, strict=True):
+            phi.add_incoming(value.llvm, block)
+    return [Value(phi) for phi in merged]
+
+
+def subroutine(name: str, body: Callable[..., None], *arguments: Memory | Value) -> None:
+    """Call `body(*arguments)` out of line, so that its code is emitted once for each kernel."""
+    raw = [item.pointer if isinstance(item, Memory) else item.llvm for item in arguments]
+    module = builder().module
+    if name not in module.globals:
+        function = ir.Function(module, ir.FunctionType(ir.VoidType(), [r.type for r in raw]), name)
+        function.linkage = "internal"
+        function.attributes.add("noinline")
+        with emitting_into(ir.IRBuilder(function.append_basic_block())):
+            body(
+                *(
+                    Memory(formal, item.kind) if isinstance(item, Memory) else Value(formal)
+                    for formal, item in zip(function.args, arguments, strict=True)
+                )
+            )
+            builder().ret_void()
+    builder().call(module.globals[name], raw)
