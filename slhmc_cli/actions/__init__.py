@@ -1,0 +1,1 @@
+"""Actions: each has a value and a gradient."""

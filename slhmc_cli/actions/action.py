@@ -1,0 +1,64 @@
+"""What an action is, and the two ways of making one from others."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from numpy.random import Generator
+
+from ..backend import pointwise
+from ..backend.group import Field
+from ..backend.lattice import Lattice
+from ..network.layer import Network
+
+
+class Action(ABC):
+    lattice: Lattice
+
+    @abstractmethod
+    def value(self, links: Field) -> float: ...
+
+    @abstractmethod
+    def gradient(self, links: Field, out: Field, train: bool = False) -> None:
+        """Set `out` to Ū, where dS = Σ Re tr Ū† dU for every change within the group.
+
+        With `train`, also add ∂S/∂θ to the `gradient` of each parameter that is not frozen.
+        """
+
+    def refresh(self, links: Field, generator: Generator) -> None:  # noqa: B027
+        """Draw the action's auxiliary fields, if it has any."""
+
+
+class Smeared(Action):
+    """An action evaluated on a network's output."""
+
+    def __init__(self, action: Action, network: Network) -> None:
+        self.lattice, self._action, self._network = action.lattice, action, network
+
+    def value(self, links: Field) -> float:
+        return self._action.value(self._network.forward(links))
+
+    def gradient(self, links: Field, out: Field, train: bool = False) -> None:
+        self._action.gradient(self._network.forward(links), out, train)
+        self._network.backward(out, train)
+
+    def refresh(self, links: Field, generator: Generator) -> None:
+        self._action.refresh(self._network.forward(links), generator)
+
+
+class Sum(Action):
+    def __init__(self, terms: Sequence[Action]) -> None:
+        self.lattice, self.terms = terms[0].lattice, list(terms)
+        self._term_gradient = self.lattice.new_links()
+
+    def value(self, links: Field) -> float:
+        return sum(term.value(links) for term in self.terms)
+
+    def gradient(self, links: Field, out: Field, train: bool = False) -> None:
+        self.terms[0].gradient(links, out, train)
+        for term in self.terms[1:]:
+            term.gradient(links, self._term_gradient, train)
+            pointwise.scale(self.lattice, out, self._term_gradient, 1.0, 1)
+
+    def refresh(self, links: Field, generator: Generator) -> None:
+        for term in self.terms:
+            term.refresh(links, generator)

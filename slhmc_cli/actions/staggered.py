@@ -1,0 +1,97 @@
+"""The staggered operator on given links: its hopping term, solves and gradient."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..backend import dirac, pointwise
+from ..backend.group import Field
+from ..backend.lattice import Lattice, aligned_zeros
+from ..backend.solver import conjugate_gradient
+from ..errors import RunError
+
+# Of solves that decide the Metropolis test or give a measurement, whatever the force uses.
+TIGHT_TOLERANCE = 1e-11
+# The solver's own residual keeps falling when rounding has stopped the true one.
+_STALLED_RESIDUAL = 1e-8
+LARGEST_EIGENVALUE = 16.0
+
+
+class Staggered:
+    """`load` the links first. Returned vectors are overwritten by the next call of their method."""
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        boundary_signs: Sequence[int] = (1, 1, 1, -1),
+        most_iterations: int = 20_000,
+    ) -> None:
+        self.lattice, self.most_iterations = lattice, most_iterations
+        self.iterations = 0
+        x = lattice.coordinates
+        self._phases = aligned_zeros(lattice.sites, 4, x.shape[-1])
+        for mu, sign in enumerate(boundary_signs):
+            boundary = np.where(x[mu] == lattice.size[mu] - 1, sign, 1)
+            self._phases[:, mu] = 0.5 * boundary * (-1) ** x[:mu].sum(axis=0)
+        self._links = lattice.new_links()
+        self._residual, self._odd = lattice.new_vectors(), lattice.new_vectors()
+        self._report = np.zeros(1)
+        self._reserve(1)
+
+    def _reserve(self, count: int) -> None:
+        self._stack, self._directions = (self.lattice.new_vectors(count) for _ in range(2))
+        self._solutions = np.split(self._stack, count)
+
+    def load(self, links: Field) -> None:
+        pointwise.scale_each(self.lattice, self._links, links, self._phases, 0)
+
+    def to_odd(self, even: Field) -> Field:
+        """H_oe ψ."""
+        dirac.hop(self.lattice, self._odd, self._links, even, 1)
+        return self._odd
+
+    def to_even(self, odd: Field) -> Field:
+        """H_eo ψ."""
+        dirac.hop(self.lattice, self._residual, self._links, odd, 0)
+        return self._residual
+
+    def dot(self, left: Field, right: Field) -> float:
+        return dirac.dot(self.lattice, left, right)
+
+    def solve(self, source: Field, shifts: Field, tolerance: float) -> list[Field]:
+        """(K + shift)⁻¹ source for each of the ascending shifts. Non-finite links give NaN."""
+        count = len(shifts)
+        if count > len(self._solutions):
+            self._reserve(count)
+        work = self._stack, self._directions, self._residual, self._odd
+        limits = tolerance, self.most_iterations
+        residual = conjugate_gradient(
+            self.lattice, *work, self._links, source, shifts, count, *limits, self._report
+        )
+        self.iterations += int(self._report[0])
+        if residual > tolerance:
+            raise RunError(
+                f"the solver did not converge at mass {shifts[0] ** 0.5:.4g}: the residual is "
+                f"{residual:.1e} after {self.most_iterations} iterations, and {tolerance:g} is "
+                "needed; raise md.max_iterations or the mass"
+            )
+        if residual != residual:
+            self._stack.fill(np.nan)
+        return self._solutions[:count]
+
+    def solve_tightly(self, source: Field, shifts: Field) -> list[Field]:
+        """`solve`, with the true residual of the hardest system verified."""
+        solutions = self.solve(source, shifts, TIGHT_TOLERANCE)
+        error = self.to_even(self.to_odd(solutions[0]))
+        error += source - shifts[0] * solutions[0]
+        squares = self.dot(error, error), self.dot(source, source)
+        if squares[0] > _STALLED_RESIDUAL**2 * squares[1]:
+            raise RunError(
+                f"the solver stalled at mass {shifts[0] ** 0.5:.4g}: rounding keeps the true "
+                f"residual at {(squares[0] / squares[1]) ** 0.5:.1e}; raise the mass"
+            )
+        return solutions
+
+    def add_gradient(self, out: Field, solution: Field, factor: float) -> None:
+        """out += factor · (the gradient of φ†(K + shift)⁻¹φ), given the solution for φ."""
+        dirac.add_gradient(self.lattice, out, solution, self.to_odd(solution), self._phases, factor)

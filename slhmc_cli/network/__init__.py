@@ -1,0 +1,1 @@
+"""Gauge-covariant layers, and the loops that they smear with."""

@@ -1,0 +1,76 @@
+"""Closed paths on the lattice and their staples. Nothing here needs Numba.
+
+A step is 0 to 3 for +x +y +z +t, and 4 to 7 for their opposites.
+"""
+
+from functools import cache
+from itertools import permutations, product
+
+from ..errors import InputError
+
+Steps = tuple[int, ...]
+
+AXES = "xyzt"
+LONGEST_PATH = 32
+NAMED_PATHS = {
+    "plaquette": "x y -x -y",
+    "rectangle": "x x y -x -x -y",
+    "chair": "x y z -y -x -z",
+    "parallelogram": "x y z -x -y -z",
+}
+POLYAKOV_DIRECTIONS = {
+    "polyakov_space": (0, 1, 2),
+    "polyakov_time": (3,),
+    **{f"polyakov_{axis}": (mu,) for mu, axis in enumerate(AXES)},
+}
+_STEPS = {
+    sign + axis: mu + offset
+    for mu, axis in enumerate(AXES)
+    for sign, offset in [("", 0), ("+", 0), ("-", 4), ("−", 4)]
+}
+
+
+def reverse(path: Steps) -> Steps:
+    return tuple(step ^ 4 for step in reversed(path))
+
+
+def parse_path(text: str) -> Steps:
+    """Read a closed path such as "x y -x -y", and drop any steps that it retraces."""
+    words = text.lower().replace(",", " ").split()
+    if len(words) > LONGEST_PATH:
+        raise InputError(f"the path has {len(words)} steps; the limit is {LONGEST_PATH}")
+    path: list[int] = []
+    for word in words:
+        if word not in _STEPS:
+            raise InputError(f"{word[:20]!r} is not a step; use x, y, z, t, -x, -y, -z or -t")
+        if path and path[-1] == _STEPS[word] ^ 4:
+            path.pop()
+        else:
+            path.append(_STEPS[word])
+    end = tuple(path.count(mu) - path.count(mu + 4) for mu in range(4))
+    if any(end):
+        raise InputError(f"the path is open: it ends at (x, y, z, t) = {end}, not where it starts")
+    while path and path[0] == path[-1] ^ 4:
+        path = path[1:-1]
+    if not path:
+        raise InputError("the path encloses nothing")
+    return tuple(path)
+
+
+def _starts(path: Steps) -> list[Steps]:
+    return [path[k:] + path[:k] for k in range(len(path))]
+
+
+@cache
+def staples_of(path: Steps, symmetrize: bool = True) -> list[tuple[int, Steps]]:
+    """(μ, a way from n to n + μ) for each time that a distinct image of the loop uses the link."""
+    images = {path}
+    if symmetrize:
+        images = {
+            tuple(axes[step & 3] ^ (step & 4) ^ flips[step & 3] for step in path)
+            for axes in permutations(range(4))
+            for flips in product((0, 4), repeat=4)
+        }
+    loops = {min(_starts(way)) for image in images for way in (image, reverse(image))}
+    starts = (start for loop in loops for start in _starts(loop))
+    return sorted((start[0], reverse(start[1:])) for start in starts if start[0] < 4)

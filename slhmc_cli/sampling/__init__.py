@@ -1,0 +1,1 @@
+"""Molecular dynamics and the Monte Carlo step."""

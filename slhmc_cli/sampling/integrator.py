@@ -1,0 +1,71 @@
+"""Reversible, area-preserving integrators of dU/dτ = i π^a T^a U on nested time scales."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from ..actions.action import Action
+from ..backend import pointwise
+from ..backend.group import Field
+
+
+def _palindrome(*first_half: float) -> list[float]:
+    return [*first_half, *first_half[-2::-1]]
+
+
+# Kicks and drifts in turn, as fractions of a step. The last two are the minimum-norm schemes of
+# Omelyan, Mryglod and Folk, of second and fourth order.
+_LAMBDA = 0.1931833275037836
+_R1, _R2, _R3, _R4 = 0.08398315262876693, 0.2539785108410595, 0.6822365335719091, -0.03230286765269967
+SCHEMES = {
+    "leapfrog": _palindrome(0.5, 1.0),
+    "omelyan": _palindrome(_LAMBDA, 0.5, 1 - 2 * _LAMBDA),
+    "omelyan4": _palindrome(_R1, _R2, _R3, _R4, 0.5 - _R1 - _R3, 1 - 2 * (_R2 + _R4)),
+}
+ORDERS = {"leapfrog": 2, "omelyan": 2, "omelyan4": 4}
+
+
+@dataclass(frozen=True)
+class TimeScale:
+    """An action, and its steps in each drift of the next coarser scale."""
+
+    action: Action
+    steps: int
+
+
+class Integrator:
+    def __init__(self, scheme: str, scales: Sequence[TimeScale], length: float) -> None:
+        """`scales` go from coarse to fine."""
+        self.scheme, self.scales, self.length = scheme, list(scales), length
+        self.lattice = scales[0].action.lattice
+        # Called between steps; it may raise to abandon a long trajectory.
+        self.poll: Callable[[], None] = lambda: None
+        # Kicks with no drift between them commute, so each action's are merged into one.
+        self._schedule: list[tuple[Action | None, float]] = []
+        pending: dict[Action, float] = {}
+        for action, step in self._unroll(0, length):
+            if action is None:
+                self._schedule += [*pending.items(), (None, step)]
+                pending = {}
+            else:
+                pending[action] = pending.get(action, 0.0) + step
+        self._schedule += pending.items()
+
+    def _unroll(self, level: int, length: float) -> Iterator[tuple[Action | None, float]]:
+        if level == len(self.scales):
+            yield None, length
+            return
+        scale = self.scales[level]
+        for _ in range(scale.steps):
+            for index, fraction in enumerate(SCHEMES[self.scheme]):
+                step = fraction * length / scale.steps
+                yield from self._unroll(level + 1, step) if index % 2 else [(scale.action, step)]
+
+    def evolve(self, links: Field, momenta: Field) -> None:
+        lattice, gradient = self.lattice, self.lattice.scratch("force")
+        for action, step in self._schedule:
+            if action is None:
+                pointwise.drift(lattice, links, momenta, step)
+                self.poll()
+            else:
+                action.gradient(links, gradient)
+                pointwise.kick(lattice, momenta, gradient, links, step)

@@ -1,0 +1,88 @@
+"""Losses of the form r²/2, where r is a mismatch between the effective and the target action.
+
+"action" is the paper's: r = S_θ − S on the configuration after the Metropolis test. "difference" is
+what that test sees: r = Δ(S_θ − S) between the trajectory's two ends. Both keep the trajectory's φ.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..actions.action import Action
+from ..backend.group import Field
+from ..network.weights import Parameter, Weights
+from ..sampling.hmc import Proposal
+
+
+@dataclass(frozen=True)
+class Sample:
+    """r = S_θ(links[0]) − S_θ(links[1]) − target; `links[1]` may be absent."""
+
+    links: Field
+    pseudofermions: Field
+    target: float
+
+
+class Objective:
+    """The loss as a function of the vector θ of all parameters that are not frozen."""
+
+    def __init__(
+        self,
+        loss: str,
+        effective: Action,
+        parameters: Sequence[Parameter],
+        pseudofermions: Sequence[Field],
+        l1: float = 0.0,
+        l2: float = 0.0,
+    ) -> None:
+        self.loss, self._effective, self._pseudofermions = loss, effective, pseudofermions
+        self._parameters = [parameter for parameter in parameters if not parameter.frozen]
+        # The penalty is l1 Σ|ρ| + l2 Σρ² over the layers' weights; c and β go free.
+        self.is_weight = np.concatenate(
+            [np.full(p.values.size, isinstance(p, Weights)) for p in self._parameters]
+        )
+        self.l1, self.l2 = l1 * self.is_weight, l2 * self.is_weight
+
+    @property
+    def theta(self) -> Field:
+        return np.concatenate([parameter.values.ravel() for parameter in self._parameters])
+
+    @theta.setter
+    def theta(self, values: Field) -> None:
+        for parameter in self._parameters:
+            parameter.values.flat, values = np.split(values, [parameter.values.size])
+
+    def sample(self, start: Field, end: Field, proposal: Proposal, accepted: bool) -> Sample:
+        before, after = proposal.action_before, proposal.action_after
+        if self.loss == "difference":
+            links, target = [end, start], after - before
+        else:
+            links, target = ([end], after) if accepted else ([start], before)
+        return Sample(np.array(links), np.array(self._pseudofermions), target)
+
+    def residual(self, sample: Sample) -> float:
+        self._load(sample)
+        values = [self._effective.value(links) for links in sample.links]
+        return values[0] - sum(values[1:]) - sample.target
+
+    def slope(self, sample: Sample) -> Field:
+        """∂r/∂θ."""
+        self._load(sample)
+        slopes = []
+        for links in sample.links:
+            for parameter in self._parameters:
+                parameter.gradient.fill(0.0)
+            self._effective.gradient(links, self._effective.lattice.scratch("force"), train=True)
+            slopes.append(np.concatenate([p.gradient.ravel() for p in self._parameters]))
+        return slopes[0] - sum(slopes[1:])
+
+    def penalty(self) -> float:
+        return float(self.l1 @ np.abs(self.theta) + self.l2 @ self.theta**2)
+
+    def penalty_slope(self) -> Field:
+        return self.l1 * np.sign(self.theta) + 2 * self.l2 * self.theta
+
+    def _load(self, sample: Sample) -> None:
+        for field, saved in zip(self._pseudofermions, sample.pseudofermions, strict=True):
+            np.copyto(field, saved)

@@ -1,0 +1,126 @@
+"""Optimizers. Each sees one new sample a step, and keeps its memory in arrays for checkpoints."""
+
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..backend.group import Field
+from ..network.ape import SingularProjection
+from .loss import Objective, Sample
+
+
+class Optimizer(ABC):
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+        self.memory: dict[str, Any] = {}
+
+    @abstractmethod
+    def update(self, sample: Sample, residual: float, step: int, is_last: bool) -> None:
+        """Move `objective.theta`. If this raises, the optimizer's own state is unchanged."""
+
+    def state(self) -> dict[str, Any]:
+        return dict(self.memory)
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.memory = {name: state[name] for name in self.memory}
+
+
+class GradientDescent(Optimizer):
+    def __init__(self, objective: Objective, rate: float) -> None:
+        super().__init__(objective)
+        self._rate = rate
+
+    def _direction(self, gradient: Field, step: int) -> Field:
+        return gradient
+
+    def update(self, sample: Sample, residual: float, step: int, is_last: bool) -> None:
+        gradient = residual * self.objective.slope(sample) + self.objective.penalty_slope()
+        self.objective.theta -= self._rate * self._direction(gradient, step)
+
+
+class Adam(GradientDescent):
+    def __init__(self, objective: Objective, rate: float) -> None:
+        super().__init__(objective, rate)
+        self.memory = dict.fromkeys(["mean", "square"], np.zeros_like(objective.theta))
+
+    def _direction(self, gradient: Field, step: int) -> Field:
+        mean = self.memory["mean"] = 0.9 * self.memory["mean"] + 0.1 * gradient
+        square = self.memory["square"] = 0.999 * self.memory["square"] + 0.001 * gradient**2
+        return mean / (1 - 0.9**step) / (np.sqrt(square / (1 - 0.999**step)) + 1e-8)
+
+
+class LevenbergMarquardt(Optimizer):
+    """Every `fit_every` steps, damped Gauss–Newton iterations over the latest samples."""
+
+    _ITERATIONS, _ATTEMPTS = 8, 10
+    # A fit stops when an iteration gains less than this share of the loss.
+    _SETTLED = 1e-3
+
+    def __init__(
+        self, objective: Objective, buffer: int, fit_every: int, poll: Callable[[], None]
+    ) -> None:
+        super().__init__(objective)
+        self._samples: deque[Sample] = deque(maxlen=buffer)
+        self._fit_every, self._poll = fit_every, poll
+
+    def update(self, sample: Sample, residual: float, step: int, is_last: bool) -> None:
+        if is_last or step % self._fit_every == 0:
+            self._fit([*self._samples, sample][-(self._samples.maxlen or 0) :])
+        self._samples.append(sample)
+        if is_last:
+            self._samples.clear()  # They would be most of a finished run's size on disk.
+
+    def _each(self, function: Callable[[Sample], Any], samples: list[Sample]) -> Field:
+        results = []
+        for sample in samples:
+            self._poll()
+            results.append(function(sample))
+        return np.array(results) / np.sqrt(len(samples))
+
+    def _evaluate(self, samples: list[Sample]) -> tuple[Field, float]:
+        residuals = self._each(self.objective.residual, samples)
+        return residuals, 0.5 * residuals @ residuals + self.objective.penalty()
+
+    def _fit(self, samples: list[Sample]) -> None:
+        objective, damping = self.objective, 1e-4
+        residuals, loss = self._evaluate(samples)
+        for _ in range(self._ITERATIONS):
+            start, loss_before = objective.theta, loss
+            jacobian = self._each(objective.slope, samples)
+            gradient = residuals @ jacobian + objective.penalty_slope()
+            # |ρ| is bounded above by the parabola that touches it at the present ρ.
+            stiffness = 2 * objective.l2 + objective.l1 / (np.abs(start) + 1e-8)
+            scales = np.square(jacobian).sum(axis=0)
+            scales += 1e-12 * scales.max() + 1e-30
+            for _ in range(self._ATTEMPTS):
+                objective.theta = start - _solve(jacobian, stiffness + damping * scales, gradient)
+                try:
+                    trial = self._evaluate(samples)
+                except SingularProjection:
+                    trial = residuals, np.inf
+                if trial[1] < loss:
+                    (residuals, loss), damping = trial, damping / 10
+                    break
+                objective.theta, damping = start, damping * 10
+            if loss >= loss_before * (1 - self._SETTLED):
+                return
+
+    def state(self) -> dict[str, Any]:
+        return {
+            name: np.array([getattr(sample, name) for sample in self._samples])
+            for name in ("links", "pseudofermions", "target")
+        }
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self._samples.extend(map(Sample, state["links"], state["pseudofermions"], state["target"]))
+
+
+def _solve(jacobian: Field, diagonal: Field, gradient: Field) -> Field:
+    """(JᵀJ + diagonal)⁻¹ gradient, at a cost set by the fewer of samples and parameters."""
+    root = np.sqrt(diagonal)
+    _, singular, rows = np.linalg.svd(jacobian / root, full_matrices=False)
+    scaled = gradient / root
+    return (scaled - (singular**2 / (1 + singular**2) * (rows @ scaled)) @ rows) / root
