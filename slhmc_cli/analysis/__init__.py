@@ -1,0 +1,1 @@
+"""Statistics and figures. Nothing here needs Numba."""

@@ -1,0 +1,66 @@
+"""Signs that the error of a mean cannot be trusted."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from .gamma import Series, gamma_method
+
+_SHORTEST_IN_TAU = 100
+_SHORTEST_STREAM_IN_TAU = 10
+# In standard deviations of a normal distribution: one false alarm in about 4,000.
+_DISAGREEMENT = 3.5
+
+
+def stuck(series: Series) -> int | None:
+    """The longest stretch of equal values, if far too long for the rate at which the rest moves."""
+    changes = np.flatnonzero(np.diff(series))
+    longest = int(np.diff(changes, prepend=-1, append=len(series) - 1).max())
+    if len(changes) == 0:
+        return longest if longest >= 10 else None
+    rate = len(changes) / (len(series) - longest + 1)
+    # Acceptance varies along a healthy chain too, so allow five times the longest wait expected.
+    return longest if longest > max(50, 5 * math.log(len(series)) / rate) else None
+
+
+def too_short(streams: Sequence[Series], tau_int: float) -> bool:
+    lengths = [len(series) for series in streams]
+    return sum(lengths) < _SHORTEST_IN_TAU * tau_int or max(lengths) < _SHORTEST_STREAM_IN_TAU * tau_int
+
+
+def disagreement(streams: Sequence[Series]) -> float | None:
+    """χ² per degree of freedom of the streams' means, if that is too large to be chance."""
+    error = gamma_method([series - series.mean() for series in streams]).error
+    if len(streams) < 2 or not error:
+        return None
+    lengths, means = np.array([(len(series), series.mean()) for series in streams]).T
+    freedom, weights = len(streams) - 1, lengths / lengths.sum()
+    ratio = float(weights @ (means - weights @ means) ** 2 / error**2 / freedom)
+    # Wilson and Hilferty: the cube root of χ² is close to normal.
+    variance = 2 / (9 * freedom)
+    return ratio if ratio ** (1 / 3) - 1 + variance > _DISAGREEMENT * variance**0.5 else None
+
+
+def warnings_for(name: str, streams: Mapping[int, Series], tau_int: float) -> list[str]:
+    series = list(streams.values())
+    if too_short(series, tau_int):
+        return [
+            f"the chain is too short for {name}: {sum(map(len, series)):,} measurements with "
+            f"tau_int {tau_int:.3g}, so its error is unreliable; produce more trajectories"
+        ]
+    if ratio := disagreement(series):
+        return [
+            f"the streams disagree on {name} (chi^2/dof = {ratio:.1f}); they may not be "
+            "thermalized, or may sit in different sectors"
+        ]
+    return []
+
+
+def stuck_warnings(streams: Mapping[int, Series]) -> list[str]:
+    return [
+        f"stream {index} is stuck: it did not move for {length:,} trajectories in a row; "
+        "use more md.steps, or an effective action closer to the target"
+        for index, series in streams.items()
+        if (length := stuck(series))
+    ]

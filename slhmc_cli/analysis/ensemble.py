@@ -1,0 +1,65 @@
+"""The kept trajectories of one algorithm, read from a run directory."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..spec.schema import RunSpec
+from ..storage.chain import BOOKKEEPING, WEIGHT_PREFIX, ChainStore, Columns
+from ..storage.rundir import RunDirectory
+from .gamma import Series
+
+# Stands among the stream numbers for the trajectories made while training.
+TRAINING_STREAM = -1
+
+
+@dataclass
+class Ensemble:
+    streams: dict[int, Columns] = field(default_factory=dict)
+    seconds: float = 0.0
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def trajectories(self) -> int:
+        return sum(len(columns["trajectory"]) for columns in self.streams.values())
+
+    @property
+    def observables(self) -> list[str]:
+        names = next(iter(self.streams.values()))
+        return [n for n in names if n not in (*BOOKKEEPING, "loss") and not n.startswith(WEIGHT_PREFIX)]
+
+    def series(self, name: str) -> dict[int, Series]:
+        """By stream, without the trajectories on which nothing was measured."""
+        found = {
+            index: columns[name][~np.isnan(columns[name])]
+            for index, columns in self.streams.items()
+            if name in columns
+        }
+        return {index: series for index, series in found.items() if len(series)}
+
+    def interval(self, name: str) -> int:
+        """Trajectories from one measurement to the next."""
+        for columns in self.streams.values():
+            if name in columns and len(rows := np.flatnonzero(~np.isnan(columns[name]))) > 1:
+                return int(rows[1] - rows[0])
+        return 1
+
+    def add(self, index: int, store: ChainStore, discard: int) -> None:
+        progress, columns = store.progress(), store.columns()
+        if not store.rows_match(progress):
+            self.warnings.append(f"{store.rows_path} has been changed or damaged since it was written")
+        if not columns or not (kept := columns["trajectory"] > discard).any():
+            return
+        self.streams[index] = {name: values[kept] for name, values in columns.items()}
+        self.seconds += progress.seconds / max(progress.done, 1) * int(kept.sum())
+
+
+def read_ensemble(
+    directory: RunDirectory, spec: RunSpec, algorithm: str, include_training: bool = False
+) -> Ensemble:
+    ensemble = Ensemble()
+    for index, store in directory.streams(algorithm).items():
+        ensemble.add(index, store, spec.produce.discard)
+    if include_training and spec.train and spec.train.algorithm == algorithm == "slhmc":
+        ensemble.add(TRAINING_STREAM, directory.train, 0)
+    return ensemble

@@ -1,0 +1,53 @@
+"""Wolff's Γ method (hep-lat/0306017) for the mean over streams of any lengths."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Series = NDArray[np.float64]
+
+# Wolff's S: the assumed ratio of the slowest relaxation time to τ_int. pyerrors uses the same.
+_WINDOW_FACTOR = 2.0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`tau_int` is 0.5 for independent samples. `error` is None where there is too little data."""
+
+    value: float
+    error: float | None
+    tau_int: float
+
+
+def _autocovariance(deviations: Sequence[Series]) -> Series:
+    lags = max(map(len, deviations)) // 2 + 1
+    sums, counts = np.zeros(lags), np.zeros(lags)
+    for series in deviations:
+        length = min(lags, len(series))
+        padded = 1 << (len(series) + length).bit_length()
+        sums[:length] += np.fft.irfft(np.abs(np.fft.rfft(series, padded)) ** 2)[:length]
+        counts[:length] += len(series) - np.arange(length)
+    return sums / counts
+
+
+def gamma_method(streams: Sequence[Series]) -> Estimate:
+    """Deviations are taken from the common mean, so streams that differ enlarge the error."""
+    everything = np.concatenate(streams)
+    count, mean = len(everything), float(everything.mean())
+    if count < 2:
+        return Estimate(mean, None, 0.5)
+    if everything.min() == everything.max():
+        return Estimate(float(everything[0]), 0.0, 0.5)
+    gamma = _autocovariance([series - mean for series in streams])
+    windows = np.arange(len(gamma))
+    running = np.maximum(np.cumsum(gamma / gamma[0]) - 0.5, 0.5 + 1e-12)
+    slowest = _WINDOW_FACTOR / np.log((2 * running + 1) / (2 * running - 1))
+    # The first window at which the bias of stopping falls below the noise of going on.
+    enough = np.exp(-windows / slowest) * np.sqrt(windows * count) < slowest
+    enough[0], enough[-1] = False, True
+    window = int(np.argmax(enough))
+    tau_int = running[window] * (1 + (2 * window + 1) / count) / (1 + 1 / count)
+    return Estimate(mean, math.sqrt(2 * tau_int * gamma[0] * (1 + 1 / count) / count), float(tau_int))

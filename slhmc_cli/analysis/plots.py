@@ -1,0 +1,91 @@
+"""The paper's figures: loss and weight histories, and histograms with jackknife errors."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..storage.atomic import replacing
+from ..storage.chain import WEIGHT_PREFIX, Columns
+from .ensemble import Ensemble
+from .gamma import gamma_method
+from .jackknife import automatic_bin_size, jackknife
+
+_LABELS = {
+    "plaquette": "plaquette",
+    "polyakov_abs": "|Polyakov loop|",
+    "chiral_condensate": "chiral condensate",
+}
+_STYLES = {"hmc": ("C0", "o", -0.12), "slhmc": ("C3", "s", 0.12)}
+_BINS = 30
+
+
+def _panels(count: int) -> tuple[Figure, list[Any]]:
+    columns = min(count, 3)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(4.4 * columns, 3.4 * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def _loss_figure(history: Columns) -> Figure:
+    figure, panels = _panels(2)
+    steps, loss = history["trajectory"], history["loss"]
+    window = max(1, len(loss) // 50)
+    running = np.convolve(loss, np.ones(window) / window, "valid")
+    for panel, scale in zip(panels, ("log", "linear"), strict=True):
+        panel.plot(steps, loss, ".", markersize=2, color="0.6", label="each step")
+        panel.plot(steps[window - 1 :], running, color="C3", label=f"mean of {window}")
+        panel.set(xlabel="training step", ylabel="loss", yscale=scale if loss.any() else "linear")
+    panels[1].legend()
+    return figure
+
+
+def _weights_figure(history: Columns) -> Figure:
+    groups: dict[str, dict[str, Any]] = {}
+    for name, values in history.items():
+        if name.startswith(WEIGHT_PREFIX):
+            owner, _, weight = name.removeprefix(WEIGHT_PREFIX).partition(":")
+            groups.setdefault(owner, {})[weight or owner] = values
+    figure, panels = _panels(len(groups))
+    for panel, (owner, weights) in zip(panels, groups.items(), strict=True):
+        lines = [panel.plot(history["trajectory"], values)[0] for values in weights.values()]
+        panel.set(xlabel="training step", ylabel="weight", title=owner)
+        panel.legend(lines, [f" {name}" for name in weights], fontsize="small")
+    return figure
+
+
+def _histogram_figure(ensembles: Mapping[str, Ensemble], names: list[str]) -> Figure:
+    figure, panels = _panels(len(names))
+    for panel, name in zip(panels, names, strict=True):
+        data = {algorithm: list(e.series(name).values()) for algorithm, e in ensembles.items()}
+        edges = np.histogram_bin_edges(np.concatenate([s for v in data.values() for s in v]), _BINS)
+        width = edges[1] - edges[0]
+        for algorithm, streams in data.items():
+            if not streams:
+                continue
+            size = automatic_bin_size(streams, gamma_method(streams).tau_int)
+            bins = [np.digitize(series, edges[1:-1]) for series in streams]
+            results = [jackknife([(b == k) / width for b in bins], size) for k in range(_BINS)]
+            density, errors = np.array([(value, error or 0.0) for value, error in results]).T
+            color, marker, offset = _STYLES[algorithm]
+            panel.stairs(density, edges, color=color, alpha=0.4)
+            centres = edges[:-1] + (0.5 + offset) * width
+            style = {"color": color, "markersize": 3, "label": algorithm.upper()}
+            panel.errorbar(centres, density, errors, fmt=marker, **style)
+        panel.set(xlabel=_LABELS[name], ylabel="probability density")
+    panels[0].legend()
+    return figure
+
+
+def draw_figures(folder: Path, ensembles: Mapping[str, Ensemble], history: Columns) -> list[Path]:
+    figures = {}
+    if history:
+        figures = {"loss": _loss_figure(history), "weights": _weights_figure(history)}
+    if names := [name for name in _LABELS if any(e.series(name) for e in ensembles.values())]:
+        figures["histograms"] = _histogram_figure(ensembles, names)
+    for name, figure in figures.items():
+        with replacing(folder / f"{name}.png") as file:
+            figure.savefig(file, format="png", dpi=110)
+    return [folder / f"{name}.png" for name in figures]

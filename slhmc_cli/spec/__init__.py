@@ -1,0 +1,1 @@
+"""Run files: their keys, defaults and limits. Nothing here needs Numba."""

@@ -1,0 +1,188 @@
+"""The rules between keys: defaults that depend on other keys, and combinations that are refused."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+from ..errors import InputError
+from ..network.paths import NAMED_PATHS, POLYAKOV_DIRECTIONS, parse_path
+from .memory import sample_bytes
+from .schema import (
+    ALGORITHMS,
+    FORMAT,
+    CondensateSpec,
+    EffectiveSpec,
+    FermionSpec,
+    LayerSpec,
+    MeasureSpec,
+    ProduceSpec,
+    RunSpec,
+    TrainSpec,
+)
+from .values import choice, wrong
+
+# Each starts as the identity.
+FIXED_WEIGHTS = {
+    "ape": {"w1": 1.0, "w2": 0.0},
+    "hyp": {"alpha1": 0.0, "alpha2": 0.0, "alpha3": 0.0},
+    "hex": {"alpha1": 0.0, "alpha2": 0.0, "alpha3": 0.0},
+}
+_BUFFER_BYTES, _LONGEST_BUFFER, _SHORTEST_BUFFER = 256 * 2**20, 1000, 50
+_RATES = {"sgd": 1e-7, "adam": 3e-4}
+_MOST_DRIFTS = 10**6
+
+
+def weight_names(layer: LayerSpec) -> list[str]:
+    if layer.type.endswith(".py"):
+        return [f"w{index + 1}" for index in range(len(layer.weights or ()))]
+    return list(FIXED_WEIGHTS.get(layer.type) or layer.loops or ())
+
+
+def _defaults(settings: Any, **values: Any) -> Any:
+    return replace(settings, **{k: v for k, v in values.items() if getattr(settings, k) is None})
+
+
+def _layer(layer: LayerSpec, key: str, spec: RunSpec) -> LayerSpec:
+    unused = ["loops"] * (layer.type in FIXED_WEIGHTS)
+    unused += ["time", "steps", "integrator"] * (layer.type != "flow")
+    for name in unused:
+        if getattr(layer, name) is not None:
+            raise InputError(f"{key}.{name} does not apply to a layer of type {layer.type!r}")
+    if layer.type == "flow":
+        layer = _defaults(layer, time=1.0, steps=4, integrator="rk3")
+    if layer.type in FIXED_WEIGHTS:
+        layer = _defaults(layer, weights=tuple(FIXED_WEIGHTS[layer.type].values()))
+    else:
+        layer = _defaults(layer, loops=("plaquette",))
+        for name in layer.loops or ():
+            choice(*NAMED_PATHS, *POLYAKOV_DIRECTIONS, *spec.loops)(name, f"{key}.loops")
+        layer = _defaults(layer, weights=(0.0,) * len(layer.loops or ()))
+    names, rows = weight_names(layer), list(layer.weights or ())
+    if len(rows) != len(names):
+        raise wrong(f"{key}.weights", rows, f"a list of {len(names)}, for {', '.join(names)}")
+    widths = {"shared": [1], "direction": [1, 4], "link": [1, 4, 4 * spec.lattice.volume]}
+    for index, row in enumerate(rows, 1):
+        if isinstance(row, tuple) and len(row) not in widths[layer.sharing]:
+            allowed = " or ".join(map(str, widths[layer.sharing]))
+            raise InputError(
+                f"{key}.weights.{index} has {len(row)} numbers; sharing = {layer.sharing!r} "
+                f"takes {allowed}"
+            )
+    return layer
+
+
+def _network(layers: tuple[LayerSpec, ...], key: str, spec: RunSpec) -> tuple[LayerSpec, ...]:
+    return tuple(_layer(layer, f"{key}.{index}", spec) for index, layer in enumerate(layers, 1))
+
+
+def _check_loops(spec: RunSpec) -> None:
+    for name, loop in spec.loops.items():
+        if name in NAMED_PATHS or name in POLYAKOV_DIRECTIONS:
+            raise InputError(f"loops.{name} is a built-in loop; choose another name")
+        if not re.fullmatch(r"\w{1,64}", name):
+            raise InputError(f"loops.{name}: a loop's name may hold only letters, digits and _")
+        try:
+            parse_path(loop.path)
+        except InputError as error:
+            raise InputError(f"loops.{name}: {error}") from None
+
+
+def _fermion(fermion: FermionSpec, spec: RunSpec) -> FermionSpec:
+    if len(fermion.flavors) != len(fermion.mass):
+        expectation = f"a list of {len(fermion.mass)}, one for each fermion.mass"
+        raise wrong("fermion.flavors", list(fermion.flavors), expectation)
+    for index, layer in enumerate(fermion.layers, 1):
+        if layer.weights is None:
+            raise InputError(f"fermion.layers.{index}.weights is missing; the target is not trained")
+    return replace(fermion, layers=_network(fermion.layers, "fermion.layers", spec))
+
+
+def _effective(effective: EffectiveSpec, spec: RunSpec) -> EffectiveSpec:
+    if spec.fermion:
+        effective = _defaults(effective, mass=spec.fermion.mass)
+        if len(effective.mass or ()) != len(spec.fermion.mass):
+            expectation = f"a list of {len(spec.fermion.mass)}, one for each fermion.mass"
+            raise wrong("effective.mass", list(effective.mass or ()), expectation)
+    elif effective.mass or effective.layers:
+        key = "effective.mass" if effective.mass else "effective.layers"
+        raise InputError(f"{key} needs a [fermion] table; a quenched run has effective.gauge_layers")
+    return replace(
+        _defaults(effective, beta=spec.gauge.beta, rectangle=spec.gauge.rectangle),
+        layers=_network(effective.layers, "effective.layers", spec),
+        gauge_layers=_network(effective.gauge_layers, "effective.gauge_layers", spec),
+    )
+
+
+def _train(spec: RunSpec, effective: EffectiveSpec) -> TrainSpec:
+    train = spec.train or TrainSpec()
+    if train.scale and not spec.fermion:
+        raise InputError("train.scale needs a [fermion] table: c multiplies the fermion action")
+    if train.rate is not None and train.optimizer in (None, "lm"):
+        raise InputError('train.rate applies only with train.optimizer = "sgd" or "adam"')
+    fitting = min(_LONGEST_BUFFER, _BUFFER_BYTES // sample_bytes(spec))
+    train = _defaults(
+        train,
+        optimizer="lm" if train.buffer or fitting >= _SHORTEST_BUFFER else "adam",
+        scale=train.loss != "action" and spec.fermion is not None,
+    )
+    if train.optimizer == "lm":
+        train = _defaults(train, buffer=max(fitting, _SHORTEST_BUFFER))
+        train = _defaults(train, fit_every=max(1, (train.buffer or 0) // 4))
+    elif train.buffer or train.fit_every:
+        key = "train.buffer" if train.buffer else "train.fit_every"
+        raise InputError(f'{key} applies only with train.optimizer = "lm"')
+    layers = (*effective.layers, *effective.gauge_layers)
+    if not (train.scale or train.beta or any(not layer.frozen for layer in layers)):
+        train = replace(train, steps=0)
+    return _defaults(train, rate=_RATES.get(train.optimizer or ""), validation=min(train.steps, 200))
+
+
+def _produce(spec: RunSpec) -> ProduceSpec:
+    produce = _defaults(spec.produce, algorithms=ALGORITHMS if spec.effective else ("hmc",))
+    if "slhmc" in produce.algorithms and not spec.effective:
+        raise InputError('produce.algorithms has "slhmc", which needs an [effective] table')
+    if produce.streams > produce.trajectories:
+        expectation = f"at most produce.trajectories ({produce.trajectories})"
+        raise wrong("produce.streams", produce.streams, expectation)
+    if "hasenbusch" in produce.slhmc:
+        raise InputError("produce.slhmc.hasenbusch: mass splitting applies to HMC only")
+    return produce
+
+
+def _measure(spec: RunSpec) -> MeasureSpec:
+    measure = spec.measure
+    if measure.flow:
+        measure = replace(measure, flow=replace(measure.flow, times=tuple(sorted(measure.flow.times))))
+    if spec.fermion:
+        return _defaults(measure, condensate=CondensateSpec())
+    for name in ("condensate", "pion"):
+        if getattr(measure, name) and getattr(measure, name).every:
+            raise InputError(f"measure.{name} needs a [fermion] table")
+    return measure
+
+
+def _check_dynamics(spec: RunSpec) -> None:
+    for key, md in {"md": spec.md, **{f"produce.{a}": spec.md_for(a) for a in ALGORITHMS}}.items():
+        if md.hasenbusch and not (spec.fermion and min(md.hasenbusch) > min(spec.fermion.mass)):
+            raise wrong(f"{key}.hasenbusch", list(md.hasenbusch), "heavier than fermion.mass")
+        if md.steps * md.gauge_substeps * md.hasenbusch_substeps > _MOST_DRIFTS:
+            raise InputError(f"{key}.steps times the substeps must be at most {_MOST_DRIFTS:,}")
+
+
+def resolve(spec: RunSpec) -> RunSpec:
+    if spec.format > FORMAT:
+        raise InputError(f"format = {spec.format} was written by a newer slhmc; please upgrade")
+    if any(extent % 2 for extent in spec.lattice.size):
+        raise wrong("lattice.size", list(spec.lattice.size), "even in every direction")
+    _check_loops(spec)
+    _check_dynamics(spec)
+    if spec.fermion:
+        spec = replace(spec, fermion=_fermion(spec.fermion, spec))
+    if spec.effective:
+        effective = _effective(spec.effective, spec)
+        spec = replace(spec, effective=effective, train=_train(spec, effective))
+    elif spec.train and spec.train.steps:
+        raise InputError("[train] needs an [effective] table with something to train")
+    else:
+        spec = replace(spec, train=None)
+    return replace(spec, produce=_produce(spec), measure=_measure(spec))

@@ -1,0 +1,96 @@
+"""Reading and writing run files, and `--set`."""
+
+import dataclasses
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from ..decoding import decode
+from ..errors import InputError
+from . import schema
+from .resolve import resolve
+from .schema import RunSpec
+from .values import UnknownKey, canonical, table, to_plain
+
+LARGEST_FILE = 256 * 2**20
+_TABLES = {
+    "lattice.": schema.LatticeSpec,
+    "gauge.": schema.GaugeSpec,
+    "fermion.": schema.FermionSpec,
+    "md.": schema.MdSpec,
+    "thermalize.": schema.ThermalizeSpec,
+    "train.": schema.TrainSpec,
+    "produce.": schema.ProduceSpec,
+    "effective.": schema.EffectiveSpec,
+    "": RunSpec,
+}
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            data = file.read(LARGEST_FILE + 1)
+        if len(data) > LARGEST_FILE:
+            raise InputError(f"{path} is over the limit of {LARGEST_FILE >> 20} MiB for a TOML file")
+        return tomllib.loads(decode(data))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+
+
+def _slot(container: Any, name: str, key: str) -> Any:
+    if isinstance(container, dict):
+        return next((old for old in container if canonical(old) == canonical(name)), name)
+    if isinstance(container, list) and name.isdecimal() and 1 <= int(name) <= len(container):
+        return int(name) - 1
+    hint = f"; entries count from 1 to {len(container)}" if isinstance(container, list) else ""
+    raise InputError(f"--set {key}: there is no entry {name!r} there{hint}")
+
+
+def override(document: dict[str, Any], assignment: str) -> None:
+    """Apply `key.key=value`. A value that is not TOML is taken as text."""
+    key, equals, written = (part.strip() for part in assignment.partition("="))
+    if not (equals and all(key.split("."))):
+        raise InputError(f"--set takes KEY=VALUE, such as md.steps=20, not {assignment!r}")
+    try:
+        value = tomllib.loads(f"value = {written}")["value"]
+    except (ValueError, RecursionError):
+        value = written
+    *parents, last = key.split(".")
+    container: Any = document
+    for name in parents:
+        slot = _slot(container, name, key)
+        container = container.setdefault(slot, {}) if isinstance(slot, str) else container[slot]
+    container[_slot(container, last, key)] = value
+
+
+def parse_run(document: dict[str, Any]) -> RunSpec:
+    try:
+        return resolve(table(RunSpec)(document, ""))
+    except UnknownKey as error:
+        homes = [
+            prefix + error.name
+            for prefix, kind in _TABLES.items()
+            if error.name in {field.name for field in dataclasses.fields(kind)}
+        ]
+        if homes:
+            raise InputError(f"{error} Or, in another table, {' or '.join(homes)}?") from None
+        raise
+
+
+def read_run(path: Path, overrides: Sequence[str] = ()) -> RunSpec:
+    document = read_toml(path)
+    for assignment in overrides:
+        override(document, assignment)
+    try:
+        return parse_run(document)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def format_run(spec: RunSpec) -> str:
+    return tomli_w.dumps(to_plain(spec))

@@ -1,0 +1,235 @@
+"""Every key of a run file, with its range and default. `None` is filled in by `resolve`."""
+
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Any
+
+from .values import (
+    boolean,
+    canonical,
+    choice,
+    entries,
+    integer,
+    list_of,
+    number,
+    setting,
+    some_of,
+    table,
+    text,
+)
+
+FORMAT = 1
+ALGORITHMS = ("slhmc", "hmc")
+MOST_COLORS, MOST_LAYERS, MOST_STREAMS, MOST_SPECIES, LONGEST_EXTENT = 8, 64, 4096, 8, 1024
+RECTANGLE_COEFFICIENTS = {"wilson": 0.0, "symanzik": -1 / 12, "iwasaki": -0.331}
+LAYER_TYPES = ("stout", "ape", "hyp", "hex", "flow")
+
+_mass = number(1e-6, 1e3)
+_order = integer(1, 48)
+_weight = number(-1e6, 1e6)
+
+
+def _rectangle(value: Any, key: str) -> float:
+    if isinstance(value, str):
+        return RECTANGLE_COEFFICIENTS[choice(*RECTANGLE_COEFFICIENTS)(value, key)]
+    return number(-100, 100)(value, key)
+
+
+def _weight_row(value: Any, key: str) -> Any:
+    return (list_of(_weight, 1, 10**9) if isinstance(value, list) else _weight)(value, key)
+
+
+def _layer_type(value: Any, key: str) -> str:
+    if isinstance(value, str) and value.endswith(".py"):
+        return text(value, key)
+    return choice(*LAYER_TYPES)(value, key)
+
+
+def _name(value: Any, key: str) -> str:
+    return canonical(text(value, key))
+
+
+def _start(value: Any, key: str) -> str:
+    return _name(value, key) if _name(value, key) in ("hot", "cold") else value
+
+
+@dataclass(frozen=True)
+class LatticeSpec:
+    size: tuple[int, ...] = setting(list_of(integer(2, LONGEST_EXTENT), 4, 4))
+    colors: int = setting(integer(2, MOST_COLORS))
+
+    @property
+    def volume(self) -> int:
+        return prod(self.size)
+
+
+@dataclass(frozen=True)
+class GaugeSpec:
+    beta: float = setting(number(0, 1e6))
+    rectangle: float = setting(_rectangle, 0.0)
+
+
+@dataclass(frozen=True)
+class LoopSpec:
+    path: str = setting(text)
+    symmetrize: bool = setting(boolean, True)
+
+
+def _loops(value: Any, key: str) -> dict[str, LoopSpec]:
+    return {
+        name: table(LoopSpec)({"path": entry} if isinstance(entry, str) else entry, f"{key}.{name}")
+        for name, entry in entries(value, key).items()
+    }
+
+
+@dataclass(frozen=True)
+class LayerSpec:
+    type: str = setting(_layer_type, "stout")
+    loops: tuple[str, ...] | None = setting(list_of(_name, 1, 64, distinct=True), None)
+    weights: tuple[Any, ...] | None = setting(list_of(_weight_row, 1, 1024), None)
+    sharing: str = setting(choice("shared", "direction", "link"), "shared")
+    frozen: bool = setting(boolean, False)
+    time: float | None = setting(number(1e-9, 100), None)
+    steps: int | None = setting(integer(1, 1000), None)
+    integrator: str | None = setting(choice("rk3", "euler"), None)
+
+
+_layers = list_of(table(LayerSpec), 0, MOST_LAYERS)
+
+
+@dataclass(frozen=True)
+class FermionSpec:
+    mass: tuple[float, ...] = setting(list_of(_mass, 1, MOST_SPECIES))
+    flavors: tuple[int, ...] = setting(list_of(integer(1, 64), 1, MOST_SPECIES), (4,))
+    boundary: tuple[str, ...] = setting(
+        list_of(choice("periodic", "antiperiodic", aliases={"anti_periodic": "antiperiodic"}), 4, 4),
+        ("periodic", "periodic", "periodic", "antiperiodic"),
+    )
+    rational_error: float = setting(number(1e-14, 1e-6), 1e-11)
+    layers: tuple[LayerSpec, ...] = setting(_layers, ())
+
+
+@dataclass(frozen=True)
+class MdSpec:
+    integrator: str = setting(choice("leapfrog", "omelyan", "omelyan4"), "leapfrog")
+    length: float = setting(number(1e-6, 1e3), 1.0)
+    steps: int = setting(integer(1, 100_000), 50)
+    gauge_substeps: int = setting(integer(1, 1000), 1)
+    tolerance: float = setting(number(1e-15, 0.1), 1e-10)
+    max_iterations: int = setting(integer(1, 10**8), 20_000)
+    rational_order: int | None = setting(_order, None)
+    hasenbusch: tuple[float, ...] = setting(list_of(_mass, 0, 8, distinct=True), ())
+    hasenbusch_substeps: int = setting(integer(1, 1000), 1)
+
+
+@dataclass(frozen=True)
+class EffectiveSpec:
+    mass: tuple[float, ...] | None = setting(list_of(_mass, 1, MOST_SPECIES), None)
+    scale: float = setting(number(-1e3, 1e3), 1.0)
+    beta: float | None = setting(number(-1e6, 1e6), None)
+    rectangle: float | None = setting(_rectangle, None)
+    rational_order: int | None = setting(_order, None)
+    start_from: str | None = setting(text, None)
+    layers: tuple[LayerSpec, ...] = setting(_layers, ())
+    gauge_layers: tuple[LayerSpec, ...] = setting(_layers, ())
+
+
+@dataclass(frozen=True)
+class ThermalizeSpec:
+    start: str = setting(_start, "hot")
+    trajectories: int = setting(integer(0), 1000)
+
+
+@dataclass(frozen=True)
+class TrainSpec:
+    loss: str = setting(choice("difference", "action"), "difference")
+    optimizer: str | None = setting(
+        choice("lm", "adam", "sgd", aliases={"levenberg_marquardt": "lm", "gauss_newton": "lm"}),
+        None,
+    )
+    rate: float | None = setting(number(1e-30, 1e6), None)
+    steps: int = setting(integer(0), 1500)
+    algorithm: str = setting(choice(*ALGORITHMS), "hmc")
+    scale: bool | None = setting(boolean, None)
+    beta: bool = setting(boolean, False)
+    l1: float = setting(number(0, 1e12), 0.0)
+    l2: float = setting(number(0, 1e12), 0.0)
+    buffer: int | None = setting(integer(1, 10**6), None)
+    fit_every: int | None = setting(integer(1), None)
+    validation: int | None = setting(integer(0, 10**6), None)
+
+
+@dataclass(frozen=True)
+class ProduceSpec:
+    algorithms: tuple[str, ...] | None = setting(list_of(choice(*ALGORITHMS), 1, 2, True), None)
+    trajectories: int = setting(integer(1), 1000)
+    streams: int = setting(integer(1, MOST_STREAMS), 1)
+    discard: int = setting(integer(0), 100)
+    save_every: int = setting(integer(0), 0)
+    format: str = setting(choice("ildg", "nersc", "txt", aliases={"text": "txt"}), "ildg")
+    hmc: dict[str, Any] = setting(some_of(MdSpec), {})
+    slhmc: dict[str, Any] = setting(some_of(MdSpec), {})
+
+    def length_of(self, stream: int) -> int:
+        """A stream's trajectories, the discarded ones included."""
+        share, rest = divmod(self.trajectories, self.streams)
+        return self.discard + share + (stream < rest)
+
+
+@dataclass(frozen=True)
+class IntervalSpec:
+    every: int = setting(integer(0), 1)
+
+
+@dataclass(frozen=True)
+class CondensateSpec(IntervalSpec):
+    vectors: int = setting(integer(1, 10_000), 2)
+
+
+@dataclass(frozen=True)
+class PionSpec(IntervalSpec):
+    sources: int = setting(integer(1, 10_000), 1)
+
+
+@dataclass(frozen=True)
+class FlowSpec(IntervalSpec):
+    action: str = setting(choice("wilson", "symanzik"), "wilson")
+    times: tuple[float, ...] = setting(list_of(number(0, 1000), 1, 1000, distinct=True), (1.0,))
+    step: float = setting(number(1e-4, 0.2), 0.05)
+
+
+@dataclass(frozen=True)
+class MeasureSpec:
+    plaquette: IntervalSpec = setting(table(IntervalSpec), IntervalSpec())
+    polyakov: IntervalSpec = setting(table(IntervalSpec), IntervalSpec())
+    condensate: CondensateSpec | None = setting(table(CondensateSpec), None)
+    pion: PionSpec | None = setting(table(PionSpec), None)
+    flow: FlowSpec | None = setting(table(FlowSpec), None)
+
+
+@dataclass(frozen=True)
+class RunSpec:
+    lattice: LatticeSpec = setting(table(LatticeSpec))
+    gauge: GaugeSpec = setting(table(GaugeSpec))
+    format: int = setting(integer(1), FORMAT)
+    seed: int = setting(integer(0, 2**63 - 1), 1)
+    fermion: FermionSpec | None = setting(table(FermionSpec), None)
+    loops: dict[str, LoopSpec] = setting(_loops, {})
+    md: MdSpec = setting(table(MdSpec), MdSpec())
+    effective: EffectiveSpec | None = setting(table(EffectiveSpec), None)
+    thermalize: ThermalizeSpec = setting(table(ThermalizeSpec), ThermalizeSpec())
+    train: TrainSpec | None = setting(table(TrainSpec), None)
+    produce: ProduceSpec = setting(table(ProduceSpec), ProduceSpec())
+    measure: MeasureSpec = setting(table(MeasureSpec), MeasureSpec())
+
+    def md_for(self, algorithm: str) -> MdSpec:
+        """The dynamics that `produce` uses."""
+        return replace(self.md, **getattr(self.produce, algorithm))
+
+    def networks(self) -> dict[str, tuple[LayerSpec, ...]]:
+        """The lists of layers, by key."""
+        found = {"fermion.layers": self.fermion.layers} if self.fermion else {}
+        if self.effective:
+            found["effective.layers"] = self.effective.layers
+            found["effective.gauge_layers"] = self.effective.gauge_layers
+        return found

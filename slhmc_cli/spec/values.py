@@ -1,0 +1,154 @@
+"""Readers that turn TOML values into checked settings, and name the key when they cannot."""
+
+import dataclasses
+import difflib
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from ..errors import InputError
+
+Reader = Callable[[Any, str], Any]
+
+_SPELLINGS = {"flavours": "flavors", "colours": "colors", "optimiser": "optimizer"}
+_SPELLINGS |= {"thermalise": "thermalize", "symmetrise": "symmetrize"}
+
+
+def canonical(name: str) -> str:
+    name = name.strip().lower().replace("-", "_")
+    return _SPELLINGS.get(name, name)
+
+
+def nearest(word: str, valid: Iterable[str]) -> str:
+    return difflib.get_close_matches(word.lower(), list(valid), n=1, cutoff=0.0)[0]
+
+
+def wrong(key: str, value: Any, expectation: str) -> InputError:
+    shown = str(value).lower() if isinstance(value, bool) else repr(value)
+    return InputError(f"{key} must be {expectation}, not {shown[:80]}")
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e300
+
+
+def integer(low: int, high: int = 10**12) -> Reader:
+    def read(value: Any, key: str) -> int:
+        if not _is_number(value) or value != int(value) or not low <= value <= high:
+            raise wrong(key, value, f"a whole number from {low:,} to {high:,}")
+        return int(value)
+
+    return read
+
+
+def number(low: float = -math.inf, high: float = math.inf) -> Reader:
+    def read(value: Any, key: str) -> float:
+        if not _is_number(value) or not low <= value <= high:
+            bounds = f" from {low:g} to {high:g}" if math.isfinite(high) else ""
+            raise wrong(key, value, f"a finite number{bounds}")
+        return float(value)
+
+    return read
+
+
+def boolean(value: Any, key: str) -> bool:
+    if not isinstance(value, bool):
+        raise wrong(key, value, "true or false")
+    return value
+
+
+def text(value: Any, key: str) -> str:
+    if not isinstance(value, str) or not value.strip() or "\0" in value:
+        raise wrong(key, value, "text in quotes")
+    if "\ufffd" in value:
+        raise InputError(f"{key} has a character in an unknown encoding; save the file as UTF-8")
+    return value
+
+
+def choice(*options: str, aliases: Mapping[str, str] | None = None) -> Reader:
+    def read(value: Any, key: str) -> str:
+        word = canonical(value) if isinstance(value, str) else ""
+        word = (aliases or {}).get(word, word)
+        if word not in options:
+            error = wrong(key, value, "one of " + ", ".join(options))
+            raise InputError(f"{error}; did you mean {nearest(word, options)!r}?") if word else error
+        return word
+
+    return read
+
+
+def list_of(item: Reader, fewest: int, most: int, distinct: bool = False) -> Reader:
+    """A lone value stands for a list of one."""
+
+    def read(value: Any, key: str) -> tuple[Any, ...]:
+        if not isinstance(value, list) and fewest <= 1:
+            return (item(value, key),)
+        if not isinstance(value, list) or not fewest <= len(value) <= most:
+            count = most if fewest == most else f"{fewest} to {most:,}"
+            raise wrong(key, value, f"a list of {count} entries")
+        items = tuple(item(entry, f"{key}.{index}") for index, entry in enumerate(value, 1))
+        if distinct and len(set(items)) < len(items):
+            raise wrong(key, value, "a list without repeats")
+        return items
+
+    return read
+
+
+def setting(read: Reader, default: Any = dataclasses.MISSING) -> Any:
+    if isinstance(default, dict):
+        return dataclasses.field(default_factory=dict, metadata={"read": read})
+    return dataclasses.field(default=default, metadata={"read": read})
+
+
+def entries(value: Any, key: str) -> dict[str, Any]:
+    """A table under its canonical names."""
+    if not isinstance(value, dict):
+        raise wrong(key, value, "a table")
+    result: dict[str, Any] = {}
+    for name, entry in value.items():
+        if canonical(name) in result:
+            raise InputError(f"{key}.{canonical(name)} is given twice, in two spellings".lstrip("."))
+        result[canonical(name)] = entry
+    return result
+
+
+def some_of(kind: Any) -> Reader:
+    """Any of the settings of the dataclass `kind`, as a dictionary."""
+
+    def read(value: Any, key: str) -> dict[str, Any]:
+        readers = {field.name: field.metadata["read"] for field in dataclasses.fields(kind)}
+        prefix, result = f"{key}." if key else "", {}
+        for name, entry in entries(value, key).items():
+            if name not in readers:
+                raise UnknownKey(prefix, name, readers)
+            result[name] = readers[name](entry, prefix + name)
+        return result
+
+    return read
+
+
+class UnknownKey(InputError):
+    def __init__(self, prefix: str, name: str, valid: Iterable[str]) -> None:
+        super().__init__(f"unknown key {prefix}{name}; did you mean {prefix}{nearest(name, valid)}?")
+        self.key, self.name = prefix + name, name
+
+
+def table(kind: Any) -> Reader:
+    def read(value: Any, key: str) -> Any:
+        given = some_of(kind)(value, key)
+        for field in dataclasses.fields(kind):
+            if field.default is field.default_factory and field.name not in given:
+                raise InputError(f"{key}.{field.name} is missing".lstrip("."))
+        return kind(**given)
+
+    return read
+
+
+def to_plain(value: Any) -> Any:
+    """Settings as TOML can hold them."""
+    if dataclasses.is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, dict):
+        plain = {name: to_plain(entry) for name, entry in value.items() if entry is not None}
+        return {name: entry for name, entry in plain.items() if entry not in ([], {})}
+    return [to_plain(entry) for entry in value] if isinstance(value, tuple | list) else value

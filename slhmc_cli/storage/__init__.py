@@ -1,0 +1,1 @@
+"""Run directories, checkpoints and gauge files. Nothing here needs Numba."""

@@ -1,0 +1,116 @@
+"""The folder of one Markov chain: a CSV file with a row a trajectory, and two checkpoints.
+
+Rows reach the disk just before the checkpoint that counts them. Whatever follows the last
+checkpoint is cut off on resuming and made again, so no row is lost or doubled.
+"""
+
+import io
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import RunError
+from .atomic import flush_to_disk, replacing, reporting_write_errors
+from .checkpoint import DamagedCheckpoint, Progress, read_checkpoint, write_checkpoint
+
+Columns = dict[str, NDArray[np.float64]]
+# The first columns of a chain, and what marks a trained number in the training history.
+BOOKKEEPING = ("trajectory", "accepted", "delta_h", "iterations")
+WEIGHT_PREFIX = "weight:"
+_CHUNK = 1 << 22
+
+
+def format_row(cells: Sequence[Any]) -> str:
+    """Floats keep every digit; a measurement that was not made is an empty cell."""
+    return ",".join("" if cell is None else str(cell) for cell in cells) + "\n"
+
+
+class ChainStore:
+    def __init__(self, folder: Path, rows_name: str = "measurements.csv") -> None:
+        self.folder, self.rows_path = folder, folder / rows_name
+        self._latest, self._previous = folder / "checkpoint.npz", folder / "checkpoint-previous.npz"
+
+    def progress(self) -> Progress:
+        """A quick look that changes nothing, and is safe while the chain is running."""
+        for path in (self._latest, self._previous):
+            with suppress(FileNotFoundError, DamagedCheckpoint):
+                return read_checkpoint(path, with_arrays=False)[0]
+        return Progress()
+
+    def has_rows(self) -> bool:
+        return next(self.lines(skip_header=True), None) is not None
+
+    def rows_match(self, progress: Progress) -> bool:
+        checksum, remaining = 0, progress.rows_bytes
+        with suppress(FileNotFoundError), self.rows_path.open("rb") as file:
+            while remaining and (chunk := file.read(min(_CHUNK, remaining))):
+                checksum, remaining = zlib.crc32(chunk, checksum), remaining - len(chunk)
+        return remaining == 0 and checksum == progress.rows_checksum
+
+    def load(self, warn: Callable[[str], None]) -> tuple[Progress, dict[str, Any]] | None:
+        """The newest sound checkpoint, or None for a chain that has not started."""
+        faults = []
+        for path in (self._latest, self._previous):
+            try:
+                progress, arrays = read_checkpoint(path)
+            except FileNotFoundError:
+                continue
+            except DamagedCheckpoint as error:
+                faults.append(f"{path} is damaged ({error})")
+                continue
+            if not self.rows_match(progress):
+                faults.append(f"{self.rows_path} has changed since {path.name} was written")
+                continue
+            if faults:
+                warn(f"{faults[0]}; going back to the checkpoint at trajectory {progress.done}")
+                with reporting_write_errors(self._latest):
+                    self._latest.replace(self.folder / "checkpoint-rejected.npz")
+            return progress, arrays
+        if self.has_rows():
+            raise RunError(
+                f"{'; '.join(faults) or f'{self.folder} has no checkpoint'}. Restore the folder from "
+                "a backup, or move it away to have this chain made again"
+            )
+        return None
+
+    def save(self, progress: Progress, rows: Sequence[str], arrays: dict[str, Any]) -> None:
+        """Append the rows, count them in `progress`, and write the checkpoint."""
+        data = "".join(rows).encode()
+        with reporting_write_errors(self.rows_path):
+            self.folder.mkdir(parents=True, exist_ok=True)
+            with self.rows_path.open("ab") as file:
+                file.truncate(progress.rows_bytes)
+                file.write(data)
+                flush_to_disk(file)
+        progress.rows_bytes += len(data)
+        progress.rows_checksum = zlib.crc32(data, progress.rows_checksum)
+        with replacing(self._latest, backup=self._previous, locked=True) as out:
+            write_checkpoint(out, progress, arrays)
+
+    def lines(self, skip_header: bool = False) -> Iterator[str]:
+        """The complete lines of the CSV file."""
+        with suppress(FileNotFoundError), self.rows_path.open(encoding="utf-8-sig") as file:
+            if skip_header:
+                file.readline()
+            yield from (line for line in file if line.endswith("\n"))
+
+    def columns(self) -> Columns:
+        """Empty cells read as NaN."""
+        try:
+            data = self.rows_path.read_bytes().replace(b"\r", b"")
+        except FileNotFoundError:
+            return {}
+        header, _, body = data[: data.rfind(b"\n") + 1].partition(b"\n")
+        if not body.strip():
+            return {}
+        body = body.replace(b",,", b",nan,").replace(b",,", b",nan,").replace(b",\n", b",nan\n")
+        try:
+            table = np.loadtxt(io.BytesIO(body), delimiter=",", ndmin=2)
+            return dict(zip(header.decode("utf-8-sig").split(","), table.T, strict=True))
+        except ValueError as error:
+            raise RunError(f"{self.rows_path} is damaged: {error}") from None

@@ -1,0 +1,58 @@
+"""A checkpoint is a zip archive of `meta.json` and NumPy arrays, each under the archive's CRC-32."""
+
+import json
+import zipfile
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from ..errors import InputError
+
+FORMAT = 1
+
+
+class DamagedCheckpoint(Exception):
+    pass
+
+
+@dataclass
+class Progress:
+    """How far a chain has got, and which part of its CSV file belongs to that."""
+
+    done: int = 0
+    accepted: int = 0
+    seconds: float = 0.0
+    rows_bytes: int = 0
+    rows_checksum: int = 0
+    generators: list[dict[str, Any]] = field(default_factory=list)
+
+
+def write_checkpoint(file: BinaryIO, progress: Progress, arrays: dict[str, Any]) -> None:
+    meta = {"format": FORMAT, "arrays": list(arrays), "progress": asdict(progress)}
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("meta.json", json.dumps(meta))
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+def read_checkpoint(path: Path, with_arrays: bool = True) -> tuple[Progress, dict[str, Any]]:
+    arrays = {}
+    with path.open("rb") as file:
+        try:
+            archive = zipfile.ZipFile(file)
+            meta = json.loads(archive.read("meta.json"))
+            if meta["format"] > FORMAT:
+                raise InputError(f"{path} was written by a newer slhmc; please upgrade")
+            if with_arrays and (member := archive.testzip()):
+                raise zipfile.BadZipFile(f"the checksum of {member} is wrong")
+            for name in meta["arrays"] if with_arrays else ():
+                with archive.open(f"{name}.npy") as data:
+                    arrays[name] = np.lib.format.read_array(data, allow_pickle=False)
+            return Progress(**meta["progress"]), arrays
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # zipfile has no one error for a damaged archive
+            raise DamagedCheckpoint(str(error)) from None

@@ -1,0 +1,1 @@
+"""The gauge-file formats that lattice codes exchange."""
