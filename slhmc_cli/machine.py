@@ -4,7 +4,13 @@ import os
 from pathlib import Path
 
 # What Slurm, PBS, LSF and Grid Engine call the cores given to a job.
-_BATCH_VARIABLES = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS", "LSB_DJOB_NUMPROC", "NSLOTS")
+_BATCH_VARIABLES = (
+    "SLURM_CPUS_PER_TASK",
+    "SLURM_CPUS_ON_NODE",
+    "NCPUS",
+    "LSB_DJOB_NUMPROC",
+    "NSLOTS",
+)
 
 
 def _control_group_numbers(name: str) -> list[list[int]]:
@@ -25,7 +31,9 @@ def _control_group_numbers(name: str) -> list[list[int]]:
 def usable_cores() -> int:
     affinity = getattr(os, "sched_getaffinity", None)
     limits = [len(affinity(0)) if affinity else os.cpu_count() or 1]
-    limits += [int(os.environ[name]) for name in _BATCH_VARIABLES if os.getenv(name, "").isdecimal()]
+    limits += [
+        int(os.environ[name]) for name in _BATCH_VARIABLES if os.getenv(name, "").isdecimal()
+    ]
     limits += [quota // period for quota, period in _control_group_numbers("cpu.max")]
     return max(1, min(limits))
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 
 from numpy.random import Generator
 
@@ -48,7 +49,10 @@ class Smeared(Action):
 class Sum(Action):
     def __init__(self, terms: Sequence[Action]) -> None:
         self.lattice, self.terms = terms[0].lattice, list(terms)
-        self._term_gradient = self.lattice.new_links()
+
+    @cached_property
+    def _term_gradient(self) -> Field:
+        return self.lattice.new_links()
 
     def value(self, links: Field) -> float:
         return sum(term.value(links) for term in self.terms)

@@ -14,19 +14,22 @@ _DISAGREEMENT = 3.5
 
 
 def stuck(series: Series) -> int | None:
-    """The longest stretch of equal values, if far too long for the rate at which the rest moves."""
+    """The longest stretch of equal values, if it is a sizeable part of the chain or no chance."""
     changes = np.flatnonzero(np.diff(series))
     longest = int(np.diff(changes, prepend=-1, append=len(series) - 1).max())
     if len(changes) == 0:
         return longest if longest >= 10 else None
-    rate = len(changes) / (len(series) - longest + 1)
-    # Acceptance varies along a healthy chain too, so allow five times the longest wait expected.
-    return longest if longest > max(50, 5 * math.log(len(series)) / rate) else None
+    expected = math.log(len(series)) * (len(series) - longest + 1) / len(changes)
+    # Acceptance varies along a healthy chain too, hence the wide margin over the expected wait.
+    return longest if longest > max(50, min(len(series) / 25, 10 * expected)) else None
 
 
 def too_short(streams: Sequence[Series], tau_int: float) -> bool:
     lengths = [len(series) for series in streams]
-    return sum(lengths) < _SHORTEST_IN_TAU * tau_int or max(lengths) < _SHORTEST_STREAM_IN_TAU * tau_int
+    return (
+        sum(lengths) < _SHORTEST_IN_TAU * tau_int
+        or max(lengths) < _SHORTEST_STREAM_IN_TAU * tau_int
+    )
 
 
 def disagreement(streams: Sequence[Series]) -> float | None:

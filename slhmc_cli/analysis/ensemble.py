@@ -26,7 +26,9 @@ class Ensemble:
     @property
     def observables(self) -> list[str]:
         names = next(iter(self.streams.values()))
-        return [n for n in names if n not in (*BOOKKEEPING, "loss") and not n.startswith(WEIGHT_PREFIX)]
+        return [
+            n for n in names if n not in (*BOOKKEEPING, "loss") and not n.startswith(WEIGHT_PREFIX)
+        ]
 
     def series(self, name: str) -> dict[int, Series]:
         """By stream, without the trajectories on which nothing was measured."""
@@ -47,7 +49,9 @@ class Ensemble:
     def add(self, index: int, store: ChainStore, discard: int) -> None:
         progress, columns = store.progress(), store.columns()
         if not store.rows_match(progress):
-            self.warnings.append(f"{store.rows_path} has been changed or damaged since it was written")
+            self.warnings.append(
+                f"{store.rows_path} has been changed or damaged since it was written"
+            )
         if not columns or not (kept := columns["trajectory"] > discard).any():
             return
         self.streams[index] = {name: values[kept] for name, values in columns.items()}

@@ -20,6 +20,7 @@ class Estimate:
     value: float
     error: float | None
     tau_int: float
+    tau_error: float = 0.0
 
 
 def _autocovariance(deviations: Sequence[Series]) -> Series:
@@ -50,4 +51,6 @@ def gamma_method(streams: Sequence[Series]) -> Estimate:
     enough[0], enough[-1] = False, True
     window = int(np.argmax(enough))
     tau_int = running[window] * (1 + (2 * window + 1) / count) / (1 + 1 / count)
-    return Estimate(mean, math.sqrt(2 * tau_int * gamma[0] * (1 + 1 / count) / count), float(tau_int))
+    error = math.sqrt(2 * tau_int * gamma[0] * (1 + 1 / count) / count)
+    tau_error = 2 * running[window] * math.sqrt(abs(window + 0.5 - running[window]) / count)
+    return Estimate(mean, error, float(tau_int), float(tau_error))

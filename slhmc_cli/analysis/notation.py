@@ -15,5 +15,7 @@ def with_error(value: float, error: float | None) -> str:
     if not -5 < magnitude < 7:
         return f"{with_error(value / 10.0**magnitude, error / 10.0**magnitude)}e{magnitude}"
     decimals = max(0, 1 - int(f"{error:.1e}".partition("e")[2]))
-    digits = f"{error:.{decimals}f}" if round(error, decimals) >= 1 else f"{error * 10**decimals:.0f}"
+    digits = (
+        f"{error:.{decimals}f}" if round(error, decimals) >= 1 else f"{error * 10**decimals:.0f}"
+    )
     return f"{value:.{decimals}f}({digits})"

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,11 @@ FORMAT = 1
 _DIFFERENT = 4.0
 
 
+def _entry(estimate: Estimate, interval: int) -> dict[str, Any]:
+    times = {"tau_int": estimate.tau_int * interval, "tau_int_error": estimate.tau_error * interval}
+    return {"value": estimate.value, "error": estimate.error, **times}
+
+
 class _Estimator:
     def __init__(self, ensemble: Ensemble, use_jackknife: bool, bin_size: int | None) -> None:
         self._ensemble, self._use_jackknife, self._bin_size = ensemble, use_jackknife, bin_size
@@ -29,7 +34,7 @@ class _Estimator:
             self.warnings += warnings_for(name, series, estimate.tau_int)
         if self._use_jackknife and estimate.error:
             return self._binned(name, streams, estimate, interval, lambda mean: mean)
-        return asdict(replace(estimate, tau_int=estimate.tau_int * interval))
+        return _entry(estimate, interval)
 
     def _binned(
         self,
@@ -48,12 +53,16 @@ class _Estimator:
                     f"{estimate.tau_int * interval:.3g} of {name}, so its error is too small"
                 )
         value, error = jackknife(streams, size, function)
-        result = Estimate(value, error, estimate.tau_int * interval)
-        return asdict(result) | {"bin_size": size * interval}
+        return _entry(replace(estimate, value=value, error=error), interval) | {
+            "bin_size": size * interval
+        }
 
     def fluctuations(self, name: str, volume: int) -> dict[str, Any]:
         """V ⟨δO²⟩ and ⟨δO⁴⟩ / ⟨δO²⟩², always by jackknife."""
-        streams, interval = list(self._ensemble.series(name).values()), self._ensemble.interval(name)
+        streams, interval = (
+            list(self._ensemble.series(name).values()),
+            self._ensemble.interval(name),
+        )
         if not streams or not (estimate := gamma_method(streams)).error:
             return {}
         # Powers of O itself would cancel to nothing in a fourth central moment.
@@ -71,7 +80,9 @@ class _Estimator:
             if not squares:
                 return {}
             powers = [
-                np.column_stack([deviation, square - 2 * estimate.value * series + estimate.value**2])
+                np.column_stack(
+                    [deviation, square - 2 * estimate.value * series + estimate.value**2]
+                )
                 for deviation, series, square in zip(shifted, streams, squares, strict=True)
             ]
             del functions["binder"]
@@ -133,7 +144,9 @@ def summarize(
         warnings += [f"{algorithm}: {warning}" for warning in found]
     if len(summaries) == 2:
         learned, plain = (summaries[name]["observables"] for name in ("slhmc", "hmc"))
-        differences = {name: _difference(learned[name], plain[name]) for name in learned if name in plain}
+        differences = {
+            name: _difference(learned[name], plain[name]) for name in learned if name in plain
+        }
         warnings += [
             f"SLHMC and HMC differ by {abs(sigmas):.1f} sigma in {name}"
             for name, sigmas in differences.items()

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import inspect
+import time
 from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
@@ -144,6 +145,13 @@ def _source_digest(kernel_file: str) -> str:
 
 
 class Kernel:
+    _seconds_compiling = 0.0
+
+    @classmethod
+    def clock(cls) -> float:
+        """Seconds, on a clock that stands still while a kernel is compiled or loaded."""
+        return time.perf_counter() - cls._seconds_compiling
+
     def __init__(self, body: Callable[..., Value | None]) -> None:
         self._body, self.__doc__ = body, body.__doc__
         self._compiled: dict[int, Any] = {}
@@ -152,7 +160,9 @@ class Kernel:
         try:
             function = self._compiled[lattice.colors]
         except KeyError:
+            started = time.perf_counter()
             function = self._compiled[lattice.colors] = self._compile(lattice.group)
+            Kernel._seconds_compiling += time.perf_counter() - started
         team = lattice.team
         for jobs in team.helpers:
             jobs.put((function, arguments))
@@ -160,7 +170,10 @@ class Kernel:
 
     def _compile(self, group: Group) -> Any:
         hints = get_type_hints(self._body)
-        views = [Table, *(hints[name] for name in list(inspect.signature(self._body).parameters)[1:])]
+        views = [
+            Table,
+            *(hints[name] for name in list(inspect.signature(self._body).parameters)[1:]),
+        ]
         signature = tuple(view.numba_type for view in views)
 
         def emit(context: Any, builder: Any, _: Any, packed: Any) -> Any:

@@ -96,7 +96,9 @@ class Matrix(Element):
         indices = range(self.n)
         if not isinstance(other, Matrix):
             column = list(zip(other.parts[::2], other.parts[1::2], strict=True))
-            rows = (sum_of_products((self.entry(i, k), column[k]) for k in indices) for i in indices)
+            rows = (
+                sum_of_products((self.entry(i, k), column[k]) for k in indices) for i in indices
+            )
             return Element([part for row in rows for part in row])
         result = Memory.on_stack(VECTOR, len(self))
         subroutine(
@@ -124,7 +126,10 @@ class Matrix(Element):
 
 
 def _multiply(n: int, left_dagger: bool, right_dagger: bool, out: Memory, *factors: Memory) -> None:
-    left, right = Matrix._view(factors[0], n, left_dagger), Matrix._view(factors[1], n, right_dagger)
+    left, right = (
+        Matrix._view(factors[0], n, left_dagger),
+        Matrix._view(factors[1], n, right_dagger),
+    )
     for i in loop(0, n):
         row = [left.entry(i, k) for k in range(n)]
         for j in range(n):

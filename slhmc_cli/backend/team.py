@@ -73,7 +73,9 @@ class Member:
             subroutine("barrier", _barrier, self._shared, self._threads)
 
     def _share(self, count: Value) -> Iterator[Value]:
-        return loop(count * self.thread // self._threads, count * (self.thread + 1) // self._threads)
+        return loop(
+            count * self.thread // self._threads, count * (self.thread + 1) // self._threads
+        )
 
     def sweep(self, count: Value) -> Iterator[Value]:
         """This thread's share of range(count); all threads have finished when the loop ends."""

@@ -1,11 +1,13 @@
 """The APE layer, U' = N(w1 U + w2 C)."""
 
+from collections.abc import Sequence
+
 from ..backend import pointwise
 from ..backend.group import Field
 from ..backend.lattice import Lattice
 from ..errors import RunError
 from .layer import Layer
-from .loops import Plaquette
+from .loops import Loop, Plaquette
 from .weights import Weights
 
 
@@ -22,7 +24,7 @@ def project(lattice: Lattice, out: Field, matrices: Field) -> None:
 
 
 class Ape(Layer):
-    def __init__(self, weights: Weights) -> None:
+    def __init__(self, weights: Weights, loops: Sequence[Loop] = ()) -> None:
         super().__init__(weights)
         self._plaquette = Plaquette(self.lattice)
         self._staples, self._sum, self._out = (self.lattice.new_links() for _ in range(3))

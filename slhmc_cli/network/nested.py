@@ -6,6 +6,7 @@ direction that theirs leave out.
 """
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from itertools import permutations
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..backend.group import Field
 from ..backend.lattice import Lattice
 from .ape import project
 from .layer import Layer
-from .loops import SlottedStep, path_table
+from .loops import Loop, SlottedStep, path_table
 from .weights import Weights
 
 
@@ -55,7 +56,7 @@ class _Level:
 
 
 class _Nested(Layer):
-    def __init__(self, weights: Weights) -> None:
+    def __init__(self, weights: Weights, loops: Sequence[Loop] = ()) -> None:
         super().__init__(weights)
         self._levels = [_Level(self.lattice, depth) for depth in range(3)]
 
@@ -128,7 +129,7 @@ class Hyp(_Nested):
 class Hex(_Nested):
     """Each level is exp(TA(α · mean staple · U†)) U."""
 
-    def __init__(self, weights: Weights) -> None:
+    def __init__(self, weights: Weights, loops: Sequence[Loop] = ()) -> None:
         super().__init__(weights)
         new = self.lattice.new_algebra
         self._exponents = [[new() for _ in level.parts] for level in self._levels]
@@ -151,7 +152,9 @@ class Hex(_Nested):
         weighted_gradient = self.lattice.scratch("one loop")
         results = gradient, weighted_gradient, self._exponent_gradient
         weighted = self._weighted(level, part)
-        pointwise.rotate_pullback(self.lattice, *results, gradient, out, exponent, links, weighted, 0.0)
+        pointwise.rotate_pullback(
+            self.lattice, *results, gradient, out, exponent, links, weighted, 0.0
+        )
         if train:
             self.weights.add_gradient(level.depth, weighted_gradient, mean)
         pointwise.scale(self.lattice, thin, gradient, 1.0, 1)

@@ -23,7 +23,9 @@ class Stout(Layer):
         super().__init__(weights, loops)
         self._sum, self._stages = LoopSum(loops, weights), stages
         lattice = self.lattice
-        self._tape = [(lattice.new_links(), lattice.new_algebra(), lattice.new_links()) for _ in stages]
+        self._tape = [
+            (lattice.new_links(), lattice.new_algebra(), lattice.new_links()) for _ in stages
+        ]
         self._exponent_gradient = lattice.new_algebra()
 
     def forward(self, links: Field) -> Field:

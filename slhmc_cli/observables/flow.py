@@ -17,7 +17,10 @@ from ..network.loops import make_loop, plain_path_table
 from ..network.stout import Flow
 from ..network.weights import Weights
 
-FLOW_WEIGHTS = {"wilson": {"plaquette": 1.0}, "symanzik": {"plaquette": 5 / 3, "rectangle": -1 / 12}}
+FLOW_WEIGHTS = {
+    "wilson": {"plaquette": 1.0},
+    "symanzik": {"plaquette": 5 / 3, "rectangle": -1 / 12},
+}
 # Planes in the same position are dual to each other.
 _PLANES = [(0, 3), (1, 3), (2, 3)], [(1, 2), (2, 0), (0, 1)]
 

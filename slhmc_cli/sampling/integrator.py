@@ -15,7 +15,12 @@ def _palindrome(*first_half: float) -> list[float]:
 # Kicks and drifts in turn, as fractions of a step. The last two are the minimum-norm schemes of
 # Omelyan, Mryglod and Folk, of second and fourth order.
 _LAMBDA = 0.1931833275037836
-_R1, _R2, _R3, _R4 = 0.08398315262876693, 0.2539785108410595, 0.6822365335719091, -0.03230286765269967
+_R1, _R2, _R3, _R4 = (
+    0.08398315262876693,
+    0.2539785108410595,
+    0.6822365335719091,
+    -0.03230286765269967,
+)
 SCHEMES = {
     "leapfrog": _palindrome(0.5, 1.0),
     "omelyan": _palindrome(_LAMBDA, 0.5, 1 - 2 * _LAMBDA),

@@ -93,7 +93,9 @@ def _fermion(fermion: FermionSpec, spec: RunSpec) -> FermionSpec:
         raise wrong("fermion.flavors", list(fermion.flavors), expectation)
     for index, layer in enumerate(fermion.layers, 1):
         if layer.weights is None:
-            raise InputError(f"fermion.layers.{index}.weights is missing; the target is not trained")
+            raise InputError(
+                f"fermion.layers.{index}.weights is missing; the target is not trained"
+            )
     return replace(fermion, layers=_network(fermion.layers, "fermion.layers", spec))
 
 
@@ -105,7 +107,9 @@ def _effective(effective: EffectiveSpec, spec: RunSpec) -> EffectiveSpec:
             raise wrong("effective.mass", list(effective.mass or ()), expectation)
     elif effective.mass or effective.layers:
         key = "effective.mass" if effective.mass else "effective.layers"
-        raise InputError(f"{key} needs a [fermion] table; a quenched run has effective.gauge_layers")
+        raise InputError(
+            f"{key} needs a [fermion] table; a quenched run has effective.gauge_layers"
+        )
     return replace(
         _defaults(effective, beta=spec.gauge.beta, rectangle=spec.gauge.rectangle),
         layers=_network(effective.layers, "effective.layers", spec),
@@ -134,7 +138,9 @@ def _train(spec: RunSpec, effective: EffectiveSpec) -> TrainSpec:
     layers = (*effective.layers, *effective.gauge_layers)
     if not (train.scale or train.beta or any(not layer.frozen for layer in layers)):
         train = replace(train, steps=0)
-    return _defaults(train, rate=_RATES.get(train.optimizer or ""), validation=min(train.steps, 200))
+    return _defaults(
+        train, rate=_RATES.get(train.optimizer or ""), validation=min(train.steps, 200)
+    )
 
 
 def _produce(spec: RunSpec) -> ProduceSpec:
@@ -152,7 +158,9 @@ def _produce(spec: RunSpec) -> ProduceSpec:
 def _measure(spec: RunSpec) -> MeasureSpec:
     measure = spec.measure
     if measure.flow:
-        measure = replace(measure, flow=replace(measure.flow, times=tuple(sorted(measure.flow.times))))
+        measure = replace(
+            measure, flow=replace(measure.flow, times=tuple(sorted(measure.flow.times)))
+        )
     if spec.fermion:
         return _defaults(measure, condensate=CondensateSpec())
     for name in ("condensate", "pion"):

@@ -34,7 +34,9 @@ def read_toml(path: Path) -> dict[str, Any]:
         with path.open("rb") as file:
             data = file.read(LARGEST_FILE + 1)
         if len(data) > LARGEST_FILE:
-            raise InputError(f"{path} is over the limit of {LARGEST_FILE >> 20} MiB for a TOML file")
+            raise InputError(
+                f"{path} is over the limit of {LARGEST_FILE >> 20} MiB for a TOML file"
+            )
         return tomllib.loads(decode(data))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None

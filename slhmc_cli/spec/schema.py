@@ -102,7 +102,9 @@ class FermionSpec:
     mass: tuple[float, ...] = setting(list_of(_mass, 1, MOST_SPECIES))
     flavors: tuple[int, ...] = setting(list_of(integer(1, 64), 1, MOST_SPECIES), (4,))
     boundary: tuple[str, ...] = setting(
-        list_of(choice("periodic", "antiperiodic", aliases={"anti_periodic": "antiperiodic"}), 4, 4),
+        list_of(
+            choice("periodic", "antiperiodic", aliases={"anti_periodic": "antiperiodic"}), 4, 4
+        ),
         ("periodic", "periodic", "periodic", "antiperiodic"),
     )
     rational_error: float = setting(number(1e-14, 1e-6), 1e-11)
@@ -117,9 +119,13 @@ class MdSpec:
     gauge_substeps: int = setting(integer(1, 1000), 1)
     tolerance: float = setting(number(1e-15, 0.1), 1e-10)
     max_iterations: int = setting(integer(1, 10**8), 20_000)
-    rational_order: int | None = setting(_order, None)
+    rational_order: int | None = setting(integer(0, 48), None)
     hasenbusch: tuple[float, ...] = setting(list_of(_mass, 0, 8, distinct=True), ())
     hasenbusch_substeps: int = setting(integer(1, 1000), 1)
+
+    def exact(self) -> "MdSpec":
+        """With a force that is the derivative of the action's value, to rounding."""
+        return replace(self, tolerance=1e-12, rational_order=0)
 
 
 @dataclass(frozen=True)
@@ -132,6 +138,11 @@ class EffectiveSpec:
     start_from: str | None = setting(text, None)
     layers: tuple[LayerSpec, ...] = setting(_layers, ())
     gauge_layers: tuple[LayerSpec, ...] = setting(_layers, ())
+
+    def numbers(self) -> list[Any]:
+        """The trainable numbers: the rows of each layer, then of c and of β."""
+        tables = [layer.weights for layer in (*self.layers, *self.gauge_layers)]
+        return [*tables, (self.scale,), (self.beta,)]
 
 
 @dataclass(frozen=True)

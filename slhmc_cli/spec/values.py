@@ -71,7 +71,9 @@ def choice(*options: str, aliases: Mapping[str, str] | None = None) -> Reader:
         word = (aliases or {}).get(word, word)
         if word not in options:
             error = wrong(key, value, "one of " + ", ".join(options))
-            raise InputError(f"{error}; did you mean {nearest(word, options)!r}?") if word else error
+            raise (
+                InputError(f"{error}; did you mean {nearest(word, options)!r}?") if word else error
+            )
         return word
 
     return read
@@ -107,7 +109,9 @@ def entries(value: Any, key: str) -> dict[str, Any]:
     result: dict[str, Any] = {}
     for name, entry in value.items():
         if canonical(name) in result:
-            raise InputError(f"{key}.{canonical(name)} is given twice, in two spellings".lstrip("."))
+            raise InputError(
+                f"{key}.{canonical(name)} is given twice, in two spellings".lstrip(".")
+            )
         result[canonical(name)] = entry
     return result
 
@@ -129,7 +133,9 @@ def some_of(kind: Any) -> Reader:
 
 class UnknownKey(InputError):
     def __init__(self, prefix: str, name: str, valid: Iterable[str]) -> None:
-        super().__init__(f"unknown key {prefix}{name}; did you mean {prefix}{nearest(name, valid)}?")
+        super().__init__(
+            f"unknown key {prefix}{name}; did you mean {prefix}{nearest(name, valid)}?"
+        )
         self.key, self.name = prefix + name, name
 
 

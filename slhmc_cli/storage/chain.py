@@ -42,8 +42,29 @@ class ChainStore:
                 return read_checkpoint(path, with_arrays=False)[0]
         return Progress()
 
+    def latest_arrays(self) -> dict[str, Any]:
+        """For readers of a finished chain, which must not settle for an earlier checkpoint."""
+        try:
+            return read_checkpoint(self._latest)[1]
+        except (DamagedCheckpoint, FileNotFoundError):
+            raise RunError(
+                f"{self._latest} is damaged or missing; repeat the {self.folder.name} command"
+            ) from None
+
+    def is_complete(self, length: int) -> bool:
+        """Whether the newest checkpoint is sound and has got this far."""
+        try:
+            progress = read_checkpoint(self._latest)[0]
+        except (DamagedCheckpoint, FileNotFoundError):
+            return False
+        return progress.done >= length and self.rows_match(progress)
+
     def has_rows(self) -> bool:
         return next(self.lines(skip_header=True), None) is not None
+
+    def remove(self) -> None:
+        for path in (self._previous, self._latest, self.rows_path):
+            path.unlink(missing_ok=True)
 
     def rows_match(self, progress: Progress) -> bool:
         checksum, remaining = 0, progress.rows_bytes
@@ -70,6 +91,8 @@ class ChainStore:
                 warn(f"{faults[0]}; going back to the checkpoint at trajectory {progress.done}")
                 with reporting_write_errors(self._latest):
                     self._latest.replace(self.folder / "checkpoint-rejected.npz")
+            if path == self._previous:
+                self.save(progress, [], arrays)
             return progress, arrays
         if self.has_rows():
             raise RunError(

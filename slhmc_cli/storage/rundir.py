@@ -14,7 +14,9 @@ class RunDirectory:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.run_file, self.weights_file = path / "run.toml", path / "weights.toml"
-        self.analysis = path / "analysis"
+        self.analysis, self.command_log = path / "analysis", path / "commands.jsonl"
+        self.divergence_note = path / "train" / "diverged.txt"
+        self.weights_seal = path / "train" / "weights.sha256"
         self.thermalize = ChainStore(path / "thermalize")
         self.train = ChainStore(path / "train", "history.csv")
         self.validation = ChainStore(path / "train" / "validation", "acceptance.csv")
@@ -28,10 +30,24 @@ class RunDirectory:
         indices = sorted({int(number) for number in numbers if number.isdecimal()})
         return {index: self.stream(algorithm, index) for index in indices}
 
+    def _chains(self) -> dict[str, list[ChainStore]]:
+        stores = {"thermalize": [self.thermalize], "train": [self.train, self.validation]}
+        return stores | {name: list(self.streams(name).values()) for name in ("slhmc", "hmc")}
+
     def stages_with_data(self) -> set[str]:
-        stores = {"thermalize": [self.thermalize], "train": [self.train]}
-        stores |= {name: list(self.streams(name).values()) for name in ("slhmc", "hmc")}
-        return {stage for stage, chains in stores.items() if any(c.has_rows() for c in chains)}
+        return {
+            name for name, chains in self._chains().items() if any(c.has_rows() for c in chains)
+        }
+
+    def discard_empty(self, stages: frozenset[str]) -> None:
+        """Forget what stages without a single trajectory prepared under settings that changed."""
+        with reporting_write_errors(self.path):
+            for stage in stages - self.stages_with_data():
+                for chain in self._chains()[stage]:
+                    chain.remove()
+                if stage == "train":
+                    for path in (self.weights_seal, self.weights_file, self.divergence_note):
+                        path.unlink(missing_ok=True)
 
     def record_command(self, arguments: Sequence[str], changes: Sequence[str]) -> None:
         entry = {
@@ -40,8 +56,7 @@ class RunDirectory:
             "command": list(arguments),
             "changed": list(changes),
         }
-        path = self.path / "commands.jsonl"
-        with reporting_write_errors(path), path.open("a") as file:
+        with reporting_write_errors(self.command_log), self.command_log.open("a") as file:
             file.write(json.dumps(entry) + "\n")
 
     def set_aside(self, names: Sequence[str]) -> Path | None:

@@ -7,7 +7,7 @@ import tomli_w
 
 from ..errors import InputError
 from ..spec.runfile import read_toml
-from ..spec.schema import EffectiveSpec, LatticeSpec
+from ..spec.schema import EffectiveSpec, GaugeSpec, LatticeSpec, RunSpec
 from ..spec.values import integer, setting, table, to_plain
 from .atomic import write_text
 
@@ -18,11 +18,13 @@ FORMAT = 1
 class WeightsFile:
     format: int = setting(integer(1))
     lattice: LatticeSpec = setting(table(LatticeSpec))
+    gauge: GaugeSpec = setting(table(GaugeSpec))
     effective: EffectiveSpec = setting(table(EffectiveSpec))
 
 
-def write_weights(path: Path, lattice: LatticeSpec, effective: EffectiveSpec) -> None:
-    write_text(path, tomli_w.dumps(to_plain(WeightsFile(FORMAT, lattice, effective))), locked=True)
+def write_weights(path: Path, spec: RunSpec, effective: EffectiveSpec) -> None:
+    content = WeightsFile(FORMAT, spec.lattice, spec.gauge, effective)
+    write_text(path, tomli_w.dumps(to_plain(content)), locked=True)
 
 
 def read_weights(path: Path) -> WeightsFile:

@@ -1,7 +1,6 @@
 """A gauge file is recognised by its content when read, and by its suffix when written."""
 
 import mmap
-import os
 import stat
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -43,9 +42,9 @@ def read_gauge(
             data = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
         return _reader(data)(data, Shape(tuple(size) if size else None, colors))
     except OSError as error:
-        raise InputError(f"cannot read {os.fspath(path)}: {error.strerror}") from None
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
     except InputError as error:
-        raise InputError(f"cannot read {os.fspath(path)}: {error}") from None
+        raise type(error)(f"cannot read {path}: {error}") from None
 
 
 def writer_for(path: Path) -> Callable[[BinaryIO, Links], None]:

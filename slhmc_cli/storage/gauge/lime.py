@@ -107,7 +107,9 @@ def read(data: memoryview, hint: Shape) -> Links:
     shape = stated.merged_with(hint)
     encoding = find_encoding(payload, shape)
     if checksum := records.get("scidac-checksum"):
-        sums = [_numbers(_element(checksum, name) or "", name, base=16) for name in ("suma", "sumb")]
+        sums = [
+            _numbers(_element(checksum, name) or "", name, base=16) for name in ("suma", "sumb")
+        ]
         verify_checksum(_site_checksums(payload, encoding.site_bytes), tuple(sums))
     return arrange(checked_matrices(payload, encoding), shape.size, stated.size is not None)
 
@@ -138,7 +140,9 @@ def write(file: BinaryIO, links: Links) -> None:
     )
     extents = {f"l{axis}": extent for axis, extent in zip("xyzt", size, strict=True)}
     namespace = ' xmlns="http://www.lqcd.org/ildg"'
-    ildg = _xml("ildgFormat", namespace, version="1.0", field=f"su{colors}gauge", precision=64, **extents)
+    ildg = _xml(
+        "ildgFormat", namespace, version="1.0", field=f"su{colors}gauge", precision=64, **extents
+    )
     checksum = _xml("scidacChecksum", version="1.0", suma=f"{suma:x}", sumb=f"{sumb:x}")
     records: list[tuple[str, int, Any]] = [
         ("scidac-private-file-xml", _MESSAGE_BEGIN, private_file),

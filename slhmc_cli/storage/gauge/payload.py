@@ -23,6 +23,10 @@ GROUP_TOLERANCE = 1e-4
 _CERTAIN_SIGMAS = 6.0
 
 
+class UnknownSize(InputError):
+    """The file is sound, but someone has to say what lattice it fills."""
+
+
 @dataclass(frozen=True)
 class Shape:
     """What is known about the numbers; `None` is unknown."""
@@ -38,7 +42,9 @@ class Shape:
         for name in (field.name for field in fields(self)):
             mine, theirs = getattr(self, name), getattr(other, name)
             if mine is not None and theirs is not None and mine != theirs:
-                raise InputError(f"the file has {name} {_shown(mine)}, but {source} {_shown(theirs)}")
+                raise InputError(
+                    f"the file has {name} {_shown(mine)}, but {source} {_shown(theirs)}"
+                )
             known[name] = theirs if mine is None else mine
         return Shape(**known)
 
@@ -176,7 +182,7 @@ def arrange(matrices: Any, size: tuple[int, ...] | None, is_stated: bool = True)
         evident = Shape(size=_evident_size(matrices))
         size = evident.merged_with(Shape(size=size)).size
     if size is None:
-        raise InputError(
+        raise UnknownSize(
             f"it does not state its size, and its {len(matrices):,} sites leave doubt; "
             "give --size X,Y,Z,T"
         )

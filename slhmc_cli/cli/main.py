@@ -1,0 +1,86 @@
+"""The `slhmc` command. Modules of commands import NumPy and Numba only once a command runs."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from .. import __version__
+from ..errors import Interrupted, RunError, SlhmcError
+from . import files, reports, stages, tools
+from .output import complain
+
+app = typer.Typer(
+    help="Gauge-covariant neural networks and self-learning hybrid Monte Carlo for lattice QCD.",
+    epilog="Example: slhmc init quick && slhmc run quick.toml",
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    # Plain help starts faster than Rich's, and shows [tables] as they are written.
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+_EXAMPLES = {
+    files.init: "quick",
+    stages.thermalize: "runs/mh04.toml",
+    stages.train: "runs/mh04.toml --set seed=7",
+    stages.produce: "--streams 8",
+    reports.analyze: "--jackknife --plot",
+    stages.run: "runs/quick.toml",
+    reports.status: "results/mh04",
+    reports.history: "--algorithm hmc > hmc.csv",
+    tools.check: "runs/quick.toml",
+    tools.compare: "runs/mh04-best.toml",
+    tools.bench: "--size 8,8,8,8 --colors 3",
+    files.measure: "*.ildg --flow wilson --flow-times 0.5,1",
+    files.convert: "field.milc field.ildg",
+    files.smear: "field.ildg smeared.ildg --run results/mh04",
+}
+for _command, _example in _EXAMPLES.items():
+    app.command(epilog=f"Example: slhmc {_command.__name__} {_example}")(_command)  # type: ignore[attr-defined]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"slhmc {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Holds the options that come before a command."""
+
+
+def _run_app() -> None:
+    try:
+        app(prog_name="slhmc")
+    except KeyboardInterrupt:
+        raise Interrupted("interrupted") from None
+    except MemoryError:
+        raise RunError(
+            "out of memory; use a smaller lattice, fewer layers or fewer --jobs"
+        ) from None
+    except OSError as error:
+        raise RunError(
+            f"{error.filename or 'input or output'}: {error.strerror or error}"
+        ) from None
+
+
+def main() -> None:
+    # A BLAS pool would oversubscribe the cores, and make sums depend on their number.
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ[name] = "1"
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        _run_app()
+    except SlhmcError as error:
+        complain(error)
+        sys.exit(error.exit_status)

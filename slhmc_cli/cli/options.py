@@ -1,0 +1,138 @@
+"""Arguments and options that several commands share, and what they stand for."""
+
+import os
+import re
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from ..errors import InputError, SlhmcError
+from .output import Format, complain, say
+
+if TYPE_CHECKING:
+    from ..workflow.cluster import Cluster
+    from ..workflow.context import Context
+    from ..workflow.run import Run
+
+
+class Algorithm(StrEnum):
+    slhmc = "slhmc"
+    hmc = "hmc"
+
+
+RunArgument = Annotated[
+    Path | None,
+    Argument(
+        metavar="[RUN]",
+        help="A run file, a run directory, or - to read a directory from standard input. "
+        "Left out, the run last used in this folder.",
+        show_default=False,
+    ),
+]
+Output = Annotated[
+    Path | None,
+    Option(
+        "--output", "-o", metavar="DIR", help="The run directory, if not results/<run file's stem>."
+    ),
+]
+Overrides = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Override a key of the run file. May be repeated."),
+]
+FormatOption = Annotated[Format, Option("--format", case_sensitive=False, help="Of the output.")]
+AlgorithmOption = Annotated[
+    Algorithm | None, Option(case_sensitive=False, help="Only this algorithm.")
+]
+MaxTime = Annotated[
+    str | None,
+    Option(
+        metavar="TIME",
+        help="Checkpoint and stop after this long: 90 (seconds), 30m, 12h or 11:50:00.",
+    ),
+]
+Threads = Annotated[
+    int | None,
+    Option(
+        min=1, metavar="N", help="Threads within a lattice. By default, spare cores if they help."
+    ),
+]
+Size = Annotated[
+    str | None, Option(metavar="X,Y,Z,T", help="The lattice, where a file does not say.")
+]
+Colors = Annotated[
+    int | None, Option(min=2, metavar="N", help="N of SU(N), where a file does not say.")
+]
+
+
+def parse_seconds(text: str) -> float:
+    number = r"\d{1,9}(?:\.\d*)?"
+    if match := re.fullmatch(rf"({number})\s*([smhd]?)", text.strip().lower()):
+        return float(match[1]) * {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}[match[2]]
+    if match := re.fullmatch(rf"(\d{{1,6}}):(\d\d?):({number})", text.strip()):
+        return 3600 * int(match[1]) + 60 * int(match[2]) + float(match[3])
+    raise InputError(f"--max-time must be like 90, 30m, 12h or 11:50:00, not {text!r}")
+
+
+def parse_numbers(text: str, option: str, read: Callable[[Any, str], Any]) -> Any:
+    """A list such as 4,4,4,8, checked by the reader of the matching run-file key."""
+    try:
+        return read([float(word) for word in re.split("[,x ]+", text.strip().lower())], option)
+    except ValueError:
+        raise InputError(
+            f"{option} must be numbers with commas between them, not {text!r}"
+        ) from None
+
+
+def parse_size(text: str | None) -> tuple[int, ...] | None:
+    from ..spec.schema import LONGEST_EXTENT
+    from ..spec.values import integer, list_of
+
+    return (
+        None
+        if text is None
+        else parse_numbers(text, "--size", list_of(integer(1, LONGEST_EXTENT), 4, 4))
+    )
+
+
+def make_context(max_time: str | None = None, threads: int | None = None) -> "Context":
+    from ..workflow.context import Context
+    from .progress import TerminalReporter
+
+    seconds = None if max_time is None else parse_seconds(max_time)
+    return Context(TerminalReporter(), ["slhmc", *sys.argv[1:]], seconds, threads)
+
+
+def locate(path: Path | None, output: Path | None, overrides: Sequence[str] | None) -> "Run":
+    from ..workflow.run import find_run, last_used
+
+    if path is None:
+        path = output if output and (output / "run.toml").exists() else last_used()
+        say(f"Using the run {path}")
+    elif str(path) == "-":
+        lines = sys.stdin.buffer.read(1 << 16).splitlines() if sys.stdin else []
+        if not any(lines):
+            raise InputError("no run directory came on standard input; did the stage before fail?")
+        path = Path(os.fsdecode([line for line in lines if line][-1]))
+    return find_run(path, output, overrides or ())
+
+
+@contextmanager
+def joined(join: bool = True) -> Iterator["Cluster"]:
+    """This process's place in an MPI job. If it fails, so does the job."""
+    from ..workflow.cluster import Cluster
+
+    cluster = Cluster(join)
+    try:
+        yield cluster
+    except BaseException as error:
+        if cluster.size > 1:
+            import traceback
+
+            complain(error) if isinstance(error, SlhmcError) else traceback.print_exc()
+            cluster.abort(getattr(error, "exit_status", 1))
+        raise

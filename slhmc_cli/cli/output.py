@@ -1,0 +1,129 @@
+"""Results go to standard output, everything else to standard error. Text is never read as markup."""
+
+import csv
+import io
+import json
+import math
+import os
+import sys
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import Any
+
+from ..errors import Interrupted, RunError
+
+
+class Format(StrEnum):
+    table = "table"
+    json = "json"
+    csv = "csv"
+
+
+@dataclass(frozen=True)
+class Table:
+    columns: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    title: str = ""
+    # How many of the first columns hold words, and so are aligned to the left.
+    labels: int = 1
+
+
+def printable(text: str) -> str:
+    """A file's name or content must not steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
+def say(text: str, label: str = "", color: str = "") -> None:
+    if label and sys.stderr.isatty() and not os.getenv("NO_COLOR"):
+        label = f"\033[1;{color}m{label}\033[0m"
+    print(f"{label} " * bool(label) + printable(text), file=sys.stderr, flush=True)
+
+
+def warn(text: str) -> None:
+    say(text, "Warning:", "33")
+
+
+def complain(error: Exception) -> None:
+    say(
+        str(error),
+        *(("Interrupted:", "33") if isinstance(error, Interrupted) else ("Error:", "31")),
+    )
+
+
+def emit(chunks: Iterable[str | bytes]) -> None:
+    """Write to standard output. A reader that has seen enough, such as `head`, is no failure."""
+    try:
+        for chunk in chunks:
+            sys.stdout.buffer.write(chunk) if isinstance(chunk, bytes) else sys.stdout.write(chunk)
+        sys.stdout.flush()
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            raise RunError(f"cannot write to standard output: {error.strerror}") from None
+
+
+def emit_path(path: Path) -> None:
+    emit([os.fsencode(path) + b"\n"])
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_json(document: Any) -> str:
+    return json.dumps(_finite(document), indent=2, allow_nan=False) + "\n"
+
+
+def as_csv(table: Table) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([table.columns, *_finite(table.rows)])
+    return text.getvalue()
+
+
+def as_text(tables: Sequence[Table], terminal: bool = False) -> str:
+    """As wide as the tables need: on a narrow terminal a line wraps, but no digit is cut off."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Column
+    from rich.table import Table as RichTable
+    from rich.text import Text
+
+    text = io.StringIO()
+    console = Console(
+        file=text, width=10_000, force_terminal=terminal and not os.getenv("NO_COLOR")
+    )
+    rule = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
+    for table in tables:
+        columns = [
+            Column(Text(printable(name)), justify="left" if index < table.labels else "right")
+            for index, name in enumerate(table.columns)
+        ]
+        drawn = RichTable(
+            *columns, box=rule, show_edge=False, pad_edge=False, collapse_padding=True
+        )
+        for row in table.rows:
+            drawn.add_row(*(Text(printable("-" if cell is None else str(cell))) for cell in row))
+        if table.title:
+            console.print(Text(printable(table.title), style="bold"))
+        console.print(drawn, "")
+    return text.getvalue().rstrip() + "\n"
+
+
+def report(
+    format: Format, document: Any, data: Table, tables: Sequence[Table], after: str = ""
+) -> None:
+    """`document` is the JSON, `data` the CSV, and `tables` with `after` are for people."""
+    if format is Format.table:
+        emit([as_text(tables, sys.stdout.isatty()), f"\n{printable(after)}\n" if after else ""])
+    else:
+        emit([as_json(document) if format is Format.json else as_csv(data)])
+
+
+def records(rows: Sequence[dict[str, Any]]) -> Table:
+    return Table(list(rows[0]), [list(row.values()) for row in rows])

@@ -1,0 +1,1 @@
+"""Stages, streams and resuming; builds the physics objects that a run file describes."""

@@ -1,0 +1,121 @@
+"""Running any Markov chain to a given length, with checkpoints from which it resumes exactly."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.random import PCG64, Generator, SeedSequence
+
+from ..backend.group import Field
+from ..backend.kernel import Kernel
+from ..backend.lattice import Lattice
+from ..errors import SlhmcError
+from ..sampling.hmc import HybridMonteCarlo, Proposal
+from ..storage.chain import BOOKKEEPING, ChainStore, format_row
+from ..storage.checkpoint import Progress
+from .context import Context
+from .theory import Theory
+
+_CHECKPOINT_SECONDS, _REPORT_SECONDS = 3.0, 0.1
+# Checkpoints of a large lattice come less often, so that they take a small share of the time.
+_WORK_PER_SAVING = 25
+# These numbers are part of every chain: they may be added to, but never changed.
+_STAGES = {"start": 0, "thermalize": 1, "train": 2, "validate": 3, "produce": 4, "tools": 5}
+_ALGORITHMS = {"hmc": 0, "slhmc": 1}
+
+
+def make_generator(
+    seed: int, stage: str, algorithm: str = "hmc", stream: int = 0, measuring: bool = False
+) -> Generator:
+    key = _STAGES[stage], _ALGORITHMS[algorithm], stream, int(measuring)
+    return Generator(PCG64(SeedSequence(seed, spawn_key=key)))
+
+
+def saved_links(store: ChainStore, lattice: Lattice) -> Field:
+    """Where a chain has got to. It is only read."""
+    links = lattice.new_links()
+    lattice.fill(links, store.latest_arrays()["links"])
+    return links
+
+
+class Chain(ABC):
+    """A trajectory that raises leaves the chain's own state as it was before it."""
+
+    def __init__(
+        self, theory: Theory, sampler: HybridMonteCarlo, generator: Generator, context: Context
+    ) -> None:
+        self.theory, self.sampler, self.context = theory, sampler, context
+        self.links = theory.lattice.new_links()
+        self.generators = [generator]
+        self.columns = list(BOOKKEEPING)
+        sampler.integrator.poll = context.poll
+
+    @abstractmethod
+    def observe(self, number: int, links: Field, proposal: Proposal, accepted: bool) -> list[Any]:
+        """The rest of the row. `links` follow the Metropolis test; `self.links` precede it."""
+
+    def start_from(self, store: ChainStore) -> None:
+        self.links = saved_links(store, self.theory.lattice)
+
+    def accepts(self, number: int, proposal: Proposal) -> bool:
+        return self.sampler.decide(proposal, self.generators[0])
+
+    def advance(self, number: int) -> tuple[list[Any], float]:
+        """One trajectory's row, and the seconds that its update took."""
+        iterations, started = self.theory.iterations, Kernel.clock()
+        proposal = self.sampler.propose(self.links, self.generators[0])
+        accepted = self.accepts(number, proposal)
+        seconds = Kernel.clock() - started
+        row = [number, int(accepted), proposal.delta_h, self.theory.iterations - iterations]
+        links = self.sampler.proposed_links if accepted else self.links
+        row += self.observe(number, links, proposal, accepted)
+        np.copyto(self.links, links)
+        return row, seconds
+
+    def state(self) -> dict[str, Any]:
+        return {"links": self.theory.lattice.from_lanes(self.links)}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.theory.lattice.fill(self.links, state["links"])
+
+    def run(self, store: ChainStore, length: int, label: str) -> None:
+        """Go on from the store's checkpoint, or else from the present state."""
+        reporter, rows = self.context.reporter, []
+        saved = store.load(reporter.warning)
+        progress = saved[0] if saved else Progress(generators=self._generator_states())
+        if saved:
+            self.restore(saved[1])
+            for generator, state in zip(self.generators, progress.generators, strict=True):
+                generator.bit_generator.state = state
+        else:
+            store.save(progress, [format_row(self.columns)], self.state())
+        del saved
+        next_save = time.monotonic() + _CHECKPOINT_SECONDS
+        next_report, reported = 0.0, (progress.done, progress.accepted)
+        while progress.done < length:
+            try:
+                self.context.poll()
+                row, seconds = self.advance(progress.done + 1)
+            except SlhmcError:
+                if rows:
+                    store.save(progress, rows, self.state())
+                raise
+            rows.append(format_row(row))
+            progress.done, progress.accepted = progress.done + 1, progress.accepted + row[1]
+            progress.seconds += seconds
+            progress.generators = self._generator_states()
+            now, finished = time.monotonic(), progress.done == length
+            if now > next_save or finished:
+                store.save(progress, rows, self.state())
+                rows, saving = [], time.monotonic() - now
+                next_save = now + max(_CHECKPOINT_SECONDS, _WORK_PER_SAVING * saving)
+            if now > next_report or finished:
+                reporter.advance(
+                    label, progress.done - reported[0], progress.accepted - reported[1]
+                )
+                next_report, reported = now + _REPORT_SECONDS, (progress.done, progress.accepted)
+
+    def _generator_states(self) -> list[dict[str, Any]]:
+        return [dict(generator.bit_generator.state) for generator in self.generators]

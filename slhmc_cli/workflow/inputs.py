@@ -1,0 +1,104 @@
+"""Files that a run file points to. A run takes them in, so that its directory is self-contained."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..network.paths import POLYAKOV_DIRECTIONS
+from ..spec.resolve import resolve
+from ..spec.schema import LatticeSpec, LayerSpec, RunSpec
+from ..storage.rundir import RunDirectory
+from ..storage.weights import WeightsFile, read_weights
+
+
+def _find(name: str, key: str, base: Path) -> Path:
+    """Relative to the run file; failing that, as `--set` would mean it, to the current folder."""
+    written = Path(name).expanduser()
+    for path in (base / written, written):
+        if path.exists():
+            return path
+    raise InputError(f"{key}: there is no {base / written}")
+
+
+def _map_layers(spec: RunSpec, change: Callable[[LayerSpec, str], LayerSpec]) -> RunSpec:
+    for key, layers in spec.networks().items():
+        table, name = key.split(".")
+        changed = tuple(change(layer, f"{key}.{index}") for index, layer in enumerate(layers, 1))
+        spec = replace(spec, **{table: replace(getattr(spec, table), **{name: changed})})
+    return spec
+
+
+def _rescaled(row: Any, loop: str, old: LatticeSpec, new: LatticeSpec) -> Any:
+    """A Polyakov term is ρ N_μ P, and it is ρ N_μ that carries over."""
+    directions = list(POLYAKOV_DIRECTIONS.get(loop, ()))
+    if not directions or old.size == new.size:
+        return row
+    ratios = np.array(old.size) / new.size
+    if isinstance(row, tuple) and len(row) == 4:
+        return tuple((row * ratios).tolist())
+    return row * float(ratios[directions].mean())
+
+
+def _with_weights(spec: RunSpec, source: WeightsFile, path: Path) -> RunSpec:
+    assert spec.effective
+    problem = f"effective.start_from: {path} does not fit this run"
+    if source.lattice.colors != spec.lattice.colors:
+        raise InputError(f"{problem}: it is for {source.lattice.colors} colors")
+    changes: dict[str, Any] = {}
+    for name in ("layers", "gauge_layers"):
+        theirs, ours = getattr(source.effective, name), list(getattr(spec.effective, name))
+        if len(theirs) > len(ours):
+            raise InputError(f"{problem}: it has {len(theirs)} {name}, and this run {len(ours)}")
+        for index, (old, new) in enumerate(zip(theirs, ours, strict=False)):
+            key = f"effective.{name}.{index + 1}"
+            if old.type != new.type or not set(old.loops or ()) <= set(new.loops or ()):
+                raise InputError(f"{problem}: {key} must be a {old.type} layer with its loops")
+            if old.sharing == "link" and source.lattice.size != spec.lattice.size:
+                raise InputError(f"{problem}: weights for each link need the same lattice.size")
+            rows = list(new.weights)
+            for position, row in enumerate(old.weights or ()):
+                if old.loops and not old.type.endswith(".py"):
+                    loop = old.loops[position]
+                    position = new.loops.index(loop)
+                    row = _rescaled(row, loop, source.lattice, spec.lattice)
+                rows[position : position + 1] = [row]
+            ours[index] = replace(new, weights=tuple(rows))
+        changes[name] = tuple(ours)
+    if source.effective.beta not in (None, source.gauge.beta):
+        changes["beta"] = spec.gauge.beta + (source.effective.beta or 0.0) - source.gauge.beta
+    effective = replace(spec.effective, start_from=None, scale=source.effective.scale, **changes)
+    return replace(spec, effective=effective)
+
+
+def take_in(spec: RunSpec, base: Path) -> tuple[RunSpec, dict[str, Path]]:
+    """Rename each file by its content, as `inputs/…`, and say where it is now."""
+    sources: dict[str, Path] = {}
+
+    def adopt(name: str, key: str) -> str:
+        path = _find(name, key, base)
+        if not path.is_file():
+            raise InputError(f"{key}: {path} is not a file")
+        with path.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()[:16]
+        stored = f"inputs/{digest}{'.py' if name.endswith('.py') else '.gauge'}"
+        sources[stored] = path
+        return stored
+
+    def adopt_layer(layer: LayerSpec, key: str) -> LayerSpec:
+        is_file = layer.type.endswith(".py")
+        return replace(layer, type=adopt(layer.type, f"{key}.type")) if is_file else layer
+
+    spec = _map_layers(spec, adopt_layer)
+    if (start := spec.thermalize.start) not in ("hot", "cold"):
+        start = adopt(start, 'thermalize.start is not "hot", "cold" or a file')
+        spec = replace(spec, thermalize=replace(spec.thermalize, start=start))
+    if spec.effective and spec.effective.start_from:
+        path = _find(spec.effective.start_from, "effective.start_from", base)
+        path = RunDirectory(path).weights_file if path.is_dir() else path
+        spec = resolve(_with_weights(spec, read_weights(path), path))
+    return spec, sources

@@ -1,0 +1,155 @@
+"""The chains that train the effective action, and that test it on fresh trajectories."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ..backend.group import Field
+from ..errors import RunError, SlhmcError
+from ..network.ape import SingularProjection
+from ..observables.gauge import GaugeObservables
+from ..sampling.hmc import Proposal
+from ..spec.schema import TrainSpec
+from ..storage.atomic import write_text
+from ..storage.chain import WEIGHT_PREFIX
+from ..storage.weights import write_weights
+from ..training.divergence import BASELINE_SAMPLES, DivergenceWatch
+from ..training.loss import Objective, Sample
+from ..training.optimizers import Adam, GradientDescent, LevenbergMarquardt, Optimizer
+from .chain import Chain, make_generator
+from .context import Context
+from .meters import Meters
+from .run import Run
+from .sampling import make_theory, trained_effective
+from .theory import Model
+
+
+def _make_optimizer(train: TrainSpec, objective: Objective, context: Context) -> Optimizer:
+    if train.optimizer == "lm":
+        assert train.buffer and train.fit_every
+        return LevenbergMarquardt(objective, train.buffer, train.fit_every, context.poll)
+    assert train.rate
+    return (Adam if train.optimizer == "adam" else GradientDescent)(objective, train.rate)
+
+
+class Training(Chain):
+    def __init__(self, run: Run, context: Context) -> None:
+        spec, theory = run.spec, make_theory(run, context)
+        assert spec.effective and spec.train
+        self._run, self._train, self.model = run, spec.train, Model(theory, spec.effective)
+        on_policy = spec.train.algorithm == "slhmc"
+        # The effective action needs the φ of the whole determinant, so the mass is not split.
+        md = replace(spec.md, hasenbusch=())
+        generator, noise = (make_generator(spec.seed, "train", measuring=m) for m in (False, True))
+        super().__init__(
+            theory, theory.sampler(md, self.model if on_policy else None), generator, context
+        )
+        self.generators.append(noise)
+        self._objective = Objective(
+            spec.train.loss,
+            theory.effective(md, self.model),
+            list(self.model.parameters.values()),
+            [pseudofermion.field for _, pseudofermion in theory.pseudofermions()],
+            spec.train.l1,
+            spec.train.l2,
+        )
+        self._optimizer = _make_optimizer(spec.train, self._objective, context)
+        self._initial = self._objective.theta
+        self._watch = DivergenceWatch(self._initial)
+        self._gauge = GaugeObservables(theory.lattice)
+        self._meters = Meters(theory, noise, context.poll) if on_policy else None
+        self.columns += ["loss", *(WEIGHT_PREFIX + name for name in self.model.numbers())]
+        self.columns += self._meters.columns if self._meters else ["plaquette"]
+        self.start_from(run.directory.thermalize)
+
+    def observe(self, number: int, links: Field, proposal: Proposal, accepted: bool) -> list[Any]:
+        measured = (
+            self._meters.row(links, number) if self._meters else [self._gauge.plaquette(links)]
+        )
+        if not np.isfinite(proposal.delta_h):
+            proposal, end = replace(proposal, action_after=proposal.action_before), self.links
+        else:
+            end = self.sampler.proposed_links
+        theta = self._objective.theta
+        try:
+            loss = self._learn(number, self._objective.sample(self.links, end, proposal, accepted))
+        except SlhmcError:
+            self._objective.theta = theta
+            raise
+        return [loss, *self.model.numbers().values(), *measured]
+
+    def _learn(self, number: int, sample: Sample) -> float:
+        objective, watch, theta = self._objective, self._watch, self._objective.theta
+        if number <= BASELINE_SAMPLES:
+            objective.theta = self._initial
+            watch.add_baseline(0.5 * objective.residual(sample) ** 2)
+            objective.theta = theta
+        before = self._optimizer.memory.copy()
+        try:
+            residual = objective.residual(sample)
+            self._optimizer.update(sample, residual, number, number == self._train.steps)
+        except SingularProjection:
+            self._diverge(number, "the weights make a projection singular")
+        loss = 0.5 * residual * residual
+        if reason := watch.verdict(loss, theta, objective.theta, self._train.optimizer == "lm"):
+            self._optimizer.memory = before
+            self._diverge(number, reason)
+        return loss
+
+    def _diverge(self, number: int, reason: str) -> NoReturn:
+        directory, self._objective.theta = self._run.directory, self._watch.last_good
+        advice = 'lower train.rate, or use train.optimizer = "lm", which needs no rate'
+        if self._train.optimizer == "lm":
+            advice = "raise train.buffer and train.fit_every, add train.l2, or train fewer weights"
+        message = (
+            f"training diverged at step {number}: {reason}. The last good weights are in "
+            f"{directory.weights_file}. To try again, {advice}"
+        )
+        write_weights(directory.weights_file, self._run.spec, self.model.current_spec())
+        write_text(directory.divergence_note, message + "\n", locked=True)
+        raise RunError(message)
+
+    def state(self) -> dict[str, Any]:
+        own = {"theta": self._objective.theta, **self._watch.state()}
+        return (
+            super().state()
+            | own
+            | {f"optimizer_{k}": v for k, v in self._optimizer.state().items()}
+        )
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        super().restore(state)
+        self._objective.theta = state["theta"]
+        self._watch.restore(state)
+        self._optimizer.restore(
+            {k.removeprefix("optimizer_"): v for k, v in state.items() if "_" in k}
+        )
+
+
+class Validation(Chain):
+    """Along an HMC chain, the probability that SLHMC would accept before and after training."""
+
+    def __init__(self, run: Run, context: Context) -> None:
+        spec, theory = run.spec, make_theory(run, context)
+        assert spec.effective
+        super().__init__(
+            theory, theory.sampler(spec.md), make_generator(spec.seed, "validate"), context
+        )
+        self.columns += ["before", "after"]
+        self._effectives = spec.effective, trained_effective(run)
+        # One model takes each set of weights in turn, since layers are most of a run's memory.
+        self._model = Model(theory, spec.effective)
+        self._learned = theory.sampler(spec.md_for("slhmc"), self._model)
+        self._learned.integrator.poll = context.poll
+        self.start_from(run.directory.train)
+
+    def observe(self, number: int, links: Field, proposal: Proposal, accepted: bool) -> list[Any]:
+        generator = make_generator(self.theory.spec.seed, "validate", "slhmc", number)
+        row = []
+        for effective in self._effectives:
+            self._model.assign(effective)
+            row.append(self._learned.propose(links, copy.deepcopy(generator)).probability)
+        return row

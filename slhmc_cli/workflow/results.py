@@ -1,0 +1,85 @@
+"""Reading a run: its analysis, its status and its history. Safe while the run is in progress."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from ..analysis.ensemble import Ensemble, read_ensemble
+from ..errors import InputError
+from ..spec.schema import ALGORITHMS
+from ..storage.chain import ChainStore
+from ..storage.locks import is_in_use
+from .context import Reporter
+from .run import Run
+
+
+def as_stored(run: Run, reporter: Reporter, keep_discard: bool = False) -> Run:
+    """The run under the settings that made its data, which a run file may no longer have."""
+    if not (stored := run.stored_spec()):
+        return run
+    for change in run.conflicts():
+        if change.key.partition(".")[0] in ("lattice", "gauge", "fermion"):
+            raise run.refusal(change)
+        reporter.warning(f"the run file changes {change}, but the data keeps its own settings")
+    if keep_discard:
+        stored = replace(stored, produce=replace(stored.produce, discard=run.spec.produce.discard))
+    return Run(stored, run.directory)
+
+
+def read_ensembles(run: Run, include_training: bool = False) -> dict[str, Ensemble]:
+    found = {a: read_ensemble(run.directory, run.spec, a, include_training) for a in ALGORITHMS}
+    return {algorithm: ensemble for algorithm, ensemble in found.items() if ensemble.streams}
+
+
+def _stage(name: str, chains: list[tuple[ChainStore, int]]) -> dict[str, Any]:
+    states = [(store.progress(), length) for store, length in chains]
+    done, seconds = sum(p.done for p, _ in states), sum(p.seconds for p, _ in states)
+    left = sum(max(0, length - progress.done) for progress, length in states)
+    return {
+        "stage": name,
+        "done": done,
+        "total": done + left,
+        "acceptance": sum(p.accepted for p, _ in states) / done if done else None,
+        "update_seconds_left": left * seconds / done if done else None,
+    }
+
+
+def status(run: Run) -> dict[str, Any]:
+    spec, directory = run.spec, run.directory
+    stages = [_stage("thermalize", [(directory.thermalize, spec.thermalize.trajectories)])]
+    if spec.train and spec.train.steps:
+        stages.append(_stage("train", [(directory.train, spec.train.steps)]))
+        stages.append(_stage("validate", [(directory.validation, spec.train.validation or 0)]))
+    for name in ALGORITHMS:
+        planned = range(spec.produce.streams if name in (spec.produce.algorithms or ()) else 0)
+        lengths = dict.fromkeys(directory.streams(name), 0) | {
+            i: spec.produce.length_of(i) for i in planned
+        }
+        if lengths:
+            stages.append(
+                _stage(name, [(directory.stream(name, i), n) for i, n in lengths.items()])
+            )
+    unfinished = next((s["stage"] for s in stages if s["done"] < s["total"]), "analyze")
+    return {
+        "directory": str(directory.path),
+        "running": is_in_use(directory.path),
+        "diverged": directory.divergence_note.exists(),
+        "stages": stages,
+        "next": {"validate": "train", "slhmc": "produce", "hmc": "produce"}.get(
+            unfinished, unfinished
+        ),
+    }
+
+
+def history(run: Run, algorithm: str | None, stream: int | None, discarded: bool) -> Iterator[str]:
+    """CSV lines of all streams, under one header, each led by its algorithm and stream."""
+    first, header = 1 if discarded else run.spec.produce.discard + 1, None
+    for name in [algorithm] if algorithm else ALGORITHMS:
+        for index, store in run.directory.streams(name).items():
+            for number, line in enumerate(store.lines() if stream in (None, index) else ()):
+                if number == 0 and header is None:
+                    yield (header := f"algorithm,stream,{line}")
+                elif number >= first:
+                    yield f"{name},{index},{line}"
+    if header is None:
+        raise InputError(f"{run.directory.path} has no such measurements yet; run `slhmc produce`")

@@ -1,0 +1,134 @@
+"""A run: settings, and the directory that they belong to."""
+
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ..errors import InputError, RunError
+from ..spec.memory import chain_bytes, require_memory, sample_bytes
+from ..spec.runfile import format_run, read_run
+from ..spec.schema import RunSpec
+from ..storage.atomic import replacing, write_text
+from ..storage.gauge.files import read_gauge
+from ..storage.locks import IN_USE, SETTINGS, Locks
+from ..storage.rundir import RunDirectory
+from .changes import STAGES, Change, changes_between
+from .context import Context
+from .inputs import take_in
+
+_LAST_USED = Path(".slhmc-last-run")
+
+
+@dataclass
+class Run:
+    spec: RunSpec
+    directory: RunDirectory
+    sources: dict[str, Path] = field(default_factory=dict)
+
+    def find_input(self, name: str) -> Path:
+        return self.sources.get(name, self.directory.path / name)
+
+    def stored_spec(self) -> RunSpec | None:
+        return read_run(self.directory.run_file) if self.directory.run_file.exists() else None
+
+    def conflicts(self, stages: frozenset[str] = STAGES) -> list[Change]:
+        """Differences from the stored settings that matter to the data of these stages."""
+        stored, present = self.stored_spec(), self.directory.stages_with_data() & stages
+        return (
+            [c for c in changes_between(stored, self.spec) if c.spoils & present] if stored else []
+        )
+
+    def refusal(self, change: Change) -> InputError:
+        path, stages = self.directory.path, change.spoils & self.directory.stages_with_data()
+        way_out = "or undo the change"
+        if change.spoils <= {"train", "slhmc"} and not change.key.startswith("produce."):
+            way_out = "or `slhmc train --retrain` to set the old training and SLHMC data aside"
+        return InputError(
+            f"{path} holds {', '.join(sorted(stages))} data made with other settings; changing "
+            f"{change} would mix them. Use --output NEW_DIR for a separate run, {way_out}"
+        )
+
+    def remember(self) -> None:
+        with suppress(RunError):
+            write_text(_LAST_USED, f"{self.directory.path}\n")
+
+    def _prepare(self) -> None:
+        """Refuse what cannot work before anything is written."""
+        spec, path = self.spec, self.directory.path
+        buffer = (spec.train.buffer or 0) if spec.train else 0
+        require_memory(chain_bytes(spec), "this lattice.size with its layers")
+        require_memory(chain_bytes(spec) + 2 * buffer * sample_bytes(spec), "train.buffer")
+        if spec.thermalize.start in self.sources and not (path / spec.thermalize.start).exists():
+            read_gauge(self.sources[spec.thermalize.start], spec.lattice.size, spec.lattice.colors)
+        if path.exists() and not path.is_dir():
+            raise InputError(f"{path} is a file; --output needs a directory")
+        if not self.directory.run_file.exists() and self.directory.stages_with_data():
+            raise InputError(
+                f"{path} has data but no run.toml; restore it, or use --output NEW_DIR"
+            )
+
+    def _adopt(self, locks: Locks, context: Context, retrain: bool) -> None:
+        directory, stored = self.directory, self.stored_spec()
+        changes = changes_between(stored, self.spec) if stored else []
+        alone = locks.take(IN_USE)
+        locks.take(IN_USE, shared=True, wait=True)
+        if not alone and (retrain or any(change.spoils for change in changes)):
+            what = "retrain" if retrain else f"change {next(c for c in changes if c.spoils)}"
+            raise RunError(f"another command is using {directory.path}, so this one cannot {what}")
+        failed = directory.divergence_note.exists() and any("train" in c.spoils for c in changes)
+        retrain = retrain or failed
+        if conflicts := self.conflicts(frozenset({"thermalize", "hmc"}) if retrain else STAGES):
+            raise self.refusal(conflicts[0])
+        if retrain and (
+            folder := directory.set_aside(["slhmc", "analysis", "weights.toml", "train"])
+        ):
+            context.reporter.message(f"The earlier training and its SLHMC data are now in {folder}")
+        for name, source in self.sources.items():
+            if not (directory.path / name).exists():
+                with replacing(directory.path / name) as copy, source.open("rb") as original:
+                    shutil.copyfileobj(original, copy)
+        directory.discard_empty(frozenset().union(*(change.spoils for change in changes)))
+        if changes or not stored:
+            write_text(directory.run_file, format_run(self.spec), locked=True)
+        directory.record_command(context.command, [str(change) for change in changes])
+
+    @contextmanager
+    def opened(self, context: Context, retrain: bool = False) -> Iterator[Locks]:
+        """Make the directory agree with the settings, or refuse, and keep it so while in use."""
+        self._prepare()
+        locks = Locks(self.directory.path)
+        try:
+            with locks.holding(SETTINGS):
+                self._adopt(locks, context, retrain)
+            self.remember()
+            yield locks
+        finally:
+            locks.close()
+
+
+def last_used() -> Path:
+    try:
+        return Path(os.fsdecode(_LAST_USED.read_bytes().rstrip(b"\r\n")))
+    except OSError:
+        raise InputError(
+            "no run has been used in this folder yet; name a run file or directory "
+            "(`slhmc init` lists some to start from)"
+        ) from None
+
+
+def find_run(path: Path, output: Path | None = None, overrides: Sequence[str] = ()) -> Run:
+    """`path` is a run file or a run directory."""
+    if not path.exists():
+        raise InputError(f"there is no run file or run directory {path}")
+    home = RunDirectory(path if path.is_dir() else path.parent)
+    if path.is_dir() or (path == home.run_file and home.command_log.exists()):
+        if not home.run_file.exists():
+            raise InputError(f"{path} is not a run directory: it has no {home.run_file.name}")
+        path, default = home.run_file, home.path
+    else:
+        default = Path("results") / path.stem
+    spec, sources = take_in(read_run(path, overrides), path.parent)
+    return Run(spec, RunDirectory(output or default), sources)

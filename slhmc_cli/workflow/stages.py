@@ -1,0 +1,187 @@
+"""Thermalize, train and produce. Each first runs the stages that it needs, and resumes its own.
+
+The backend is imported only when there is work, so a finished stage returns at once.
+"""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from time import sleep
+
+from ..analysis.gamma import Estimate, gamma_method
+from ..analysis.notation import with_error
+from ..errors import InputError, RunError
+from ..storage.atomic import reporting_write_errors, write_text
+from ..storage.chain import ChainStore
+from ..storage.locks import THERMALIZE, TRAIN, Locks, stream_slot
+from ..storage.weights import read_weights, write_weights
+from .context import Context
+from .run import Run
+
+Task = tuple[str, int]
+
+_LOW_ACCEPTANCE = 0.1
+
+
+def validation_result(run: Run) -> dict[str, Estimate]:
+    """The expected acceptance before and after training, and its change."""
+    if not (columns := run.directory.validation.columns()):
+        return {}
+    before, after = columns["before"], columns["after"]
+    series = {"before": before, "after": after, "change": after - before}
+    return {name: gamma_method([values]) for name, values in series.items()}
+
+
+class Stages:
+    def __init__(self, run: Run, locks: Locks, context: Context, patient: bool = False) -> None:
+        """A `patient` command waits for an earlier stage that another command is running."""
+        self.run, self.context, self._locks, self._patient = run, context, locks, patient
+        self._directory, self._reporter = run.directory, context.reporter
+
+    @contextmanager
+    def _exclusive(self, slot: int, stage: str) -> Iterator[None]:
+        if not self._locks.take(slot):
+            busy = f"another command is running the {stage} stage of {self._directory.path}"
+            if not self._patient:
+                raise RunError(f"{busy}; wait for it to end")
+            self._reporter.message(f"Waiting: {busy}")
+            while not self._locks.take(slot):
+                self.context.poll()
+                sleep(0.2)
+        try:
+            yield
+        finally:
+            self._locks.release(slot)
+
+    @contextmanager
+    def showing(self, chains: dict[str, list[tuple[ChainStore, int]]]) -> Iterator[None]:
+        for label, stores in chains.items():
+            states = [(store.progress(), length) for store, length in stores]
+            total = sum(max(length, progress.done) for progress, length in states)
+            done, accepted = sum(p.done for p, _ in states), sum(p.accepted for p, _ in states)
+            self._reporter.begin(label, total, done, accepted)
+        try:
+            yield
+        finally:
+            self._reporter.end()
+
+    def thermalize(self) -> None:
+        store, length = self._directory.thermalize, self.run.spec.thermalize.trajectories
+        if store.is_complete(length):
+            return
+        with (
+            self._exclusive(THERMALIZE, "thermalize"),
+            self.showing({"thermalize": [(store, length)]}),
+        ):
+            from .sampling import Thermalization
+
+            Thermalization(self.run, self.context).run(store, length, "thermalize")
+        if length >= 20:
+            acceptance = store.columns()["accepted"][length // 2 :].mean()
+            if acceptance < _LOW_ACCEPTANCE:
+                self._reporter.warning(
+                    f"only {acceptance:.0%} of the last thermalizing trajectories were accepted, "
+                    "so the field may be far from equilibrium; use more md.steps"
+                )
+
+    def _weights_are_current(self) -> bool:
+        """The seal ties weights.toml to a finished training, and shows if it is edited later."""
+        directory, train = self._directory, self.run.spec.train
+        assert train
+        if not (directory.weights_file.exists() and directory.weights_seal.exists()):
+            return False
+        steps, _, digest = directory.weights_seal.read_text().strip().partition(" ")
+        if steps == str(train.steps) and digest != self._weights_digest():
+            raise InputError(
+                f"{directory.weights_file} has been edited since training. Delete it to have it "
+                "written again, or give it to a new run as effective.start_from"
+            )
+        return steps == str(train.steps)
+
+    def _weights_digest(self) -> str:
+        numbers = read_weights(self._directory.weights_file).effective.numbers()
+        return hashlib.sha256(repr(numbers).encode()).hexdigest()
+
+    def _fit(self, steps: int) -> None:
+        directory, spec = self._directory, self.run.spec
+        if directory.divergence_note.exists():
+            raise RunError(directory.divergence_note.read_text(encoding="utf-8").strip())
+        if not directory.train.is_complete(steps):
+            with reporting_write_errors(directory.validation.folder):
+                directory.validation.remove()
+        effective = spec.effective
+        if steps:
+            from .learning import Training
+
+            with self.showing({"train": [(directory.train, steps)]}):
+                training = Training(self.run, self.context)
+                training.run(directory.train, steps, "train")
+            effective = training.model.current_spec()
+            del training
+        assert effective
+        write_weights(directory.weights_file, spec, effective)
+        write_text(directory.weights_seal, f"{steps} {self._weights_digest()}\n", locked=True)
+
+    def train(self, report: bool = False) -> None:
+        train, directory = self.run.spec.train, self._directory
+        self.thermalize()
+        if train is None:
+            if report:
+                self._reporter.message("There is no [effective] table, so nothing to train.")
+            return
+        trials = (train.validation or 0) if train.steps else 0
+
+        def fitted() -> bool:
+            sound = not train.steps or directory.train.is_complete(train.steps)
+            return sound and self._weights_are_current()
+
+        def validated() -> bool:
+            return not trials or directory.validation.is_complete(trials)
+
+        if not (fitted() and validated()):
+            report = True
+            with self._exclusive(TRAIN, "train"):
+                if not fitted():
+                    self._fit(train.steps)
+                if not validated():
+                    from .learning import Validation
+
+                    with self.showing({"validate": [(directory.validation, trials)]}):
+                        Validation(self.run, self.context).run(
+                            directory.validation, trials, "validate"
+                        )
+        if report and (result := validation_result(self.run)):
+            self._report(result)
+
+    def _report(self, result: dict[str, Estimate]) -> None:
+        before, after = (with_error(result[k].value, result[k].error) for k in ("before", "after"))
+        self._reporter.message(
+            f"Expected SLHMC acceptance on fresh trajectories: {before} before training, {after} after."
+        )
+        change = result["change"]
+        if change.error is not None and change.value < -2 * change.error:
+            self._reporter.warning(
+                "training made the acceptance worse. The default recipe (train.loss = "
+                '"difference" with train.optimizer = "lm") fits what the Metropolis test sees'
+            )
+
+    def plan(self, algorithms: Sequence[str], only_stream: int | None = None) -> list[Task]:
+        """Run the earlier stages, and claim the streams that are not finished."""
+        produce = self.run.spec.produce
+        if "slhmc" in algorithms and not self.run.spec.effective:
+            raise InputError("SLHMC needs an [effective] table in the run file")
+        if only_stream is not None and not 0 <= only_stream < produce.streams:
+            raise InputError(f"--stream counts from 0 to {produce.streams - 1}, not {only_stream}")
+        self.train() if "slhmc" in algorithms else self.thermalize()
+        indices = range(produce.streams) if only_stream is None else [only_stream]
+        tasks = [
+            (algorithm, index)
+            for algorithm in sorted(algorithms, reverse=True)  # SLHMC streams are the longer ones
+            for index in indices
+            if not self._directory.stream(algorithm, index).is_complete(produce.length_of(index))
+        ]
+        for algorithm, index in tasks:
+            if not self._locks.take(stream_slot(algorithm, index)):
+                folder = self._directory.stream(algorithm, index).folder
+                raise RunError(f"another command is already writing {folder}")
+        return tasks
