@@ -1,4 +1,4 @@
-"""Plaquette, link trace and Polyakov loop."""
+"""Plaquette and Polyakov loop."""
 
 from functools import cached_property
 
@@ -19,11 +19,6 @@ class GaugeObservables:
 
     def plaquette(self, links: Field) -> float:
         return mean_trace(self._plaquette, "plaquette", links)
-
-    def link_trace(self, links: Field) -> float:
-        lattice = self._lattice
-        total = pointwise.inner(lattice, lattice.unit_links(), links)
-        return total / (4 * lattice.volume * lattice.colors)
 
     def polyakov(self, links: Field) -> complex:
         """The volume average of the temporal tr P, not divided by N."""

@@ -41,9 +41,9 @@ def kinetic_energy(lattice: Lattice, momenta: Field) -> float:
 def random_links(lattice: Lattice, generator: Generator) -> Field:
     """A hot start: a few large random rotations leave each link as good as uniform on the group."""
     links, momenta = lattice.unit_links(), lattice.new_algebra()
-    for _ in range(4):
+    for _ in range(8):
         draw_momenta(lattice, momenta, generator)
-        pointwise.drift(lattice, links, momenta, 3.0)
+        pointwise.drift(lattice, links, momenta, 8.0)
     pointwise.reunitarize(lattice, links)
     return links
 

@@ -44,7 +44,9 @@ def measure_file(
         )
         context.watch_compiler()
         lattice = Lattice(shape.size, shape.colors, context.threads_for(shape))
-        values = measure_flow(lattice, onto_group(lattice, links), flow, context.poll)
+        is_exact = field.distance_from_group(links).max() < 1e-10  # Then it is measured as stored.
+        start = lattice.pack(links) if is_exact else onto_group(lattice, links)
+        values = measure_flow(lattice, start, flow, context.poll)
         result |= dict(zip(flow_columns(flow), values, strict=True))
     return result
 

@@ -1,0 +1,152 @@
+"""Networks and actions on NumPy arrays, built by the same code as in the commands.
+
+A gauge field is a complex array [x, y, z, t, direction, row, column]. The gradient Ū of a real
+function f has the same shape, with df = Σ Re tr Ū† dU for every change of U within the group.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .actions import action
+from .backend.group import Field, Matrices
+from .backend.lattice import Lattice
+from .errors import InputError
+from .network.weights import Parameter
+from .spec.runfile import parse_run
+from .storage.gauge.field import dagger, distance_from_group
+from .storage.gauge.files import read_gauge, write_gauge
+from .storage.gauge.payload import GROUP_TOLERANCE
+from .workflow.fields import trained_weights
+from .workflow.run import find_run
+from .workflow.sampling import onto_group
+from .workflow.theory import Model, Theory
+
+__all__ = ["Action", "Actions", "Gradients", "Network", "read_gauge", "write_gauge"]
+
+
+@dataclass(frozen=True)
+class Gradients:
+    """`links` is tangent to the group; `weights` has the keys and shapes of the owner's weights."""
+
+    links: Matrices
+    weights: dict[str, Field]
+
+
+class _OnArrays:
+    def __init__(self, lattice: Lattice, parameters: Mapping[str, Parameter]) -> None:
+        self._lattice, self._parameters = lattice, parameters
+
+    @property
+    def weights(self) -> dict[str, Field]:
+        """The live arrays, [weight, share]: writing into them changes the network."""
+        return {name: parameter.values for name, parameter in self._parameters.items()}
+
+    def _pack(self, links: Matrices) -> Field:
+        packed = onto_group(self._lattice, links)
+        if distance_from_group(links).max() > GROUP_TOLERANCE:
+            raise InputError(f"the links are not in SU({self._lattice.colors})")
+        for parameter in self._parameters.values():
+            parameter.gradient.fill(0.0)
+        return packed
+
+    def _gradients(self, links: Matrices, gradient: Field) -> Gradients:
+        weights = {name: p.gradient.copy() for name, p in self._parameters.items() if not p.frozen}
+        return Gradients(_tangent(self._lattice.unpack(gradient), links), weights)
+
+
+def _tangent(gradient: Matrices, links: Matrices) -> Matrices:
+    product = gradient @ dagger(links)
+    algebra, colors = (product - dagger(product)) / 2, links.shape[-1]
+    algebra -= np.einsum("...aa", algebra)[..., None, None] * np.eye(colors) / colors
+    return algebra @ links
+
+
+class Network(_OnArrays):
+    """`layers` and `loops` are the run file's tables, as dictionaries."""
+
+    def __init__(
+        self,
+        size: Sequence[int],
+        colors: int,
+        layers: Sequence[Mapping[str, Any]],
+        loops: Mapping[str, Any] | None = None,
+    ) -> None:
+        document = {
+            "lattice": {"size": list(size), "colors": colors},
+            "gauge": {"beta": 0},
+            "loops": dict(loops or {}),
+            "effective": {"gauge_layers": [dict(layer) for layer in layers]},
+        }
+        try:
+            spec = parse_run(document)
+        except InputError as error:
+            raise InputError(str(error).replace("effective.gauge_layers", "layers")) from None
+        theory = Theory(spec)
+        self._network = theory.network(spec.networks()["effective.gauge_layers"])
+        numbered = enumerate(self._network.layers, 1)
+        super().__init__(theory.lattice, {f"layer{k}": layer.weights for k, layer in numbered})
+
+    def __call__(self, links: Matrices) -> Matrices:
+        return self._lattice.unpack(self._network.forward(self._pack(links)))
+
+    def pullback(self, links: Matrices, gradient: Matrices) -> Gradients:
+        """The gradients of a function of the output, given its gradient for the output."""
+        output = self._lattice.unpack(self._network.forward(self._pack(links)))
+        packed = self._lattice.pack(_tangent(gradient, output))
+        self._network.backward(packed, train=True)
+        return self._gradients(links, packed)
+
+
+class Action(_OnArrays):
+    def __init__(self, inner: action.Action, parameters: Mapping[str, Parameter]) -> None:
+        super().__init__(inner.lattice, parameters)
+        self._action = inner
+
+    def __call__(self, links: Matrices) -> float:
+        return float(self._action.value(self._pack(links)))
+
+    def gradients(self, links: Matrices) -> Gradients:
+        gradient = self._lattice.new_links()
+        self._action.gradient(self._pack(links), gradient, train=True)
+        return self._gradients(links, gradient)
+
+
+class Actions:
+    """A run's `target` and `effective` actions, which share their pseudofermions, at first zero.
+
+    `run` is a run file, a run directory, or a dictionary like a run file. The effective action has
+    the trained weights if there are any, and is None without an [effective] table.
+    """
+
+    def __init__(self, run: Path | str | Mapping[str, Any]) -> None:
+        if isinstance(run, Mapping):
+            self._theory, trained = Theory(parse_run(dict(run))), None
+        else:
+            found = find_run(Path(run))
+            self._theory, trained = Theory(found.spec, 1, found.find_input), trained_weights(found)
+        spec = self._theory.spec
+        md = replace(spec.md.exact(), hasenbusch=())
+        self.target = Action(self._theory.target(md), {})
+        self.effective: Action | None = None
+        if spec.effective:
+            model = Model(self._theory, spec.effective)
+            model.assign(trained or spec.effective)
+            model.scale.frozen = model.beta.frozen = False
+            self.effective = Action(self._theory.effective(md, model), model.parameters)
+
+    def draw_pseudofermions(self, links: Matrices, seed: int | np.random.Generator) -> None:
+        """From the target action, as at the start of a trajectory."""
+        self.target._action.refresh(self.target._pack(links), np.random.default_rng(seed))
+
+    def set_pseudofermions(self, *fields: Matrices) -> None:
+        """One [x, y, z, t, colour] for each started four flavours of each species; even sites count."""
+        lattice, own = self._theory.lattice, self._theory.pseudofermions()
+        shape = (*lattice.size, lattice.colors)
+        if [np.shape(field) for field in fields] != [shape] * len(own):
+            raise InputError(f"this run has {len(own)} pseudofermion fields of shape {shape}")
+        for (_, pseudofermion), field in zip(own, fields, strict=True):
+            np.copyto(pseudofermion.field, lattice.pack_vectors(np.asarray(field, complex))[0])

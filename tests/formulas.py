@@ -1,0 +1,178 @@
+"""The physics again in plain NumPy, sharing no code with the package."""
+
+from itertools import combinations, permutations
+
+import numpy as np
+
+
+def dagger(m):
+    return m.conj().swapaxes(-1, -2)
+
+
+def trace(m):
+    return np.einsum("...aa", m)
+
+
+def traceless(m):
+    a = (m - dagger(m)) / 2
+    return a - trace(a)[..., None, None] * np.eye(m.shape[-1]) / m.shape[-1]
+
+
+def expm(q):
+    values, vectors = np.linalg.eigh(-1j * q)
+    return (vectors * np.exp(1j * values)[..., None, :]) @ dagger(vectors)
+
+
+def random_algebra(shape, colors, rng):
+    full = (*shape, colors, colors)
+    return traceless(rng.normal(size=full) + 1j * rng.normal(size=full))
+
+
+def random_field(size, colors, seed=0, roughness=0.6):
+    return expm(
+        random_algebra((*size, 4), colors, np.random.default_rng(seed)) * roughness / colors**0.5
+    )
+
+
+def gauge_transform(links, g):
+    ahead = np.stack([np.roll(g, -1, mu) for mu in range(4)], axis=4)
+    return g[..., None, :, :] @ links @ dagger(ahead)
+
+
+def line(links, steps):
+    """Steps are ±1 to ±4; `links` is a field, or a list with a field of matrices for each step."""
+    product, offset = None, np.zeros(4, int)
+    for k, step in enumerate(steps):
+        mu = abs(step) - 1
+        field = links[k] if isinstance(links, list) else links[..., mu, :, :]
+        offset[mu] -= step < 0
+        link = np.roll(field, tuple(-offset), (0, 1, 2, 3))
+        offset[mu] += step > 0
+        link = link if step > 0 else dagger(link)
+        product = link if product is None else product @ link
+    return product
+
+
+def sideways(*used):
+    return [sign * nu for nu in range(1, 5) if nu not in map(abs, used) for sign in (1, -1)]
+
+
+def staple_paths(name, m):
+    if name == "plaquette":
+        return [(n, m, -n) for n in sideways(m)]
+    if name == "rectangle":
+        return [
+            p
+            for n in sideways(m)
+            for p in [(n, n, m, -n, -n), (n, m, m, -n, -m), (-m, n, m, m, -n)]
+        ]
+    assert name == "chair"
+    return [
+        path
+        for n in sideways(m)
+        for r in sideways(m, n)
+        for path in [(n, r, m, -r, -n), (n, r, -n, m, -r), (r, m, n, -r, -n)]
+    ]
+
+
+def staples(links, name):
+    sums = [sum(line(links, path) for path in staple_paths(name, m)) for m in range(1, 5)]
+    return np.stack(sums, axis=4)
+
+
+def loop_term(links, name):
+    if not name.startswith("polyakov"):
+        return staples(links, name) @ dagger(links)
+    axes = {"space": "xyz", "time": "t"}.get(name[9:], name[9:])
+    term = np.zeros_like(links)
+    for mu in map("xyzt".index, axes):
+        term[..., mu, :, :] = links.shape[mu] * line(links, [mu + 1] * links.shape[mu])
+    return term
+
+
+def generator(links, loops, weights):
+    return traceless(
+        sum(w * loop_term(links, name) for name, w in zip(loops, weights, strict=True))
+    )
+
+
+def stout(links, loops, weights):
+    return expm(generator(links, loops, weights)) @ links
+
+
+def flow(links, loops, weights, time, steps):
+    for _ in range(steps):
+        z0 = time / steps * generator(links, loops, weights)
+        links = expm(z0 / 4) @ links
+        z1 = time / steps * generator(links, loops, weights)
+        links = expm(8 / 9 * z1 - 17 / 36 * z0) @ links
+        z2 = time / steps * generator(links, loops, weights)
+        links = expm(3 / 4 * z2 - 8 / 9 * z1 + 17 / 36 * z0) @ links
+    return links
+
+
+def project(z):
+    left, _, right = np.linalg.svd(z)
+    v = left @ right
+    return v / (np.linalg.det(v) ** (1 / z.shape[-1]))[..., None, None]
+
+
+def nested(links, alphas, kind):
+    def decorated(m, excluded):
+        thin = links[..., m - 1, :, :]
+        if len(excluded) == 3:
+            return thin
+        mean = 0
+        for n in sideways(m, *excluded)[::2]:
+            side, middle = decorated(n, (*excluded, m)), decorated(m, (*excluded, n))
+            mean = mean + sum(line([side, middle, side], (s, m, -s)) for s in (n, -n))
+        alpha, mean = alphas[len(excluded)], mean / (6 - 2 * len(excluded))
+        if kind == "hyp":
+            return project((1 - alpha) * thin + alpha * mean)
+        return expm(traceless(alpha * mean @ dagger(thin))) @ thin
+
+    return np.stack([decorated(m, ()) for m in range(1, 5)], axis=4)
+
+
+def gauge_action(links, beta, c1=0.0):
+    def total(paths):
+        return sum((1 - trace(line(links, path)).real / links.shape[-1]).sum() for path in paths)
+
+    plaquettes = total((m, n, -m, -n) for m, n in combinations(range(1, 5), 2))
+    rectangles = total((m, m, n, -m, -m, -n) for m, n in permutations(range(1, 5), 2))
+    return beta * ((1 - 8 * c1) * plaquettes + c1 * rectangles)
+
+
+def dirac_matrix(links, mass, signs=(1, 1, 1, -1)):
+    size, colors = links.shape[:4], links.shape[-1]
+    matrix = np.zeros((*size, colors, *size, colors), complex)
+    for site in np.ndindex(size):
+        for mu in range(4):
+            ahead = tuple((x + (nu == mu)) % size[nu] for nu, x in enumerate(site))
+            sign = (-1) ** sum(site[:mu]) * (signs[mu] if ahead[mu] == 0 else 1)
+            matrix[(*site, slice(None), *ahead)] += sign * links[site][mu] / 2
+            matrix[(*ahead, slice(None), *site)] -= sign * dagger(links[site][mu]) / 2
+    count = int(np.prod(size)) * colors
+    return matrix.reshape(count, count) + mass * np.eye(count)
+
+
+def even_entries(size, colors):
+    return np.repeat(np.indices(size).sum(axis=0).ravel() % 2 == 0, colors)
+
+
+def even_spectrum(links, mass, signs=(1, 1, 1, -1)):
+    """Eigenvalues and eigenvectors of (D†D)_ee."""
+    d = dirac_matrix(links, mass, signs)[:, even_entries(links.shape[:4], links.shape[-1])]
+    return np.linalg.eigh(dagger(d) @ d)
+
+
+def fermion_action(links, phi, mass, flavors, signs=(1, 1, 1, -1)):
+    values, vectors = even_spectrum(links, mass, signs)
+    amplitudes = dagger(vectors) @ phi.ravel()[even_entries(links.shape[:4], links.shape[-1])]
+    return np.abs(amplitudes) ** 2 @ values ** (-flavors / 4)
+
+
+def slope(function, step=1e-4):
+    return (8 * (function(step) - function(-step)) - function(2 * step) + function(-2 * step)) / (
+        12 * step
+    )

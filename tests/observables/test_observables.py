@@ -1,0 +1,88 @@
+import formulas as f
+import numpy as np
+import pytest
+from setups import build
+
+from slhmc_cli.backend.lattice import Lattice
+from slhmc_cli.observables.fermion import pion_correlator
+from slhmc_cli.observables.flow import along_flow, clover
+from slhmc_cli.workflow.meters import Meters
+
+
+@pytest.mark.parametrize("colors", [2, 3])
+def test_a_row_of_measurements_against_dense_algebra(colors):
+    size, count = (4, 2, 2, 6), 400
+    fermion = {"mass": [0.2, 0.5], "flavors": [2, 1], "layers": [{"weights": [0.1]}]}
+    measure = {"condensate": {"vectors": 3}, "polyakov": {"every": 2}}
+    theory, _ = build(
+        lattice={"size": list(size), "colors": colors},
+        fermion=fermion,
+        effective={},
+        measure=measure,
+    )
+    field, meters = (
+        f.random_field(size, colors),
+        Meters(theory, np.random.default_rng(0), lambda: None),
+    )
+    rows = np.array([meters.row(theory.lattice.pack(field), n) for n in range(count)], float)
+    found = dict(zip(meters.columns, rows.T, strict=True))
+
+    assert found["plaquette"] == pytest.approx(1 - f.gauge_action(field, 1) / (6 * 96))
+    loop = f.trace(f.line(field, [4] * 6)).mean()
+    assert found["polyakov_re"][::2] + 1j * found["polyakov_im"][::2] == pytest.approx(loop)
+    assert np.isnan(found["polyakov_abs"][1::2]).all()
+    smeared = f.stout(field, ["plaquette"], [0.1])
+    light, heavy = (
+        np.trace(np.linalg.inv(f.dirac_matrix(smeared, m))).real / 96 for m in (0.2, 0.5)
+    )
+    total = light / 2 + heavy / 4
+    for suffix, exact in {
+        "_1": light / 2,
+        "_2": heavy / 4,
+        "": total,
+        "_squared": total**2,
+    }.items():
+        values = found[f"chiral_condensate{suffix}"]
+        assert values.mean() == pytest.approx(exact, abs=4 * values.std() / count**0.5)
+        assert values.std() / count**0.5 < 0.01 * exact
+
+
+@pytest.mark.parametrize("colors", [2, 3])
+def test_pion_correlator_against_the_dense_inverse(colors):
+    size, source = (4, 2, 2, 6), (1, 0, 1, 4)
+    theory, _ = build(lattice={"size": list(size), "colors": colors})
+    field = f.random_field(size, colors)
+    theory.operator.load(theory.lattice.pack(field))
+    propagator = np.linalg.inv(f.dirac_matrix(field, 0.2)).reshape(*size, colors, *size, colors)
+    expected = (np.abs(propagator[(..., *source, slice(None))]) ** 2).sum(axis=(0, 1, 2, 4, 5))
+    np.testing.assert_allclose(
+        pion_correlator(theory.operator, 0.2, source), np.roll(expected, -4), rtol=1e-9
+    )
+
+
+def test_clover_of_a_constant_abelian_field():
+    """One unit of flux in xy and in zt, along σ3, has charge 2 in the continuum."""
+    extent = 8
+    x, angle = np.indices((extent,) * 4), 2 * np.pi / extent**2
+    phases = np.zeros((*x.shape[1:], 4))
+    for mu, nu in [(0, 1), (2, 3)]:
+        phases[..., nu] = angle * x[mu]
+        phases[..., mu] = -angle * extent * x[nu] * (x[mu] == extent - 1)
+    lattice = Lattice((extent,) * 4, 2)
+    result = clover(lattice, lattice.pack(f.expm(1j * phases[..., None, None] * np.diag([1, -1]))))
+    assert result.charge == pytest.approx(2 * (np.sin(angle) / angle) ** 2, rel=1e-12)
+    assert [result.temporal_energy, result.spatial_energy] == pytest.approx(
+        [2 * np.sin(angle) ** 2] * 2
+    )
+
+
+@pytest.mark.parametrize(
+    ("action", "weights"), [("wilson", [1, 0]), ("symanzik", [5 / 3, -1 / 12])]
+)
+def test_measurements_follow_the_flow(action, weights):
+    size = (4, 2, 4, 2)
+    field, lattice = f.random_field(size, 3), Lattice(size, 3)
+    results = along_flow(lattice, lattice.pack(field), action, [0, 0.1, 0.22], 0.05)
+    for result, (time, steps) in zip(results, [(0, 0), (0.1, 2), (0.12, 3)], strict=True):
+        field = f.flow(field, ["plaquette", "rectangle"], weights, time, steps)
+        assert vars(result) == pytest.approx(vars(clover(lattice, lattice.pack(field))))

@@ -1,0 +1,78 @@
+"""Small run descriptions and helpers that many tests share."""
+
+import copy
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import tomli_w
+
+from slhmc_cli.spec.runfile import override, parse_run
+from slhmc_cli.workflow.theory import Model, Theory
+
+ROOT = Path(__file__).parents[1]
+COMMAND = [sys.executable, "-m", "slhmc_cli"]
+PAPER_LOOPS = ["plaquette", "polyakov_space", "polyakov_time"]
+SMALL = {
+    "lattice": {"size": [4, 2, 2, 4], "colors": 2},
+    "gauge": {"beta": 2.3},
+    "fermion": {"mass": 0.4},
+    "md": {"integrator": "omelyan", "steps": 4},
+    "effective": {"mass": 0.5, "layers": [{"loops": PAPER_LOOPS}, {"loops": ["plaquette"]}]},
+    "thermalize": {"trajectories": 20},
+    "train": {"steps": 40, "fit_every": 20, "validation": 10},
+    "produce": {"trajectories": 60, "streams": 2, "discard": 5},
+}
+
+
+def document(*assignments, without=(), **tables):
+    result = copy.deepcopy({k: v for k, v in (SMALL | tables).items() if k not in without})
+    for assignment in assignments:
+        override(result, assignment)
+    return result
+
+
+def build(*assignments, threads=1, **tables):
+    spec = parse_run(document(*assignments, **tables))
+    theory = Theory(spec, threads)
+    return theory, Model(theory, spec.effective) if spec.effective else None
+
+
+def write_run(path, *assignments, **tables):
+    path.write_text(tomli_w.dumps(document(*assignments, **tables)))
+    return path
+
+
+def slhmc(*arguments, status=0, env=None, launcher=(), **options):
+    result = subprocess.run(
+        [*launcher, *COMMAND, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        env=os.environ | (env or {}),
+        timeout=600,
+        **options,
+    )
+    assert "Traceback" not in result.stderr, result.stderr
+    assert result.returncode == status, result.stderr
+    return result
+
+
+def slhmc_json(*arguments, **options):
+    def refuse(constant):
+        raise AssertionError(f"JSON holds {constant}")
+
+    return json.loads(
+        slhmc(*arguments, "--format", "json", **options).stdout, parse_constant=refuse
+    )
+
+
+def numbers_in(directory):
+    """Everything in a run directory that must not depend on how the run was carried out."""
+    paths = [*Path(directory).rglob("*.csv"), *Path(directory).glob("weights.toml")]
+    found = {
+        str(p.relative_to(directory)): p.read_text() for p in paths if p.parent.name != "analysis"
+    }
+    assert found
+    return found
