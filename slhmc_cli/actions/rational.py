@@ -41,7 +41,10 @@ def _quarter_period(complementary_modulus: float) -> float:
 
 def _zolotarev_points(low: float, high: float, count: int) -> Field:
     """high · dn²(u, k) at equal steps in u, with dn summed as a row of hyperbolic secants."""
-    period, other = _quarter_period(math.sqrt(low / high)), _quarter_period(math.sqrt(1 - low / high))
+    period, other = (
+        _quarter_period(math.sqrt(low / high)),
+        _quarter_period(math.sqrt(1 - low / high)),
+    )
     u = (np.arange(count) + 0.5) / count * period
     arguments = math.pi / (2 * other) * (u[:, None] - 2 * period * np.arange(-200, 201))
     dn = math.pi / (2 * other) * (1 / np.cosh(np.clip(arguments, -700, 700))).sum(axis=1)

@@ -1,13 +1,14 @@
 """The staggered operator on given links: its hopping term, solves and gradient."""
 
 from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..backend import dirac, pointwise
+from ..backend import dirac, pointwise, solver
 from ..backend.group import Field
 from ..backend.lattice import Lattice, aligned_zeros
-from ..backend.solver import conjugate_gradient
 from ..errors import RunError
 
 # Of solves that decide the Metropolis test or give a measurement, whatever the force uses.
@@ -15,6 +16,9 @@ TIGHT_TOLERANCE = 1e-11
 # The solver's own residual keeps falling when rounding has stopped the true one.
 _STALLED_RESIDUAL = 1e-8
 LARGEST_EIGENVALUE = 16.0
+# Single precision pays up to this condition number. It is used only for tolerances well below its
+# own rounding, so that it cannot be what limits reversibility, and well above that of doubles.
+_SINGLE_CONDITION, _SINGLE_TOLERANCES = 2e5, (1e-12, 1e-8)
 
 
 class Staggered:
@@ -37,6 +41,11 @@ class Staggered:
         self._residual, self._odd = lattice.new_vectors(), lattice.new_vectors()
         self._report = np.zeros(1)
         self._reserve(1)
+        self._can_pair, self._is_rounded = lattice.layout.paired_neighbours is not None, False
+
+    @cached_property
+    def _singles(self) -> list[Any]:
+        return [self.lattice.in_single_precision(like) for like in [self._odd] * 4 + [self._links]]
 
     def _reserve(self, count: int) -> None:
         self._stack, self._directions = (self.lattice.new_vectors(count) for _ in range(2))
@@ -44,6 +53,7 @@ class Staggered:
 
     def load(self, links: Field) -> None:
         pointwise.scale_each(self.lattice, self._links, links, self._phases, 0)
+        self._is_rounded = False
 
     def to_odd(self, even: Field) -> Field:
         """H_oe ψ."""
@@ -58,14 +68,35 @@ class Staggered:
     def dot(self, left: Field, right: Field) -> float:
         return dirac.dot(self.lattice, left, right)
 
+    def _solve_mixed(self, source: Field, shift: float, tolerance: float) -> bool:
+        """Whether single-precision iterations were suitable, and succeeded."""
+        condition, (tightest, loosest) = 1 + LARGEST_EIGENVALUE / shift, _SINGLE_TOLERANCES
+        if not (
+            self._can_pair and condition < _SINGLE_CONDITION and tightest < tolerance <= loosest
+        ):
+            return False
+        if not self._is_rounded:
+            solver.round_links(self.lattice, self._singles[-1], self._links)
+            self._is_rounded = True
+        fields = self._solutions[0], self._residual, self._odd, self._links, source, *self._singles
+        fall = min(0.1, max(3e-4, 1e-6 * condition))
+        most = min(self.most_iterations, int(30 * condition**0.5))  # twice the bound for exact CG
+        residual = solver.mixed_conjugate_gradient(
+            self.lattice, *fields, shift, tolerance, fall, most, self._report
+        )
+        self.iterations += int(self._report[0])
+        return residual <= tolerance
+
     def solve(self, source: Field, shifts: Field, tolerance: float) -> list[Field]:
         """(K + shift)⁻¹ source for each of the ascending shifts. Non-finite links give NaN."""
         count = len(shifts)
+        if count == 1 and self._solve_mixed(source, shifts.item(), tolerance):
+            return self._solutions[:1]
         if count > len(self._solutions):
             self._reserve(count)
         work = self._stack, self._directions, self._residual, self._odd
         limits = tolerance, self.most_iterations
-        residual = conjugate_gradient(
+        residual = solver.conjugate_gradient(
             self.lattice, *work, self._links, source, shifts, count, *limits, self._report
         )
         self.iterations += int(self._report[0])

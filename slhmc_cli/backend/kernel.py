@@ -23,7 +23,19 @@ from .elements import Element
 from .group import Group
 from .lattice import Lattice
 from .team import Member
-from .trace import DOUBLE, I32, I64, LANES, VECTOR, Memory, Number, Value, emitting_into, loop
+from .trace import (
+    DOUBLE,
+    I32,
+    I64,
+    LANES,
+    SINGLES,
+    VECTOR,
+    Memory,
+    Number,
+    Value,
+    emitting_into,
+    loop,
+)
 
 # Called when a kernel has to be compiled, as opposed to loaded from the cache.
 compile_observers: list[Callable[[], None]] = []
@@ -39,10 +51,15 @@ class Place:
 class Grid(Member):
     """The lattice as a kernel sees it."""
 
-    def __init__(self, context: Memory, group: Group) -> None:
+    def __init__(self, context: Memory, group: Group, paired: int = 0) -> None:
         super().__init__(context)
-        self.group, self.sites = group, self.extras[0]
-        self.neighbours, self.lanes = Memory.at_address(self.extras[1], I32), LANES
+        self._context, self.group = context, group
+        self.sites, self.lanes = self.extras[0] >> paired, LANES << paired
+        self.neighbours = Memory.at_address(self.extras[1 + paired], I32)
+
+    def paired(self) -> Grid:
+        """The grid of single-precision fields; see `Layout.paired_neighbours`."""
+        return Grid(self._context, self.group, paired=1)
 
     def step(self, start: Place, direction: Number) -> Place:
         place = self.neighbours[start.site * 8 + direction]
@@ -126,6 +143,14 @@ class Vectors(ElementField):
     @staticmethod
     def element(group: Group) -> tuple[type[Element], int]:
         return group.vector, group.vector_size
+
+
+class SingleLinks(Links):
+    numba_type, item = types.float32[:, :, :, ::1], SINGLES
+
+
+class SingleVectors(Vectors):
+    numba_type, item = types.float32[:, :, ::1], SINGLES
 
 
 class _Announcer(Listener):  # type: ignore[misc]

@@ -40,7 +40,8 @@ class Lattice:
         self.group: Group = SU2() if colors == 2 else SUN(colors)
         self.layout = Layout(self.size, LANES)
         self.sites = self.layout.sites
-        extras = [self.sites, self.layout.neighbours.ctypes.data]
+        tables = self.layout.neighbours, self.layout.paired_neighbours
+        extras = [self.sites, *(0 if table is None else table.ctypes.data for table in tables)]
         self.team = Team(min(threads, MOST_THREADS), 4 * self.sites, extras)
         self._scratch: dict[tuple[str, int], Field] = {}
 
@@ -54,6 +55,10 @@ class Lattice:
     def new_vectors(self, stack: int = 1) -> Field:
         """A colour vector on each site of one parity, or several such fields end to end."""
         return aligned_zeros(stack * self.sites // 2, self.group.vector_size, LANES)
+
+    def in_single_precision(self, field: Field) -> Any:
+        """Zeros that can hold `field` in single precision, in the layout with twice the lanes."""
+        return aligned_zeros(len(field) // 2, *field.shape[1:-1], 2 * LANES, dtype=np.float32)
 
     def scratch(self, name: str, stack: int = 1) -> Field:
         """Link-shaped working memory, shared by all who ask for it by this name."""

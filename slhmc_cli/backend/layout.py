@@ -27,7 +27,7 @@ def half_shifts(size: tuple[int, ...]) -> Indices:
 class Layout:
     def __init__(self, size: tuple[int, ...], lanes: int) -> None:
         self.size, self.lanes = size, lanes
-        shifts = half_shifts(size)[:lanes]
+        shifts = half_shifts(size)[: 2 * lanes]
         everywhere = np.indices(size).reshape(4, -1).T
         leader = np.arange(len(everywhere))
         for shift in shifts[1:]:
@@ -35,12 +35,21 @@ class Layout:
         leaders = everywhere[leader == np.arange(len(leader))]
         odd = leaders.sum(axis=1) % 2 == 1
         leaders = np.stack([leaders[~odd], leaders[odd]], axis=1).reshape(-1, 4)
+        # Where there are enough shifts, site s and site s + sites / 2 side by side make a site of
+        # twice the lanes. That is the layout of single precision.
+        self.paired_neighbours = None
+        if len(shifts) > lanes:
+            self.paired_neighbours = self._neighbours(leaders, shifts)
+            leaders, shifts = np.vstack([leaders, leaders + shifts[lanes]]), shifts[:lanes]
         self.sites = len(leaders)
         self.points = self._point(leaders[:, None] + shifts)
-        self.places = np.argsort(self.points, axis=None)
+        self.neighbours = self._neighbours(leaders, shifts)
+
+    def _neighbours(self, leaders: Indices, shifts: Indices) -> NDArray[np.int32]:
+        """[site, direction] to place. Directions 0 to 3 are +x +y +z +t, 4 to 7 their opposites."""
+        places = np.argsort(self._point(leaders[:, None] + shifts), axis=None)
         steps = np.vstack([np.eye(4, dtype=int), -np.eye(4, dtype=int)])
-        # Directions 0 to 3 are +x +y +z +t, and 4 to 7 their opposites.
-        self.neighbours = self.places[self._point(leaders[:, None] + steps)].astype(np.int32)
+        return places[self._point(leaders[:, None] + steps)].astype(np.int32)
 
     def _point(self, coordinates: Indices) -> Indices:
         return np.ravel_multi_index(tuple(np.moveaxis(coordinates, -1, 0)), self.size, mode="wrap")

@@ -1,14 +1,93 @@
-"""Multi-shift conjugate gradient for (K + σ_i) x_i = b; one shift is the plain algorithm.
+"""Conjugate gradient for (K + σ) x = b: with many shifts at once, or with one in mixed precision.
 
 Every solve starts from zero. A guess from earlier steps would make the force depend on the
-trajectory's past, and so spoil reversibility.
+trajectory's past, and so spoil reversibility. The kernels return |r| / |b|, and put the number of
+iterations in `report`.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
 from .dirac import hop_at
-from .kernel import Grid, Integer, Links, Real, Reals, Vectors, kernel
-from .trace import DOUBLE, Memory, Value, Variable, choose, loop, repeat_while, sqrt, when
+from .kernel import Grid, Integer, Links, Real, Reals, SingleLinks, SingleVectors, Vectors, kernel
+from .trace import (
+    DOUBLE,
+    Memory,
+    Value,
+    Variable,
+    choose,
+    larger,
+    loop,
+    repeat_while,
+    sqrt,
+    to_double,
+    to_single,
+    when,
+)
 
 MOST_SHIFTS = 64
+
+
+@dataclass
+class _System:
+    """The three passes of an iteration, in the precision of its fields. Each returns a norm²."""
+
+    grid: Grid
+    links: Links
+    solution: Vectors
+    direction: Vectors
+    residual: Vectors
+    odd: Vectors
+    shift: Value
+
+    def total(self, term: Callable[[Value], Any]) -> Value:
+        """Σ |term|² over the sites of one parity."""
+
+        def square(index: Value) -> Value:
+            result = term(index)
+            return result.dot(result)
+
+        return self.grid.total(self.grid.sites >> 1, square, self.odd.memory.kind)
+
+    def first_hop(self, source: Vectors) -> Value:
+        def hop(index: Value) -> Any:
+            result = self.odd[index] = hop_at(self.grid, self.links, source, index * 2 + 1)
+            return result
+
+        return self.total(hop)
+
+    def product(self, source: Vectors, index: Value) -> Any:
+        """(K + σ) source, after `first_hop(source)`."""
+        return source[index] * self.shift - hop_at(self.grid, self.links, self.odd, index * 2)
+
+    def step(self, norm: Value, direction_norm: Value) -> tuple[Value, Value]:
+        """α and the new |r|². p†Kp = |Hp|² is known halfway, so the second hop updates r at once."""
+        alpha = norm / (self.first_hop(self.direction) + self.shift * direction_norm)
+
+        def update(index: Value) -> Any:
+            r = self.residual[index] - self.product(self.direction, index) * alpha
+            self.residual[index] = r
+            return r
+
+        return alpha, self.total(update)
+
+    def turn(self, alpha: Value, beta: Value) -> Value:
+        def update(index: Value) -> Any:
+            p = self.direction[index]
+            self.solution[index] = self.solution[index] + p * alpha
+            p = self.direction[index] = self.residual[index] + p * beta
+            return p
+
+        return self.total(update)
+
+
+def _finish(
+    grid: Grid, report: Memory, iterations: Value, norm: Value, source_norm: Value
+) -> Value:
+    with when(grid.thread.equals(0)):
+        report[0] = iterations.as_real()
+    return choose(source_norm.equals(0.0), 0.0, sqrt(norm / source_norm))
 
 
 @kernel
@@ -26,55 +105,36 @@ def conjugate_gradient(
     most_iterations: Integer,
     report: Reals,
 ) -> Value:
-    """Returns |r| / |b| and puts the number of iterations in `report`. Shifts must ascend."""
-    half, shift = grid.sites >> 1, shifts[0]
+    """Shifts must ascend. The solutions are stacked in their order."""
+    half = grid.sites >> 1
+    system = _System(grid, links, solutions, directions, residual, odd, shifts[0])
     # The residual of shift i is zeta[i] times that of the first.
     zeta, zeta_before = (Memory.on_stack(DOUBLE, MOST_SHIFTS) for _ in range(2))
     for i in loop(0, count):
         zeta[i] = zeta_before[i] = 1.0
 
-    def start(index: Value) -> Value:
+    def start(index: Value) -> Any:
         b = residual[index] = source[index]
         for i in loop(0, count):
             solutions[i * half + index], directions[i * half + index] = b * 0.0, b
-        return b.dot(b)
+        return b
 
-    source_norm = grid.total(half, start)
+    source_norm = system.total(start)
     goal = source_norm * tolerance * tolerance
     norm, direction_norm = Variable(source_norm), Variable(source_norm)
     alpha_before, beta_before, iterations = Variable(1.0), Variable(0.0), Variable(0)
-
-    def half_step(index: Value) -> Value:
-        result = odd[index] = hop_at(grid, links, directions, index * 2 + 1)
-        return result.dot(result)
-
     with repeat_while(lambda: (norm.get() > goal) & (iterations.get() < most_iterations)):
-        # p†Kp = |Hp|² is known halfway, so the second hop can update the residual at once.
-        alpha = norm.get() / (grid.total(half, half_step) + shift * direction_norm.get())
-
-        def update_residual(index: Value) -> Value:
-            product = directions[index] * shift - hop_at(grid, links, odd, index * 2)
-            r = residual[index] = residual[index] - product * alpha
-            return r.dot(r)
-
-        new_norm = grid.total(half, update_residual)
+        alpha, new_norm = system.step(norm.get(), direction_norm.get())
         beta = new_norm / norm.get()
-
-        def update_direction(index: Value) -> Value:
-            p = directions[index]
-            solutions[index] = solutions[index] + p * alpha
-            p = directions[index] = residual[index] + p * beta
-            return p.dot(p)
-
-        direction_norm.set(grid.total(half, update_direction))
+        direction_norm.set(system.turn(alpha, beta))
         for i in loop(1, count):
-            with when(zeta[i] * zeta[i] * norm.get() > goal):
+            with when(zeta[i] > 0.0):
                 memory = alpha * beta_before.get() / alpha_before.get()
-                ratio = 1.0 / (
-                    1.0 + alpha * (shifts[i] - shift) + memory * (1.0 - zeta[i] / zeta_before[i])
+                growth = alpha * (shifts[i] - system.shift) + memory * (
+                    1.0 - zeta[i] / zeta_before[i]
                 )
-                zeta_before[i], zeta[i] = zeta[i], zeta[i] * ratio
-                factor = zeta[i]
+                ratio = 1.0 / (1.0 + growth)
+                zeta_before[i], factor = zeta[i], zeta[i] * ratio
                 for index in grid.sweep(half):
                     slot = i * half + index
                     p = directions[slot]
@@ -86,6 +146,97 @@ def conjugate_gradient(
         alpha_before.set(alpha)
         beta_before.set(beta)
         iterations.add(1)
-    with when(grid.thread.equals(0)):
-        report[0] = iterations.get().as_real()
-    return choose(source_norm.equals(0.0), 0.0, sqrt(norm.get() / source_norm))
+    return _finish(grid, report, iterations.get(), norm.get(), source_norm)
+
+
+def _joined(low: Any, high: Any) -> Any:
+    return type(low)([to_single(a, b) for a, b in zip(low.parts, high.parts, strict=True)])
+
+
+@kernel
+def round_links(grid: Grid, out: SingleLinks, links: Links) -> None:
+    count = grid.paired().sites * 4
+    for link in grid.sweep(count):
+        out[link] = _joined(links[link], links[link + count])
+
+
+@kernel
+def mixed_conjugate_gradient(
+    grid: Grid,
+    solution: Vectors,
+    residual: Vectors,
+    odd: Vectors,
+    links: Links,
+    source: Vectors,
+    correction: SingleVectors,
+    single_direction: SingleVectors,
+    single_residual: SingleVectors,
+    single_odd: SingleVectors,
+    single_links: SingleLinks,
+    shift: Real,
+    tolerance: Real,
+    reliable_fall: Real,
+    most_iterations: Integer,
+    report: Reals,
+) -> Value:
+    """Iterates in single precision, on a source scaled to length one.
+
+    Whenever |r| has fallen by `reliable_fall`, the correction so far is added to the solution and
+    r is replaced by the true residual in double precision. The search direction is kept. Only a
+    true residual ends the solve.
+    """
+    double = _System(grid, links, solution, solution, residual, odd, shift)
+    single = _System(
+        grid.paired(),
+        single_links,
+        correction,
+        single_direction,
+        single_residual,
+        single_odd,
+        shift,
+    )
+    count = single.grid.sites >> 1
+
+    def start(index: Value) -> Any:
+        solution[index] = source[index] * 0.0
+        return source[index]
+
+    source_norm = double.total(start)
+    length = sqrt(larger(source_norm, 1e-300))
+
+    def rounded(field: Vectors, index: Value) -> Any:
+        return _joined(field[index] * (1.0 / length), field[index + count] * (1.0 / length))
+
+    for index in grid.sweep(count):
+        single_direction[index] = single_residual[index] = rounded(source, index)
+        correction[index] = source[index] * 0.0
+    goal, norm = tolerance * tolerance, Variable(source_norm / (length * length))
+    direction_norm, true_norm, iterations = Variable(1.0), Variable(norm.get()), Variable(0)
+
+    def true_residual(index: Value) -> Any:
+        r = residual[index] = source[index] - double.product(solution, index)
+        return r
+
+    with repeat_while(lambda: (norm.get() > goal) & (iterations.get() < most_iterations)):
+        alpha, estimate = single.step(norm.get(), direction_norm.get())
+        new_norm, remaining = Variable(estimate), Variable(alpha)
+        threshold = larger(true_norm.get() * reliable_fall * reliable_fall, goal)
+        with when((estimate > threshold) ^ 1):
+            for index in grid.sweep(count):
+                step = correction[index] + single_direction[index] * alpha
+                for half in range(2):
+                    widened = type(step)([to_double(part, half) for part in step.parts])
+                    solution[index + half * count] = (
+                        solution[index + half * count] + widened * length
+                    )
+                correction[index] = step * 0.0
+            double.first_hop(solution)
+            new_norm.set(double.total(true_residual) / source_norm)
+            true_norm.set(new_norm.get())
+            remaining.set(0.0)
+            for index in grid.sweep(count):
+                single_residual[index] = rounded(residual, index)
+        direction_norm.set(single.turn(remaining.get(), new_norm.get() / norm.get()))
+        norm.set(new_norm.get())
+        iterations.add(1)
+    return _finish(grid, report, iterations.get(), norm.get() * source_norm, source_norm)

@@ -16,6 +16,7 @@ from .trace import (
     DOUBLE,
     I32,
     I64,
+    VECTOR,
     Memory,
     Number,
     Value,
@@ -82,12 +83,12 @@ class Member:
         yield from self._share(count)
         self.barrier()
 
-    def total(self, count: Value, term: Callable[[Value], Number]) -> Value:
+    def total(self, count: Value, term: Callable[[Value], Number], kind: Any = VECTOR) -> Value:
         """Sweep range(count) and give every thread the sum of `term` over indices and lanes."""
         sums = Memory((self._shared + _SUMS).pointer, DOUBLE)
         blocks = (count + (_BLOCK - 1)) // _BLOCK
         for block in self._share(blocks):
-            partial, stop = Variable(vector(0.0)), (block + 1) * _BLOCK
+            partial, stop = Variable(vector(0.0, kind)), (block + 1) * _BLOCK
             for index in loop(block * _BLOCK, choose(stop < count, stop, count)):
                 partial.add(term(index))
             sums[block] = across_lanes(partial.get(), Value.__add__)

@@ -28,7 +28,7 @@ def _register_lanes() -> int:
 
 LANES = _register_lanes()
 I32, I64, DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
-VECTOR = ir.VectorType(DOUBLE, LANES)
+VECTOR, SINGLES = ir.VectorType(DOUBLE, LANES), ir.VectorType(ir.FloatType(), 2 * LANES)
 # Fused multiply-add is allowed but, unlike under full fast-math, NaN stays detectable.
 _FLAGS = ("contract", "nsz")
 
@@ -268,29 +268,24 @@ def loop(start: Number, stop: Number) -> Iterator[Value]:
 
 
 def swap_lanes(values: Sequence[Value], mask: Value) -> list[Value]:
-    """Lane l takes lane l ^ mask. Constant shuffles under a switch are fast on every CPU."""
-    emit, lanes = builder(), values[0].llvm.type.count
-    cases = [(list(values), emit.block)]
-    done = emit.append_basic_block()
-    with when(mask > 0):
-        last = emit.append_basic_block()
-        switch = emit.switch(mask.llvm, last)
-        for flip in range(1, lanes):
-            block = last if flip == lanes - 1 else emit.append_basic_block()
-            if block is not last:
-                switch.add_case(I64(flip), block)
-            emit.position_at_end(block)
-            order = [lane ^ flip for lane in range(lanes)]
-            cases.append(([shuffle(value, order) for value in values], block))
-            emit.branch(done)
-    cases[0] = (list(values), emit.block)
-    emit.branch(done)
-    emit.position_at_end(done)
-    merged = [emit.phi(value.llvm.type) for value in values]
-    for shuffled, block in cases:
-        for phi, value in zip(merged, shuffled, strict=True):
-            phi.add_incoming(value.llvm, block)
-    return [Value(phi) for phi in merged]
+    """Lane l takes lane l ^ mask, by a constant shuffle for each bit: a jump table is slower."""
+    lanes, swapped = values[0].llvm.type.count, [Variable(value) for value in values]
+    with builder().if_then((mask > 0).llvm, likely=False):
+        for bit in (1 << k for k in range(lanes.bit_length() - 1)):
+            with when((mask & bit) > 0):
+                for variable in swapped:
+                    variable.set(shuffle(variable.get(), [lane ^ bit for lane in range(lanes)]))
+    return [variable.get() for variable in swapped]
+
+
+def to_single(low: Value, high: Value) -> Value:
+    """Two vectors of doubles as one of twice as many singles."""
+    return Value(builder().fptrunc(shuffle(low, range(2 * LANES), high).llvm, SINGLES))
+
+
+def to_double(value: Value, half: int) -> Value:
+    lanes = shuffle(value, range(half * LANES, (half + 1) * LANES))
+    return Value(builder().fpext(lanes.llvm, VECTOR))
 
 
 def subroutine(name: str, body: Callable[..., None], *arguments: Memory | Value) -> None:

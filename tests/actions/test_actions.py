@@ -64,10 +64,7 @@ def test_invariance_gradients_and_reversibility(colors, name):
     assert verify.force_error(action, links, rng) < 1e-8
     for parameter in model.parameters.values() if model else ():
         assert parameter.frozen or verify.weight_error(action, parameter, links, rng) < 1e-8
-    assert (
-        verify.reversibility_error(theory.sampler(md, model).integrator, links, rng)
-        < 1e-11
-    )
+    assert verify.reversibility_error(theory.sampler(md, model).integrator, links, rng) < 1e-11
 
 
 @pytest.mark.parametrize("size", [(4, 6, 2, 8), (2, 2, 2, 2)])

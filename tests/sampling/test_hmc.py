@@ -17,7 +17,14 @@ def run_chain(theory, model, count, seed=0):
     links, gauge, rows = random_links(theory.lattice, rng), GaugeObservables(theory.lattice), []
     for _ in range(count + 200):
         proposal, accepted = sampler.step(links, rng)
-        rows.append((gauge.plaquette(links), gauge.polyakov(links).real, accepted, np.exp(-proposal.delta_h)))
+        rows.append(
+            (
+                gauge.plaquette(links),
+                gauge.polyakov(links).real,
+                accepted,
+                accepted - 2 * (proposal.delta_h < 0),
+            )
+        )
     return links, *(gamma_method([column]) for column in np.array(rows[200:]).T)
 
 
@@ -30,7 +37,10 @@ def test_energy_violation_scales_with_the_order(colors, integrator, order):
     for steps in (48 // order, 96 // order):
         md = {"integrator": integrator, "steps": steps, "gauge_substeps": 2, "length": 0.25}
         theory, _ = build("md.tolerance=1e-13", lattice={"size": size, "colors": colors}, md=md)
-        links, sampler = theory.lattice.pack(f.random_field(size, colors)), theory.sampler(theory.spec.md)
+        links, sampler = (
+            theory.lattice.pack(f.random_field(size, colors)),
+            theory.sampler(theory.spec.md),
+        )
         rng = np.random.default_rng(0)
         violations.append(np.linalg.norm([sampler.propose(links, rng).delta_h for _ in range(3)]))
     assert violations[0] / violations[1] == pytest.approx(2**order, rel=0.03)
@@ -60,7 +70,9 @@ def exact_means():
     def at(flavors):
         weights = np.exp(0.15 * 96 * plaquette + flavors / 4 * log_determinant)
         weights /= weights.sum()
-        return [(weights @ o, np.linalg.norm(weights * (o - weights @ o))) for o in (plaquette, loops)]
+        return [
+            (weights @ o, np.linalg.norm(weights * (o - weights @ o))) for o in (plaquette, loops)
+        ]
 
     return at
 
@@ -72,13 +84,18 @@ def exact_means():
 def test_chains_sample_the_exact_distribution(exact_means, flavors, extra, learned):
     poor = {"mass": 1.5, "beta": 0.3, "scale": 0.7, "layers": [{"weights": [0.05]}]}
     fermion, md = {"mass": 0.9, "flavors": flavors}, {"steps": 4, "length": 2.5, "tolerance": 1e-2}
-    theory, model = build("gauge.beta=0.15", *extra, lattice=TINY, fermion=fermion, md=md, effective=poor)
-    _, plaquette, loop, acceptance, weight = run_chain(theory, model if learned else None, 35_000 if learned else 12_000)
+    theory, model = build(
+        "gauge.beta=0.15", *extra, lattice=TINY, fermion=fermion, md=md, effective=poor
+    )
+    _, plaquette, loop, acceptance, balance = run_chain(
+        theory, model if learned else None, 35_000 if learned else 12_000
+    )
     for found, (expected, error) in zip([plaquette, loop], exact_means(flavors), strict=True):
         tolerance = 3.5 * np.hypot(error, found.error)
         assert found.value == pytest.approx(expected, abs=tolerance)
     assert abs(exact_means(flavors / 2)[1][0] - expected) > 2 * tolerance, "a wrong power must show"
-    assert weight.value == pytest.approx(1, abs=4 * weight.error)
+    # Detailed balance makes the acceptance twice the probability that ΔH is negative.
+    assert balance.value == pytest.approx(0, abs=3.5 * balance.error)
     assert (acceptance.value < 0.7) == learned
 
 

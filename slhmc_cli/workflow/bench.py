@@ -1,0 +1,190 @@
+"""`slhmc bench`: kernels and whole trajectories, beside the machine's measured limits.
+
+Each time is the fastest of repeats. Operations are counted as the textbook formula needs them.
+"""
+
+import platform
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..actions.staggered import Staggered
+from ..backend import peak, pointwise
+from ..backend.group import Field
+from ..backend.kernel import Kernel
+from ..backend.lattice import Lattice
+from ..backend.trace import LANES
+from ..network.loops import make_loop
+from ..sampling.hmc import draw_momenta
+from ..spec.memory import chain_bytes, link_field_bytes, require_memory
+from ..spec.presets import find_preset
+from ..spec.resolve import FIXED_WEIGHTS
+from ..spec.runfile import read_run
+from ..spec.schema import LayerSpec
+from .context import Context
+from .theory import Model, Theory
+
+
+@dataclass(frozen=True)
+class _Case:
+    """`flops` and `doubles` moved are for one site; `count` is how many of it one call does."""
+
+    name: str
+    call: Callable[[], Any]
+    flops: float | None = None
+    doubles: float | None = None
+    count: float = 1
+
+
+def _fastest(call: Callable[[], Any], seconds: float) -> float:
+    best, repeats, deadline, batches = np.inf, 1, Kernel.clock() + seconds, 0
+    while batches < 2 or Kernel.clock() < deadline:
+        started = Kernel.clock()
+        for _ in range(repeats):
+            call()
+        elapsed, batches = Kernel.clock() - started, batches + 1
+        best = min(best, elapsed / repeats)
+        repeats *= 2 if elapsed < 2e-4 else 1
+    return best
+
+
+def _machine(lattice: Lattice, threads: int, seconds: float) -> dict[str, Any]:
+    name = platform.processor() or platform.machine()
+    with suppress(OSError, IndexError):
+        name = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
+    rounds = 200_000
+    flops = threads * rounds * peak.FLOPS_PER_ROUND
+    fastest = _fastest(lambda: peak.multiply_add(lattice, rounds, 0.5), seconds)
+    stream = np.ones(2**25)  # 256 MiB, read and written
+    bandwidth = 2 * stream.nbytes / _fastest(lambda: np.negative(stream, out=stream), seconds)
+    return {
+        "cpu": name,
+        "lanes": LANES,
+        "peak_gflops": flops / fastest / 1e9,
+        "bandwidth_gb_per_second": bandwidth / 1e9,
+    }
+
+
+def _fermion_cases(operator: Staggered, links: Field, mass: float) -> Iterator[_Case]:
+    lattice, source = operator.lattice, operator.lattice.new_vectors()
+    vector, link = lattice.group.vector_size, lattice.group.link_size
+    lattice.fill(source, np.random.default_rng(0).normal(size=source.size), 0)
+    operator.load(links)
+    hop_flops, hop_doubles = 8 * 8 * lattice.colors**2 - vector, 8 * link + 2 * vector
+    yield _Case("hopping term", lambda: operator.to_odd(source), hop_flops, hop_doubles, 0.5)
+
+    def solve() -> None:
+        operator.solve(source, np.array([mass**2]), 1e-10)
+
+    before = operator.iterations
+    solve()
+    yield _Case("solver iteration", solve, count=operator.iterations - before)
+    yield _Case("solve to 1e-10", solve)
+
+
+def _gauge_cases(theory: Theory, links: Field) -> Iterator[_Case]:
+    lattice, n = theory.lattice, theory.lattice.colors
+    out, momenta, link = lattice.new_links(), lattice.new_algebra(), lattice.group.link_size
+    product, algebra = 32 if n == 2 else 8 * n**3, lattice.group.algebra_size
+    plaquette = make_loop(lattice, "plaquette")
+    yield _Case(
+        "plaquette staples", lambda: plaquette.set_staples(out, links, 1.0), 48 * product, 8 * link
+    )
+    yield _Case(
+        "kick",
+        lambda: pointwise.kick(lattice, momenta, out, links, 1e-12),
+        4 * product,
+        8 * (link + algebra),
+    )
+    yield _Case(
+        "drift", lambda: pointwise.drift(lattice, out, momenta, 1e-3), None, 8 * link + 4 * algebra
+    )
+    layers = {
+        f"stout {name}": LayerSpec("stout", (name,), (0.01,))
+        for name in ("plaquette", "rectangle", "polyakov_space")
+    }
+    layers["flow step"] = LayerSpec(
+        "flow", ("plaquette",), (1.0,), time=0.05, steps=1, integrator="rk3"
+    )
+    layers |= {
+        kind: LayerSpec(kind, None, (0.6, 0.1, 0.3)[: len(names)])
+        for kind, names in FIXED_WEIGHTS.items()
+    }
+    for name, spec in layers.items():
+        network = theory.network([spec])
+
+        def backward(network: Any = network) -> None:
+            out.fill(0.0)  # Passing the same gradient back again and again would overflow it.
+            network.backward(out, train=True)
+
+        yield _Case(f"{name}, forward", partial(network.forward, links))
+        yield _Case(f"{name}, backward", backward)
+
+
+def _cases(theory: Theory, trajectories: bool) -> Iterator[_Case]:
+    lattice, spec, generator = theory.lattice, theory.spec, np.random.default_rng(0)
+    assert spec.fermion and spec.effective
+    links, momenta = lattice.unit_links(), lattice.new_algebra()
+    draw_momenta(lattice, momenta, generator)
+    pointwise.drift(lattice, links, momenta, 0.5)
+    # The solver's work depends on the field, so bring it near equilibrium.
+    warm_up = theory.sampler(replace(spec.md, integrator="omelyan", steps=8, tolerance=1e-3))
+    for _ in range(100 if lattice.volume <= 8**4 else 10):
+        warm_up.propose(links, generator)
+        np.copyto(links, warm_up.proposed_links)
+    yield from _fermion_cases(theory.operator, links, spec.fermion.mass[0])
+    yield from _gauge_cases(theory, links)
+    if trajectories:
+        for name, model in [("HMC", None), ("SLHMC", Model(theory, spec.effective))]:
+            yield _Case(
+                f"{name} trajectory",
+                partial(theory.sampler(spec.md, model).propose, links, generator),
+            )
+
+
+def run_benchmarks(
+    size: Sequence[int], colors: int, seconds: float, trajectories: bool, context: Context
+) -> dict[str, Any]:
+    overrides = [f"lattice.size={list(size)}", f"lattice.colors={colors}"]
+    if colors > 2:
+        overrides += [
+            f"gauge.beta={5.7 * colors**2 / 9}",
+            "fermion.mass=0.1",
+            "effective.mass=0.12",
+        ]
+    spec = read_run(find_preset("mh04-published"), overrides)
+    require_memory(
+        chain_bytes(spec) + 60 * link_field_bytes(spec.lattice), "a benchmark of this size"
+    )
+    context.watch_compiler()
+    threads = context.threads_for(spec.lattice)
+    theory, rows = Theory(spec, threads), []
+    machine, volume = _machine(theory.lattice, threads, seconds), theory.lattice.volume
+    for case in _cases(theory, trajectories):
+        time = _fastest(case.call, seconds) / case.count
+        gflops = case.flops and case.flops * volume / time / 1e9
+        traffic = case.doubles and 8 * case.doubles * volume / time / 1e9
+        rows.append(
+            {
+                "name": case.name,
+                "seconds": time,
+                "ns_per_site": time / volume * 1e9,
+                "gflops": gflops,
+                "share_of_peak": gflops and gflops / machine["peak_gflops"],
+                "share_of_bandwidth": traffic and traffic / machine["bandwidth_gb_per_second"],
+            }
+        )
+    return {
+        "format": 1,
+        "machine": machine,
+        "size": list(size),
+        "colors": colors,
+        "threads": threads,
+        "benchmarks": rows,
+    }
