@@ -10,7 +10,7 @@ import hashlib
 import inspect
 import time
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any, ClassVar, get_type_hints
 
@@ -39,6 +39,7 @@ from .trace import (
 
 # Called when a kernel has to be compiled, as opposed to loaded from the cache.
 compile_observers: list[Callable[[], None]] = []
+_compile_times: list[float] = []
 
 
 class Place:
@@ -169,71 +170,67 @@ def _source_digest(kernel_file: str) -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
 
 
-class Kernel:
-    _seconds_compiling = 0.0
+def _compile(body: Callable[..., Value | None], group: Group) -> Any:
+    hints = get_type_hints(body)
+    views = [
+        Table,
+        *(hints[name] for name in list(inspect.signature(body).parameters)[1:]),
+    ]
+    signature = tuple(view.numba_type for view in views)
 
-    @classmethod
-    def clock(cls) -> float:
-        """Seconds, on a clock that stands still while a kernel is compiled or loaded."""
-        return time.perf_counter() - cls._seconds_compiling
+    def emit(context: Any, builder: Any, _: Any, packed: Any) -> Any:
+        with emitting_into(builder):
+            arguments: list[Any] = []
+            for k, view in enumerate(views):
+                raw = builder.extract_value(packed[0], k)
+                if issubclass(view, Value):
+                    arguments.append(Value(raw))
+                    continue
+                data = context.make_array(view.numba_type)(context, builder, raw).data
+                memory = Memory(data, view.item)
+                is_field = issubclass(view, ElementField)
+                arguments.append(view(memory, *view.element(group)) if is_field else memory)
+            result = body(Grid(arguments[0], group), *arguments[1:])
+        return DOUBLE(0.0) if result is None else result.llvm
 
-    def __init__(self, body: Callable[..., Value | None]) -> None:
-        self._body, self.__doc__ = body, body.__doc__
-        self._compiled: dict[int, Any] = {}
+    def traced(context: Any, packed: Any) -> Any:
+        return types.float64(packed), emit
 
-    def __call__(self, lattice: Lattice, *arguments: Any) -> float:
+    # A function of its own for each variant: Numba names cache files after the function, so
+    # processes that compile different kernels at once never write the same file.
+    digest = _source_digest(inspect.getfile(body))
+    name = f"{body.__name__}_su{group.colors}_x{LANES}_{digest}"
+    names = ", ".join(f"a{k}" for k in range(len(views)))
+    scope = {"traced": intrinsic(traced), "__name__": __name__}
+    exec(compile(f"def {name}({names}): return traced(({names},))", __file__, "exec"), scope)
+    options = {"nogil": True, "_nrt": False, "no_cfunc_wrapper": True}
+    with install_listener("numba:compile", _Announcer()):
         try:
-            function = self._compiled[lattice.colors]
-        except KeyError:
+            return numba.njit([signature], cache=True, **options)(scope[name])
+        except Exception:
+            # No writable cache folder, a full disk or a damaged cache file must not stop a
+            # run. A fault in the kernel itself is raised again by this second attempt.
+            return numba.njit([signature], **options)(scope[name])
+
+
+def kernel(body: Callable[..., Value | None]) -> Callable[..., float]:
+    compiled: dict[int, Any] = {}
+
+    @wraps(body)
+    def launch(lattice: Lattice, *arguments: Any) -> float:
+        function = compiled.get(lattice.colors)
+        if function is None:
             started = time.perf_counter()
-            function = self._compiled[lattice.colors] = self._compile(lattice.group)
-            Kernel._seconds_compiling += time.perf_counter() - started
+            function = compiled[lattice.colors] = _compile(body, lattice.group)
+            _compile_times.append(time.perf_counter() - started)
         team = lattice.team
         for jobs in team.helpers:
             jobs.put((function, arguments))
         return function(team.context, *arguments)
 
-    def _compile(self, group: Group) -> Any:
-        hints = get_type_hints(self._body)
-        views = [
-            Table,
-            *(hints[name] for name in list(inspect.signature(self._body).parameters)[1:]),
-        ]
-        signature = tuple(view.numba_type for view in views)
-
-        def emit(context: Any, builder: Any, _: Any, packed: Any) -> Any:
-            with emitting_into(builder):
-                arguments: list[Any] = []
-                for k, view in enumerate(views):
-                    raw = builder.extract_value(packed[0], k)
-                    if issubclass(view, Value):
-                        arguments.append(Value(raw))
-                        continue
-                    data = context.make_array(view.numba_type)(context, builder, raw).data
-                    memory = Memory(data, view.item)
-                    is_field = issubclass(view, ElementField)
-                    arguments.append(view(memory, *view.element(group)) if is_field else memory)
-                result = self._body(Grid(arguments[0], group), *arguments[1:])
-            return DOUBLE(0.0) if result is None else result.llvm
-
-        def traced(context: Any, packed: Any) -> Any:
-            return types.float64(packed), emit
-
-        # A function of its own for each variant: Numba names cache files after the function, so
-        # processes that compile different kernels at once never write the same file.
-        digest = _source_digest(inspect.getfile(self._body))
-        name = f"{self._body.__name__}_su{group.colors}_x{LANES}_{digest}"
-        names = ", ".join(f"a{k}" for k in range(len(views)))
-        scope = {"traced": intrinsic(traced), "__name__": __name__}
-        exec(compile(f"def {name}({names}): return traced(({names},))", __file__, "exec"), scope)
-        options = {"nogil": True, "_nrt": False, "no_cfunc_wrapper": True}
-        with install_listener("numba:compile", _Announcer()):
-            try:
-                return numba.njit([signature], cache=True, **options)(scope[name])
-            except Exception:
-                # No writable cache folder, a full disk or a damaged cache file must not stop a
-                # run. A fault in the kernel itself is raised again by this second attempt.
-                return numba.njit([signature], **options)(scope[name])
+    return launch
 
 
-kernel = Kernel
+def work_clock() -> float:
+    """Seconds, on a clock that stands still while a kernel is compiled or loaded."""
+    return time.perf_counter() - sum(_compile_times)

@@ -59,11 +59,13 @@ def _plaquette(grid: Grid, out: Links, link: Reader, weight: Value, accumulate: 
         for turn in loop(1, 4):
             nu = (mu + turn) & 3
             above, below = grid.step(here, nu), grid.step(here, nu + 4)
-            total.add(_wanted(link(here, nu) @ link(above, mu) @ link(ahead, nu).dagger))
+            corner = link(above, mu) @ link(ahead, nu).dagger
+            total.add(_wanted(link(here, nu) @ corner))
             # Multiplied in the lanes of the site below, where two of its three links are.
             base = Place(below.site)
-            lower = link(base, nu).dagger @ link(base, mu) @ link(grid.step(base, mu), nu)
-            total.add(_wanted(lower).swapped(below.mask))
+            last = link(grid.step(base, mu), nu)
+            corner = link(base, mu) @ last
+            total.add(_wanted(link(base, nu).dagger @ corner).swapped(below.mask))
         write(out, here.site * 4 + mu, total.get() * weight, accumulate)
 
 
@@ -126,9 +128,9 @@ def paths_pullback(
 
 
 def _polyakov(grid: Grid, out: Links, link: Reader, table: Memory, weight: Value) -> None:
-    mu, extent, distinct = table[0], table[1], table[2]
-    for line in grid.sweep(table[3]):
-        walker = _Walker(grid, table[line + 4])
+    for line in grid.sweep(table[0]):
+        mu, extent, distinct, start = (table[line * 4 + k] for k in range(1, 5))
+        walker, factor = _Walker(grid, start), weight * extent.as_real()
         walker.leave(mu)
         rest = Cell(link(walker.leave(mu), mu))
         for _ in loop(2, extent):
@@ -137,16 +139,16 @@ def _polyakov(grid: Grid, out: Links, link: Reader, table: Memory, weight: Value
         for k in loop(0, distinct):
             place = walker.leave(mu)
             target = place.site * 4 + mu
-            out[target] = out[target] + (_wanted(rest.get()).dagger * weight).swapped(place.mask)
+            out[target] = out[target] + (_wanted(rest.get()).dagger * factor).swapped(place.mask)
             with when(k + 1 < distinct):
                 rest.set(link(walker.place, mu).dagger @ (rest.get() @ link(place, mu)))
 
 
 @kernel
 def polyakov(grid: Grid, out: Links, links: Links, table: Table, weight: Real) -> None:
-    """out += weight · (the way from n to n + μ backwards around the lattice), a line at a sweep.
+    """out += weight · N_μ · (the way from n to n + μ backwards around the lattice), a line at a sweep.
 
-    The table is μ, its extent, the distinct sites on a line, the number of lines and their starts.
+    The table is the number of lines and, for each, μ, N_μ, its distinct sites and its first site.
     """
     _polyakov(grid, out, _plain(links), table, weight)
 

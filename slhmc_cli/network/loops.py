@@ -72,19 +72,17 @@ class Polyakov(Loop):
 
     def __init__(self, lattice: Lattice, directions: Sequence[int]) -> None:
         super().__init__(lattice)
-        self._sweeps = []
+        lines = []
         for mu in directions:
             starts, distinct = lattice.layout.lines(mu)
-            table = np.array([mu, lattice.size[mu], distinct, len(starts), *starts], np.int64)
-            self._sweeps.append((table, -float(lattice.size[mu])))
+            lines += [(mu, lattice.size[mu], distinct, start) for start in starts]
+        self._table = np.append(len(lines), lines)
 
     def add_staples(self, out: Field, links: Field, weight: float) -> None:
-        for table, factor in self._sweeps:
-            staples.polyakov(self.lattice, out, links, table, weight * factor)
+        staples.polyakov(self.lattice, out, links, self._table, -weight)
 
     def add_pullback(self, out: Field, links: Field, gradient: Field, weight: float) -> None:
-        for table, factor in self._sweeps:
-            staples.polyakov_pullback(self.lattice, out, links, gradient, table, weight * factor)
+        staples.polyakov_pullback(self.lattice, out, links, gradient, self._table, -weight)
 
 
 def make_loop(
@@ -111,7 +109,7 @@ class LoopSum:
         for row, loop in enumerate(self._loops):
             if weights.is_shared:
                 write = loop.add_staples if row else loop.set_staples
-                write(out, links, factor * weights.values[row, 0])
+                write(out, links, factor * weights.values.item(row))
             else:
                 loop.set_staples(self._scratch(), links, factor)
                 weights.multiply(row, out, self._scratch(), accumulate=row > 0)
@@ -122,7 +120,7 @@ class LoopSum:
         weights = self._weights
         for row, loop in enumerate(self._loops):
             if weights.is_shared:
-                loop.add_pullback(out, links, gradient, factor * weights.values[row, 0])
+                loop.add_pullback(out, links, gradient, factor * weights.values.item(row))
             else:
                 weights.multiply(row, self._scratch(), gradient)
                 loop.add_pullback(out, links, self._scratch(), factor)

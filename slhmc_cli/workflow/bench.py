@@ -17,7 +17,7 @@ import numpy as np
 from ..actions.staggered import Staggered
 from ..backend import peak, pointwise
 from ..backend.group import Field
-from ..backend.kernel import Kernel
+from ..backend.kernel import work_clock
 from ..backend.lattice import Lattice
 from ..backend.trace import LANES
 from ..network.loops import make_loop
@@ -43,12 +43,12 @@ class _Case:
 
 
 def _fastest(call: Callable[[], Any], seconds: float) -> float:
-    best, repeats, deadline, batches = np.inf, 1, Kernel.clock() + seconds, 0
-    while batches < 2 or Kernel.clock() < deadline:
-        started = Kernel.clock()
+    best, repeats, deadline, batches = np.inf, 1, work_clock() + seconds, 0
+    while batches < 2 or work_clock() < deadline:
+        started = work_clock()
         for _ in range(repeats):
             call()
-        elapsed, batches = Kernel.clock() - started, batches + 1
+        elapsed, batches = work_clock() - started, batches + 1
         best = min(best, elapsed / repeats)
         repeats *= 2 if elapsed < 2e-4 else 1
     return best

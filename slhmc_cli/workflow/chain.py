@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import PCG64, Generator, SeedSequence
 
 from ..backend.group import Field
-from ..backend.kernel import Kernel
+from ..backend.kernel import work_clock
 from ..backend.lattice import Lattice
 from ..errors import SlhmcError
 from ..sampling.hmc import HybridMonteCarlo, Proposal
@@ -64,10 +64,10 @@ class Chain(ABC):
 
     def advance(self, number: int) -> tuple[list[Any], float]:
         """One trajectory's row, and the seconds that its update took."""
-        iterations, started = self.theory.iterations, Kernel.clock()
+        iterations, started = self.theory.iterations, work_clock()
         proposal = self.sampler.propose(self.links, self.generators[0])
         accepted = self.accepts(number, proposal)
-        seconds = Kernel.clock() - started
+        seconds = work_clock() - started
         row = [number, int(accepted), proposal.delta_h, self.theory.iterations - iterations]
         links = self.sampler.proposed_links if accepted else self.links
         row += self.observe(number, links, proposal, accepted)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..analysis.gamma import gamma_method
 from ..backend.group import Field
-from ..backend.kernel import Kernel
+from ..backend.kernel import work_clock
 from ..errors import RunError
 from ..observables.gauge import GaugeObservables
 from ..sampling.hmc import HybridMonteCarlo
@@ -62,14 +62,14 @@ class _Tuner:
         sampler, chances, times = self.sampler(md), [], []
         for trial in range(self._trials):
             generator = make_generator(self._theory.spec.seed, "tools", "slhmc", trial)
-            started = Kernel.clock()
+            started = work_clock()
             try:
                 chances.append(
                     sampler.propose(self._fields[trial % len(self._fields)], generator).probability
                 )
             except RunError:  # A step so coarse that a solve fails is just a bad candidate.
                 chances.append(0.0)
-            times.append(Kernel.clock() - started)
+            times.append(work_clock() - started)
             hopeful = min(1.0, sum(chances) / len(chances) + 0.8 / len(chances) ** 0.5)
             if trial >= 4 and (hopeful / min(times) < self._best_rate or max(chances) < 1e-4):
                 break
@@ -137,9 +137,9 @@ def _measure(
     generator, rows = make_generator(theory.spec.seed, "tools", stream=3), []
     context.reporter.begin(label, count, 0, 0)
     for _ in range(count):
-        iterations, started = theory.iterations, Kernel.clock()
+        iterations, started = theory.iterations, work_clock()
         _, accepted = sampler.step(links, generator)
-        seconds = Kernel.clock() - started
+        seconds = work_clock() - started
         rows.append((accepted, theory.iterations - iterations, seconds, gauge.plaquette(links)))
         context.reporter.advance(label, 1, accepted)
     context.reporter.end()
