@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -87,6 +88,23 @@ class Term:
     pseudofermion: Pseudofermion
     for_value: PartialFractions
     for_force: PartialFractions
+    # For each pole, the row of the action's `scale` that multiplies it.
+    rows: Any = 0
+
+
+def with_extra_poles(term: Term, masses: Sequence[float]) -> Term:
+    """Add Σ_j c_j / (K + M_j²), with c_j in row j of the scale. One multi-shift solve serves all."""
+    own = term.for_force
+    shifts, residues = (
+        np.append(own.shifts, np.square(masses)),
+        np.append(own.residues, np.ones(len(masses))),
+    )
+    rows, order = (
+        np.append(np.zeros(len(own.shifts), int), np.arange(len(masses)) + 1),
+        np.argsort(shifts),
+    )
+    merged = PartialFractions(own.constant, residues[order], shifts[order])
+    return Term(term.pseudofermion, merged, merged, rows[order])
 
 
 class FermionAction(Action):
@@ -101,32 +119,36 @@ class FermionAction(Action):
         self._terms, self._force_tolerance = terms, force_tolerance
         self._scale = scale or Parameter(["scale"], [1.0], frozen=True)
 
-    def _form(self, field: Field, fractions: PartialFractions, solutions: list[Field]) -> float:
-        dot = self._operator.dot
-        poles = zip(fractions.residues.tolist(), solutions, strict=True)
-        total = sum(residue * dot(field, solution) for residue, solution in poles)
-        return total + float(fractions.constant) * dot(field, field)
+    def _forms(self, term: Term, fractions: PartialFractions, solutions: list[Field]) -> Field:
+        """The part of the action that each row of the scale multiplies."""
+        dot, field = self._operator.dot, term.pseudofermion.field
+        poles = fractions.residues * [dot(field, solution) for solution in solutions]
+        forms = np.bincount(np.broadcast_to(term.rows, len(poles)), poles)
+        forms[0] += fractions.constant * dot(field, field)
+        return forms
 
     def value(self, links: Field) -> float:
         self._operator.load(links)
         total = 0.0
         for term in self._terms:
-            field, fractions = term.pseudofermion.field, term.for_value
-            solutions = self._operator.solve_tightly(field, fractions.shifts)
-            total += self._form(field, fractions, solutions)
-        return self._scale.values.item() * total
+            solutions = self._operator.solve_tightly(
+                term.pseudofermion.field, term.for_value.shifts
+            )
+            total += (self._forms(term, term.for_value, solutions) @ self._scale.values).item()
+        return total
 
     def gradient(self, links: Field, out: Field, train: bool = False) -> None:
-        operator, scale = self._operator, self._scale.values.item()
+        operator = self._operator
         operator.load(links)
         out.fill(0.0)
         for term in self._terms:
             field, fractions = term.pseudofermion.field, term.for_force
             solutions = operator.solve(field, fractions.shifts, self._force_tolerance)
-            for residue, solution in zip(fractions.residues.tolist(), solutions, strict=True):
-                operator.add_gradient(out, solution, scale * residue)
+            factors = fractions.residues * self._scale.values[term.rows, 0]
+            for factor, solution in zip(factors.tolist(), solutions, strict=True):
+                operator.add_gradient(out, solution, factor)
             if train and not self._scale.frozen:
-                self._scale.gradient += self._form(field, fractions, solutions)
+                self._scale.gradient[:, 0] += self._forms(term, fractions, solutions)
 
     def refresh(self, links: Field, generator: Generator) -> None:
         self._operator.load(links)

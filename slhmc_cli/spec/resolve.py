@@ -99,6 +99,22 @@ def _fermion(fermion: FermionSpec, spec: RunSpec) -> FermionSpec:
     return replace(fermion, layers=_network(fermion.layers, "fermion.layers", spec))
 
 
+def _extra_poles(effective: EffectiveSpec, spec: RunSpec) -> EffectiveSpec:
+    masses = effective.extra_masses
+    scales = effective.extra_scales or (0.0,) * len(masses)
+    if len(scales) != len(masses):
+        raise wrong(
+            "effective.extra_scales", list(scales), "one number for each effective.extra_masses"
+        )
+    if masses and not (
+        spec.fermion and len(spec.fermion.mass) == 1 and spec.fermion.flavors[0] <= 4
+    ):
+        raise InputError("effective.extra_masses needs one fermion species of at most four flavors")
+    if masses and min(masses) <= max(effective.mass or ()):
+        raise wrong("effective.extra_masses", list(masses), "heavier than effective.mass")
+    return replace(effective, extra_scales=scales)
+
+
 def _effective(effective: EffectiveSpec, spec: RunSpec) -> EffectiveSpec:
     if spec.fermion:
         effective = _defaults(effective, mass=spec.fermion.mass)
@@ -111,7 +127,9 @@ def _effective(effective: EffectiveSpec, spec: RunSpec) -> EffectiveSpec:
             f"{key} needs a [fermion] table; a quenched run has effective.gauge_layers"
         )
     return replace(
-        _defaults(effective, beta=spec.gauge.beta, rectangle=spec.gauge.rectangle),
+        _defaults(
+            _extra_poles(effective, spec), beta=spec.gauge.beta, rectangle=spec.gauge.rectangle
+        ),
         layers=_network(effective.layers, "effective.layers", spec),
         gauge_layers=_network(effective.gauge_layers, "effective.gauge_layers", spec),
     )

@@ -131,7 +131,9 @@ class MdSpec:
 @dataclass(frozen=True)
 class EffectiveSpec:
     mass: tuple[float, ...] | None = setting(list_of(_mass, 1, MOST_SPECIES), None)
-    scale: float = setting(number(-1e3, 1e3), 1.0)
+    scale: float = setting(number(), 1.0)
+    extra_masses: tuple[float, ...] = setting(list_of(_mass, 0, 16, distinct=True), ())
+    extra_scales: tuple[float, ...] = setting(list_of(number(), 0, 16), ())
     beta: float | None = setting(number(-1e6, 1e6), None)
     rectangle: float | None = setting(_rectangle, None)
     rational_order: int | None = setting(_order, None)
@@ -142,7 +144,7 @@ class EffectiveSpec:
     def numbers(self) -> list[Any]:
         """The trainable numbers: the rows of each layer, then of c and of β."""
         tables = [layer.weights for layer in (*self.layers, *self.gauge_layers)]
-        return [*tables, (self.scale,), (self.beta,)]
+        return [*tables, (self.scale, *self.extra_scales), (self.beta,)]
 
 
 @dataclass(frozen=True)

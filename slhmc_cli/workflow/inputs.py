@@ -69,6 +69,10 @@ def _with_weights(spec: RunSpec, source: WeightsFile, path: Path) -> RunSpec:
                 rows[position : position + 1] = [row]
             ours[index] = replace(new, weights=tuple(rows))
         changes[name] = tuple(ours)
+    if source.effective.extra_masses:
+        if source.effective.extra_masses != spec.effective.extra_masses:
+            raise InputError(f"{problem}: it has other effective.extra_masses")
+        changes["extra_scales"] = source.effective.extra_scales
     if source.effective.beta not in (None, source.gauge.beta):
         changes["beta"] = spec.gauge.beta + (source.effective.beta or 0.0) - source.gauge.beta
     effective = replace(spec.effective, start_from=None, scale=source.effective.scale, **changes)

@@ -9,7 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from ..actions.action import Action, Smeared, Sum
-from ..actions.fermion import Determinant, FermionAction, Pseudofermion, Term, determinants
+from ..actions.fermion import (
+    Determinant,
+    FermionAction,
+    Pseudofermion,
+    Term,
+    determinants,
+    with_extra_poles,
+)
 from ..actions.gauge import GaugeAction
 from ..actions.rational import PartialFractions
 from ..actions.staggered import Staggered
@@ -77,7 +84,8 @@ class Model:
         self.spec = spec
         self.network = theory.network(spec.layers)
         self.gauge_network = theory.network(spec.gauge_layers)
-        self.scale = Parameter(["scale"], [spec.scale], frozen=not (train and train.scale))
+        names = ["scale", *(f"mass_{mass!r}" for mass in spec.extra_masses)]
+        self.scale = Parameter(names, [spec.scale, *spec.extra_scales], not (train and train.scale))
         self.beta = Parameter(["beta"], [spec.beta], frozen=not (train and train.beta))
         self.parameters: dict[str, Parameter] = {}
         for name, network in [("layer", self.network), ("gauge_layer", self.gauge_network)]:
@@ -100,7 +108,8 @@ class Model:
 
         return replace(
             self.spec,
-            scale=self.scale.values.item(),
+            scale=self.scale.values.item(0),
+            extra_scales=tuple(self.scale.values[1:, 0].tolist()),
             beta=self.beta.values.item(),
             layers=filled(self.spec.layers, self.network),
             gauge_layers=filled(self.spec.gauge_layers, self.gauge_network),
@@ -192,7 +201,7 @@ class Theory:
             assert spec.mass
             factor = replace(field.determinant, mass=spec.mass[species])
             fractions = self._inverse(factor, spec.rational_order or md.rational_order)
-            terms.append(Term(field, fractions, fractions))
+            terms.append(with_extra_poles(Term(field, fractions, fractions), spec.extra_masses))
         if not terms:
             return [TimeScale(gauge, md.steps * md.gauge_substeps)]
         fermions = FermionAction(self.operator, terms, md.tolerance, model.scale)

@@ -14,6 +14,8 @@ SIZE = (4, 2, 2, 4)
 LEARNED = {
     "mass": 0.5,
     "scale": 1.1,
+    "extra_masses": [1.5, 0.7],
+    "extra_scales": [0.4, -0.3],
     "beta": 2.1,
     "layers": [{"loops": PAPER_LOOPS, "weights": [0.03, 0.01, -0.02]}] * 2,
     "gauge_layers": [{"type": "ape", "weights": [1, 0.03]}],
@@ -92,7 +94,7 @@ def test_fermion_action_value(size, colors, flavors):
     }
     lattice, effective = (
         {"size": list(size), "colors": colors},
-        {"mass": 0.3, "scale": 1.5, "beta": 1.0},
+        {"mass": 0.3, "scale": 1.5, "beta": 1.0, "extra_masses": [0.5], "extra_scales": [-0.7]},
     )
     actions = Actions(
         document("gauge.beta=0", lattice=lattice, fermion=fermion, effective=effective)
@@ -102,6 +104,7 @@ def test_fermion_action_value(size, colors, flavors):
     expected = f.fermion_action(f.stout(links, ["plaquette"], [0.1]), phi, 0.05, flavors, signs)
     assert actions.target(links) == pytest.approx(expected, rel=2e-11)
     expected = 1.5 * f.fermion_action(links, phi, 0.3, flavors, signs) + f.gauge_action(links, 1.0)
+    expected -= 0.7 * f.fermion_action(links, phi, 0.5, 4, signs)
     assert actions.effective(links) == pytest.approx(expected, rel=2e-11)
 
 
