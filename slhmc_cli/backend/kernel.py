@@ -10,12 +10,14 @@ import hashlib
 import inspect
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache, wraps
 from pathlib import Path
 from typing import Any, ClassVar, get_type_hints
 
 import numba
 from numba import types
+from numba.core.caching import FunctionCache
 from numba.core.event import Listener, install_listener
 from numba.extending import intrinsic
 
@@ -163,6 +165,20 @@ class _Announcer(Listener):  # type: ignore[misc]
         """Only the start is of interest."""
 
 
+class _ForgivingCache(FunctionCache):  # type: ignore[misc]
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # Unpickling a damaged file can raise anything.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(*arguments)
+
+
 @cache
 def _source_digest(kernel_file: str) -> str:
     """Numba's cache watches one file only, so everything that a trace can reach goes in the name."""
@@ -205,12 +221,13 @@ def _compile(body: Callable[..., Value | None], group: Group) -> Any:
     exec(compile(f"def {name}({names}): return traced(({names},))", __file__, "exec"), scope)
     options = {"nogil": True, "_nrt": False, "no_cfunc_wrapper": True}
     with install_listener("numba:compile", _Announcer()):
-        try:
-            return numba.njit([signature], cache=True, **options)(scope[name])
-        except Exception:
-            # No writable cache folder, a full disk or a damaged cache file must not stop a
-            # run. A fault in the kernel itself is raised again by this second attempt.
-            return numba.njit([signature], **options)(scope[name])
+        function = numba.njit(**options)(scope[name])
+        # A missing cache folder, a damaged cache file or a full disk must not stop a run.
+        with suppress(RuntimeError, OSError):
+            function._cache = _ForgivingCache(scope[name])
+        function.compile(signature)
+    function.disable_compile()
+    return function
 
 
 def kernel(body: Callable[..., Value | None]) -> Callable[..., float]:

@@ -116,6 +116,11 @@ def weight_error(action: Action, parameter: Parameter, links: Field, generator: 
         parameter.values[:] = start
 
 
+def reversibility_limit(force_tolerance: float) -> float:
+    """Rounding within a solve can grow to about its tolerance; beyond 1e-6 that is not accepted."""
+    return min(max(1e-8, 100 * force_tolerance), 1e-6)
+
+
 def reversibility_error(integrator: Integrator, links: Field, generator: Generator) -> float:
     moved, momenta = (
         _copy(integrator.lattice, links),

@@ -153,8 +153,7 @@ def table(kind: Any) -> Reader:
 def to_plain(value: Any) -> Any:
     """Settings as TOML can hold them."""
     if dataclasses.is_dataclass(value):
-        value = vars(value)
+        value = {name: entry for name, entry in vars(value).items() if entry not in (None, (), {})}
     if isinstance(value, dict):
-        plain = {name: to_plain(entry) for name, entry in value.items() if entry is not None}
-        return {name: entry for name, entry in plain.items() if entry not in ([], {})}
+        return {name: to_plain(entry) for name, entry in value.items()}
     return [to_plain(entry) for entry in value] if isinstance(value, tuple | list) else value

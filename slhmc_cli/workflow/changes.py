@@ -27,7 +27,7 @@ class Change:
 def _differences(old: Any, new: Any, key: str) -> Iterator[tuple[str, Any, Any]]:
     if old == new:
         return
-    if all(isinstance(side, list) and isinstance(side[0], dict) for side in (old, new)):
+    if all(isinstance(side, list) and side and isinstance(side[0], dict) for side in (old, new)):
         old, new = ({str(index): v for index, v in enumerate(side, 1)} for side in (old, new))
     if all(side is None or isinstance(side, dict) for side in (old, new)):
         old, new = old or {}, new or {}

@@ -15,7 +15,7 @@ from .run import Run
 from .sampling import make_theory
 from .theory import Model, Theory
 
-_EXACT, _SOLVED, _DIFFERENCED, _REVERSED, _POWER = 1e-11, 1e-9, 1e-6, 1e-8, 0.3
+_EXACT, _SOLVED, _DIFFERENCED, _POWER = 1e-11, 1e-9, 1e-6, 0.3
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def run_checks(run: Run, context: Context) -> Iterator[Result]:
                 error = verify.weight_error(action, parameter, links, generator)
                 yield Result("weight gradient", owner, error, _DIFFERENCED)
         error = verify.reversibility_error(sampler.integrator, links, generator)
-        yield Result("reversibility", algorithm, error, _REVERSED)
+        yield Result("reversibility", algorithm, error, verify.reversibility_limit(md.tolerance))
         yield Result(
             "step-size scaling", algorithm, verify.order_error(exact, links, generator), _POWER
         )

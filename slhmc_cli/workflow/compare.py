@@ -17,6 +17,7 @@ from ..backend.kernel import work_clock
 from ..errors import RunError
 from ..observables.gauge import GaugeObservables
 from ..sampling.hmc import HybridMonteCarlo
+from ..sampling.verify import reversibility_error, reversibility_limit
 from ..spec.memory import link_field_bytes
 from ..spec.schema import MdSpec
 from .chain import make_generator, saved_links
@@ -74,9 +75,21 @@ class _Tuner:
             if trial >= 4 and (hopeful / min(times) < self._best_rate or max(chances) < 1e-4):
                 break
         result = self._tried[md] = float(np.mean(chances)), float(np.median(times))
-        if len(chances) == self._trials and result[0] / result[1] > self._best_rate:
+        is_better = len(chances) == self._trials and result[0] / result[1] > self._best_rate
+        if is_better and self._is_reversible(sampler, md):
             self.best, self._best_rate = md, result[0] / result[1]
         return result
+
+    def _is_reversible(self, sampler: HybridMonteCarlo, md: MdSpec) -> bool:
+        """A loose force is exact only as long as rounding does not spoil reversibility."""
+        generator = make_generator(self._theory.spec.seed, "tools", stream=4)
+        for links in self._fields[:3]:
+            sampler.target.refresh(links, generator)
+            if not reversibility_error(sampler.integrator, links, generator) < reversibility_limit(
+                md.tolerance
+            ):
+                return False
+        return True
 
     def _scan_steps(self, md: MdSpec) -> None:
         most = max(16, 2 * self._theory.spec.md.steps)

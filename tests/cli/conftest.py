@@ -1,0 +1,23 @@
+import shutil
+
+import pytest
+from setups import slhmc, write_run
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def finished_elsewhere(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("finished")
+    slhmc("produce", write_run(folder / "small.toml"), "--jobs", 1, cwd=folder)
+    return folder
+
+
+@pytest.fixture
+def finished(finished_elsewhere, tmp_path):
+    """The directory of a complete run of small.toml, in the current folder."""
+    shutil.copytree(finished_elsewhere, tmp_path, dirs_exist_ok=True)
+    return tmp_path / "results/small"
