@@ -143,7 +143,7 @@ class Actions:
         self.target._action.refresh(self.target._pack(links), np.random.default_rng(seed))
 
     def set_pseudofermions(self, *fields: Matrices) -> None:
-        """One [x, y, z, t, colour] for each started four flavours of each species; even sites count."""
+        """An [x, y, z, t, colour] for every four flavours or fewer; only even sites count."""
         lattice, own = self._theory.lattice, self._theory.pseudofermions()
         shape = (*lattice.size, lattice.colors)
         if [np.shape(field) for field in fields] != [shape] * len(own):

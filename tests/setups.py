@@ -70,7 +70,7 @@ def slhmc_json(*arguments, **options):
 
 def numbers_in(directory):
     """Everything in a run directory that must not depend on how the run was carried out."""
-    paths = [*Path(directory).rglob("*.csv"), *Path(directory).glob("weights.toml")]
+    paths = [*Path(directory).rglob("*.csv"), *Path(directory).rglob("weights.toml")]
     found = {
         str(p.relative_to(directory)): p.read_text() for p in paths if p.parent.name != "analysis"
     }

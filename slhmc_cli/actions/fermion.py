@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.random import Generator
@@ -93,7 +93,7 @@ class Term:
 
 
 def with_extra_poles(term: Term, masses: Sequence[float]) -> Term:
-    """Add Σ_j c_j / (K + M_j²), with c_j in row j of the scale. One multi-shift solve serves all."""
+    """Add Σ_j c_j / (K + M_j²), with c_j in row j of the scale. All poles share one solve."""
     own = term.for_force
     shifts, residues = (
         np.append(own.shifts, np.square(masses)),
@@ -125,7 +125,7 @@ class FermionAction(Action):
         poles = fractions.residues * [dot(field, solution) for solution in solutions]
         forms = np.bincount(np.broadcast_to(term.rows, len(poles)), poles)
         forms[0] += fractions.constant * dot(field, field)
-        return forms
+        return cast(Field, forms)
 
     def value(self, links: Field) -> float:
         self._operator.load(links)

@@ -64,9 +64,10 @@ def _interpolate(points: list[Decimal], values: list[Decimal]) -> tuple[Any, Any
     return numerator, denominator
 
 
-def _negative_roots(polynomial: Any) -> list[Decimal]:
+def _negative_roots(polynomial: Any) -> list[Any]:
     """Newton's method from the right descends to the largest root when all roots are real."""
-    roots, x = [], Decimal(0)
+    roots = []
+    x: Any = Decimal(0)
     while len(polynomial) > 1:
         slope = np.polyder(polynomial)
         for _ in range(1000):

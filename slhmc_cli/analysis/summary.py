@@ -69,7 +69,7 @@ class _Estimator:
         shifted = [series - estimate.value for series in streams]
         powers = [series[:, None] ** np.arange(1, 5) for series in shifted]
         functions: dict[str, Callable[..., Series]] = {
-            "susceptibility": lambda m1, m2, *_: volume * (m2 - m1**2),
+            "susceptibility": lambda *means: volume * (means[1] - means[0] ** 2),
             "binder": lambda m1, m2, m3, m4: (
                 (m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4) / (m2 - m1**2) ** 2
             ),
@@ -107,6 +107,8 @@ def _summarize(
         observables |= estimator.fluctuations(name, volume)
     accepted, delta_h = ensemble.series("accepted"), ensemble.series("delta_h")
     acceptance = gamma_method(list(accepted.values()))
+    if acceptance.value == 0:  # The chain shows one field, and nothing of the ensemble's spread.
+        observables = {name: entry | {"error": None} for name, entry in observables.items()}
     weights = {index: np.exp(-np.maximum(series, -300.0)) for index, series in delta_h.items()}
     non_finite = sum(int(np.isinf(series).sum()) for series in delta_h.values())
     summary = {

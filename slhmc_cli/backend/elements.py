@@ -45,7 +45,7 @@ class Element:
     def __mul__(self, factor: Any) -> Self:
         return type(self)([part * factor for part in self.parts])
 
-    def dot(self, other: Element) -> Value:
+    def dot(self, other: Element) -> Any:
         """The sum over components: Re ψ†χ for colour vectors."""
         return sum(a * b for a, b in zip(self.parts, other.parts, strict=True))
 

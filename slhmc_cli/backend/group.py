@@ -82,7 +82,7 @@ class Group(ABC):
 
     @abstractmethod
     def project(self, matrix: Any) -> tuple[Any, Value]:
-        """N(z) = V / det(V)^(1/N) with V = z (z†z)^(-1/2), and 1 in each lane where z is singular."""
+        """N(z) = V / det(V)^(1/N) with V = z (z†z)^(-1/2), and 1 in lanes where z is singular."""
 
     @abstractmethod
     def project_pullback(self, matrix: Any, projected: Any, gradient: Any) -> Any:

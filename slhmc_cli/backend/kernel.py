@@ -181,14 +181,14 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
 
 @cache
 def _source_digest(kernel_file: str) -> str:
-    """Numba's cache watches one file only, so everything that a trace can reach goes in the name."""
+    """Numba's cache watches one file only, so all that a trace can reach goes in the name."""
     files = [*sorted(Path(__file__).parent.glob("*.py")), Path(kernel_file)]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
 
 
 def _compile(body: Callable[..., Value | None], group: Group) -> Any:
     hints = get_type_hints(body)
-    views = [
+    views: list[Any] = [
         Table,
         *(hints[name] for name in list(inspect.signature(body).parameters)[1:]),
     ]

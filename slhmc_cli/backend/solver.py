@@ -62,7 +62,7 @@ class _System:
         return source[index] * self.shift - hop_at(self.grid, self.links, self.odd, index * 2)
 
     def step(self, norm: Value, direction_norm: Value) -> tuple[Value, Value]:
-        """α and the new |r|². p†Kp = |Hp|² is known halfway, so the second hop updates r at once."""
+        """α and the new |r|². p†Kp = |Hp|² is known halfway, so the second hop can update r."""
         alpha = norm / (self.first_hop(self.direction) + self.shift * direction_norm)
 
         def update(index: Value) -> Any:

@@ -146,7 +146,7 @@ def _polyakov(grid: Grid, out: Links, link: Reader, table: Memory, weight: Value
 
 @kernel
 def polyakov(grid: Grid, out: Links, links: Links, table: Table, weight: Real) -> None:
-    """out += weight · N_μ · (the way from n to n + μ backwards around the lattice), a line at a sweep.
+    """out += weight · N_μ · (the way from n to n + μ backwards around the lattice), by lines.
 
     The table is the number of lines and, for each, μ, N_μ, its distinct sites and its first site.
     """

@@ -32,7 +32,7 @@ class SUN(Group):
 
     def __init__(self, colors: int) -> None:
         self.colors, self.link_size = colors, 2 * colors**2
-        self._indices = list(product(range(colors), repeat=2))
+        self._indices = list(product(range(colors), range(colors)))
         self._pairs = list(combinations(range(colors), 2))
         # Twice the diagonal generators, in Gell-Mann's form.
         self._diagonals = [
@@ -50,7 +50,7 @@ class SUN(Group):
         """By Cayley–Hamilton, exp(iH) = Σ_{j<N} f_j H^j: the series is summed on the f_j alone."""
         n = self.colors
         hermitian = apply_linear(Matrix.times_i, exponent) * -1.0
-        powers = [None, hermitian]
+        powers: list[Any] = [None, hermitian]
         while len(powers) < n:
             powers.append(powers[-1] @ hermitian)
         traces = {k: powers[k // 2].inner(powers[k - k // 2]) for k in range(2, n + 1)}

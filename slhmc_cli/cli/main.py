@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -21,7 +22,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-_EXAMPLES = {
+_EXAMPLES: dict[Callable[..., None], str] = {
     files.init: "quick",
     stages.thermalize: "runs/mh04.toml",
     stages.train: "runs/mh04.toml --set seed=7",
@@ -38,7 +39,7 @@ _EXAMPLES = {
     files.smear: "field.ildg smeared.ildg --run results/mh04",
 }
 for _command, _example in _EXAMPLES.items():
-    app.command(epilog=f"Example: slhmc {_command.__name__} {_example}")(_command)  # type: ignore[attr-defined]
+    app.command(epilog=f"Example: slhmc {_command.__name__} {_example}")(_command)
 
 
 def _print_version(wanted: bool) -> None:

@@ -1,4 +1,4 @@
-"""Results go to standard output, everything else to standard error. Text is never read as markup."""
+"""Results go to standard output, the rest to standard error. Text is never read as markup."""
 
 import csv
 import io

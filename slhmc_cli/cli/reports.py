@@ -99,8 +99,8 @@ def show_analysis(
     directory, ensembles = run.directory, read_ensembles(run, include_training)
     if not ensembles:
         raise RunError(
-            f"{directory.path} has no trajectories beyond the {run.spec.produce.discard:,} that each "
-            "stream discards; run `slhmc produce`, or wait for it"
+            f"{directory.path} has no trajectories beyond the {run.spec.produce.discard:,} that "
+            "each stream discards; run `slhmc produce`, or wait for it"
         )
     summary = summarize(ensembles, run.spec.lattice, jackknife or bool(bin_size), bin_size)
     tables, data = _analysis_tables(summary), _analysis_data(summary)

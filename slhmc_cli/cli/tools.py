@@ -139,8 +139,9 @@ def bench(
     title = f"SU({colors}) on {size.replace(',', 'x')}, {result['threads']} thread(s)"
     table = Table(["", "us", "ns a site", "GFLOP/s", "of peak", "of bandwidth"], rows, title)
     footer = (
-        f"{machine['cpu']}, {machine['lanes']} lanes; measured peak {machine['peak_gflops']:.0f} GFLOP/s "
-        f"in double precision, memory bandwidth {machine['bandwidth_gb_per_second']:.0f} GB/s.\n"
+        f"{machine['cpu']}, {machine['lanes']} lanes; measured in double precision: peak "
+        f"{machine['peak_gflops']:.0f} GFLOP/s, "
+        f"memory bandwidth {machine['bandwidth_gb_per_second']:.0f} GB/s.\n"
         "A share of the bandwidth above 100% means that the fields fit in cache."
     )
     report(format, result, records(result["benchmarks"]), [table], footer)

@@ -21,7 +21,7 @@ class Parameter:
 
 
 class Weights(Parameter):
-    """A layer's weights. A row is one number, four for x y z t, or one a link in [x, y, z, t, μ]."""
+    """Of a layer. A row is one number, four for x y z t, or one a link as [x, y, z, t, μ]."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""Numerical tests that fit any network, action and integrator. Each returns an error to be small."""
+"""Numerical tests that fit any network, action and integrator. Each returns an error."""
 
 from collections.abc import Callable, Sequence
 

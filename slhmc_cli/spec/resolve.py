@@ -144,7 +144,9 @@ def _train(spec: RunSpec, effective: EffectiveSpec) -> TrainSpec:
     fitting = min(_LONGEST_BUFFER, _BUFFER_BYTES // sample_bytes(spec))
     train = _defaults(
         train,
-        optimizer="lm" if train.buffer or fitting >= _SHORTEST_BUFFER else "adam",
+        optimizer="lm"
+        if train.buffer or train.fit_every or fitting >= _SHORTEST_BUFFER
+        else "adam",
         scale=train.loss != "action" and spec.fermion is not None,
     )
     if train.optimizer == "lm":

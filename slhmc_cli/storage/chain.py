@@ -96,8 +96,8 @@ class ChainStore:
             return progress, arrays
         if self.has_rows():
             raise RunError(
-                f"{'; '.join(faults) or f'{self.folder} has no checkpoint'}. Restore the folder from "
-                "a backup, or move it away to have this chain made again"
+                f"{'; '.join(faults) or f'{self.folder} has no checkpoint'}. Restore the folder "
+                "from a backup, or move it away to have this chain made again"
             )
         return None
 

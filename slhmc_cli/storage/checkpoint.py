@@ -1,4 +1,4 @@
-"""A checkpoint is a zip archive of `meta.json` and NumPy arrays, each under the archive's CRC-32."""
+"""A checkpoint is a zip archive of `meta.json` and NumPy arrays, each with its CRC-32."""
 
 import json
 import zipfile

@@ -51,7 +51,8 @@ class Objective:
     @theta.setter
     def theta(self, values: Field) -> None:
         for parameter in self._parameters:
-            parameter.values.flat, values = np.split(values, [parameter.values.size])
+            own, values = np.split(values, [parameter.values.size])
+            parameter.values[:] = own.reshape(parameter.values.shape)
 
     def sample(self, start: Field, end: Field, proposal: Proposal, accepted: bool) -> Sample:
         before, after = proposal.action_before, proposal.action_after

@@ -82,7 +82,7 @@ class LevenbergMarquardt(Optimizer):
 
     def _evaluate(self, samples: list[Sample]) -> tuple[Field, float]:
         residuals = self._each(self.objective.residual, samples)
-        return residuals, 0.5 * residuals @ residuals + self.objective.penalty()
+        return residuals, 0.5 * float(residuals @ residuals) + self.objective.penalty()
 
     def _fit(self, samples: list[Sample]) -> None:
         objective, damping = self.objective, 1e-4

@@ -82,7 +82,8 @@ class Chain(ABC):
 
     def run(self, store: ChainStore, length: int, label: str) -> None:
         """Go on from the store's checkpoint, or else from the present state."""
-        reporter, rows = self.context.reporter, []
+        reporter = self.context.reporter
+        rows: list[str] = []
         saved = store.load(reporter.warning)
         progress = saved[0] if saved else Progress(generators=self._generator_states())
         if saved:

@@ -30,8 +30,8 @@ class Cluster:
             from mpi4py import MPI
         except (ImportError, RuntimeError):
             raise InputError(
-                f"this is one of {launched} MPI ranks, but mpi4py cannot be loaded. Install it with "
-                "`pip install mpi4py` (slhmc's `mpi` extra), and an MPI library such as `mpich`"
+                f"this is one of {launched} MPI ranks, but mpi4py cannot be loaded. Install it "
+                "with `pip install mpi4py` (the `mpi` extra), and an MPI library such as `mpich`"
             ) from None
         self._world = MPI.COMM_WORLD
         self.rank, self.size = self._world.Get_rank(), self._world.Get_size()
@@ -61,7 +61,7 @@ class Cluster:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """Leave when all ranks do. If one is interrupted, the others still reach their checkpoints."""
+        """Leave when all ranks do. An interrupted one lets the others reach a checkpoint."""
         stop: Interrupted | None = None
         try:
             yield

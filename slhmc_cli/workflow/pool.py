@@ -24,6 +24,10 @@ from .run import Run
 from .stages import Task
 
 STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM}
+_START = f"""import json, sys
+sys.path[:] = json.loads(sys.argv[1])
+from {__package__}.worker import main
+main()"""
 
 
 class _Worker:
@@ -31,10 +35,9 @@ class _Worker:
         # The worker inherits the blocked signals, and unblocks them once it can stop cleanly.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
         try:
-            start = f"import sys, json; sys.path[:] = json.loads(sys.argv[1]); import {__package__}.worker as w; w.main()"
             search_path = json.dumps([str(Path(entry).absolute()) for entry in sys.path])
             self.process = subprocess.Popen(
-                [sys.executable, "-P", "-c", start, search_path],
+                [sys.executable, "-P", "-c", _START, search_path],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 bufsize=0,
@@ -77,7 +80,8 @@ def run_in_workers(run: Run, context: Context, tasks: Sequence[Task], processes:
         "threads": context.threads,
         "processes": processes,
     }
-    waiting, workers = deque(tasks), []
+    waiting = deque(tasks)
+    workers: list[_Worker] = []
     failures: list[SlhmcError] = []
 
     def fail(error: SlhmcError) -> None:

@@ -63,8 +63,8 @@ class Run:
         require_memory(chain_bytes(spec) + 2 * buffer * sample_bytes(spec), "train.buffer")
         if spec.thermalize.start in self.sources and not (path / spec.thermalize.start).exists():
             read_gauge(self.sources[spec.thermalize.start], spec.lattice.size, spec.lattice.colors)
-        if path.exists() and not path.is_dir():
-            raise InputError(f"{path} is a file; --output needs a directory")
+        if blocking := next((p for p in (path, *path.parents) if p.is_file()), None):
+            raise InputError(f"{blocking} is a file, so {path} cannot be the run directory")
         if not self.directory.run_file.exists() and self.directory.stages_with_data():
             raise InputError(
                 f"{path} has data but no run.toml; restore it, or use --output NEW_DIR"

@@ -156,7 +156,8 @@ class Stages:
     def _report(self, result: dict[str, Estimate]) -> None:
         before, after = (with_error(result[k].value, result[k].error) for k in ("before", "after"))
         self._reporter.message(
-            f"Expected SLHMC acceptance on fresh trajectories: {before} before training, {after} after."
+            f"Expected SLHMC acceptance on fresh trajectories: {before} before training, "
+            f"{after} after."
         )
         change = result["change"]
         if change.error is not None and change.value < -2 * change.error:

@@ -117,7 +117,7 @@ class Model:
 
     def numbers(self) -> dict[str, float]:
         """What a training history shows: each trained number, but only the mean over links."""
-        shown = {}
+        shown: dict[str, float] = {}
         for owner, parameter in self.parameters.items():
             for name, row in zip(parameter.names, parameter.values, strict=True):
                 label = owner if name == owner else f"{owner}:{name}"

@@ -158,3 +158,13 @@ def test_notation(value, error, text):
 @given(st.floats(-1e4, 1e4), st.floats(1e-4, 0.9))
 def test_notation_keeps_the_value_to_a_tenth_of_its_error(value, error):
     assert float(with_error(value, error).partition("(")[0]) == pytest.approx(value, abs=error / 10)
+
+
+def test_a_chain_that_never_moved_has_no_errors():
+    ensemble = ensemble_of(plaquette=[np.full(100, 0.7)], chiral_condensate=[ar1(100, 0.5, 0)])
+    ensemble.streams[0]["accepted"][:] = 0
+    summary = summary_of(ensemble)
+    assert {entry["error"] for entry in summary["ensembles"]["hmc"]["observables"].values()} == {
+        None
+    }
+    assert "stuck" in summary["warnings"][0]

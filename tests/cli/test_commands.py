@@ -89,9 +89,10 @@ def test_six_colors():
         (["train", "a.toml", "--set", "thermalize.start=hott"], "thermalize.start"),
         (["train", "a.toml", "--max-time", "soon"], "--max-time"),
         (["produce", "a.toml", "--streams", "0"], "produce.streams"),
-        (["measure", "a.toml"], "not an ILDG"),
+        (["measure", "a.toml"], "cannot read a.toml"),
         (["measure", "a.toml", "--size", "4,4"], "--size"),
         (["convert", "a.toml", "b.dat"], ".ildg, .nersc or .txt"),
+        (["train", "a.toml", "--output", "a.toml/run"], "a.toml is a file"),
         (["bench", "--size", "4,4,4,3"], "even"),
     ],
 )

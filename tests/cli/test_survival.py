@@ -172,10 +172,7 @@ def test_a_failing_write_is_reported_and_nothing_is_lost(finished):
 
 
 def test_a_folder_that_cannot_be_made_is_reported(finished):
-    assert (
-        "cannot write"
-        in slhmc("train", "small.toml", "--output", "small.toml/run", status=1).stderr
-    )
+    assert "cannot write" in slhmc("train", "small.toml", "--output", "/proc/run", status=1).stderr
 
 
 def test_a_solver_failure_in_a_worker_ends_the_run(finished):

@@ -69,13 +69,13 @@ def test_three_commands_as_typed(finished_elsewhere):
 
 def test_pipelines_with_awkward_names():
     path = shlex.quote(str(write_run(Path("my [bold] café.toml"))))
-    line = f"export LC_ALL=C PYTHONCOERCECLOCALE=0 PYTHONUTF8=0 COLUMNS=20; {SLHMC} train {path} | {SLHMC} produce - | {SLHMC} analyze -"
-    result = shell(line)
+    poor = "export LC_ALL=C PYTHONCOERCECLOCALE=0 PYTHONUTF8=0 COLUMNS=20"
+    result = shell(f"{poor}; {SLHMC} train {path} | {SLHMC} produce - | {SLHMC} analyze -")
     assert result.returncode == 0, result.stderr
     assert result.stdout.isascii() and "chiral_condensate_susceptibility" in result.stdout
     assert "results/my [bold] café" in slhmc("status").stdout
     failed = shell(
-        f"{SLHMC} train missing.toml | {SLHMC} produce - | {SLHMC} analyze -; echo ${{PIPESTATUS[@]}}"
+        f"{SLHMC} train none | {SLHMC} produce - | {SLHMC} analyze -; echo ${{PIPESTATUS[@]}}"
     )
     assert failed.stdout == "2 2 2\n"
 

@@ -48,7 +48,7 @@ def test_energy_violation_scales_with_the_order(colors, integrator, order):
 
 @pytest.fixture(scope="module")
 def exact_means():
-    """Plaquette and Polyakov loop on 2⁴ at β = 0.15, by reweighting Haar-random fields with the dense determinant."""
+    """Plaquette and Polyakov loop on 2⁴, from Haar-random fields and the dense determinant."""
     rng, size, count = np.random.default_rng(0), (2, 2, 2, 2), 40_000
     a = rng.normal(size=(count, *size, 4, 2, 2)) @ [1, 1j]
     a /= np.linalg.norm(a, axis=-1, keepdims=True)

@@ -1,4 +1,4 @@
-"""Files are built here byte by byte from the formats' definitions, apart from the package's writers."""
+"""Files are built here from the formats' definitions, without the package's writers."""
 
 import struct
 import subprocess
@@ -57,7 +57,8 @@ def ildg(links=FIELD, precision=64, rows=3, size=SIZE):
     data = payload(links, f">c{precision // 4}", rows)
     sites = np.frombuffer(data, np.uint8).reshape(np.prod(SIZE), -1)
     extents = "".join(f"<l{axis}> {n} </l{axis}>" for axis, n in zip("xyzt", size, strict=True))
-    xml = f"<ildgFormat><field>su3gauge</field><rows>{rows}</rows><precision>{precision}</precision>{extents}</ildgFormat>\0"
+    xml = f"<field>su3gauge</field><rows>{rows}</rows><precision>{precision}</precision>"
+    xml = f"<ildgFormat>{xml}{extents}</ildgFormat>\0"
     sums = "<suma>{:x}</suma><sumb>{:x}</sumb>\0".format(*rotated_sums(map(zlib.crc32, sites)))
     return lime(ildg_format=xml.encode(), ildg_binary_data=data, scidac_checksum=sums.encode())
 

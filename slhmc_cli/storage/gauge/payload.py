@@ -88,7 +88,7 @@ def find_encoding(data: Any, shape: Shape) -> Encoding:
         raise InputError(f"it claims {shape.colors} colors; the limit is 2 to {MOST_COLORS}")
     if shape.size and not all(1 <= extent <= LONGEST_EXTENT for extent in shape.size):
         raise InputError(
-            f"it claims a {_shown(shape.size)} lattice; extents are limited to 1 to {LONGEST_EXTENT}"
+            f"it claims a {_shown(shape.size)} lattice; extents are limited to {LONGEST_EXTENT}"
         )
     possible = list(_encodings(shape))
     if not possible:
@@ -170,8 +170,8 @@ def checked_matrices(data: Any, encoding: Encoding) -> Any:
     if bad := np.count_nonzero(distances > GROUP_TOLERANCE):
         site = np.argmax(distances) // 4
         raise InputError(
-            f"{bad:,} of its links are far from SU({encoding.colors}): off by {distances.max():.1e} "
-            f"at site {site:,} of the file"
+            f"{bad:,} of its links are far from SU({encoding.colors}): off by "
+            f"{distances.max():.1e} at site {site:,} of the file"
         )
     return matrices
 
