@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,14 @@ _DIFFERENT = 4.0
 def _entry(estimate: Estimate, interval: int) -> dict[str, Any]:
     times = {"tau_int": estimate.tau_int * interval, "tau_int_error": estimate.tau_error * interval}
     return {"value": estimate.value, "error": estimate.error, **times}
+
+
+def _susceptibility(volume: int, m1: Series, m2: Series, *higher: Series) -> Series:
+    return volume * (m2 - m1**2)
+
+
+def _binder(m1: Series, m2: Series, m3: Series, m4: Series) -> Series:
+    return (m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4) / (m2 - m1**2) ** 2
 
 
 class _Estimator:
@@ -69,10 +78,8 @@ class _Estimator:
         shifted = [series - estimate.value for series in streams]
         powers = [series[:, None] ** np.arange(1, 5) for series in shifted]
         functions: dict[str, Callable[..., Series]] = {
-            "susceptibility": lambda *means: volume * (means[1] - means[0] ** 2),
-            "binder": lambda m1, m2, m3, m4: (
-                (m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4) / (m2 - m1**2) ** 2
-            ),
+            "susceptibility": partial(_susceptibility, volume),
+            "binder": _binder,
         }
         if name == "chiral_condensate":
             # The square of a noisy estimate is biased; products of different vectors are not.

@@ -74,7 +74,8 @@ class _Tuner:
             hopeful = min(1.0, sum(chances) / len(chances) + 0.8 / len(chances) ** 0.5)
             if trial >= 4 and (hopeful / min(times) < self._best_rate or max(chances) < 1e-4):
                 break
-        result = self._tried[md] = float(np.mean(chances)), float(np.median(times))
+        # A low quantile, since other work on the machine only ever adds time.
+        result = self._tried[md] = float(np.mean(chances)), float(np.quantile(times, 0.1))
         is_better = len(chances) == self._trials and result[0] / result[1] > self._best_rate
         if is_better and self._is_reversible(sampler, md):
             self.best, self._best_rate = md, result[0] / result[1]

@@ -1,0 +1,94 @@
+"""The docs and the layout say what the code does."""
+
+import ast
+import dataclasses
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import formulas as f
+import pytest
+from setups import ROOT, slhmc, slhmc_json, write_run
+
+from slhmc_cli.api import read_gauge, write_gauge
+from slhmc_cli.spec import schema
+
+LEVELS = [
+    "__main__",
+    "cli api",
+    "workflow",
+    "spec storage analysis",
+    "training sampling observables",
+]
+LEVELS += ["actions network", "backend", "errors machine decoding __init__"]
+TABLES = {
+    "": schema.RunSpec,
+    "layers.": schema.LayerSpec,
+    "loops.NAME.": schema.LoopSpec,
+    "measure.plaquette.": schema.IntervalSpec,
+    "measure.polyakov.": schema.IntervalSpec,
+} | {
+    f"{prefix}{name}.": getattr(schema, f"{name.title()}Spec")
+    for prefix, names in [
+        ("", "lattice gauge fermion md effective thermalize train produce"),
+        ("measure.", "condensate pion flow"),
+    ]
+    for name in names.split()
+}
+
+
+def test_imports_point_only_down():
+    level = {name: depth for depth, names in enumerate(LEVELS) for name in names.split()}
+    for path in (ROOT / "slhmc_cli").rglob("*.py"):
+        parts = path.relative_to(ROOT / "slhmc_cli").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
+                assert level[node.module.partition(".")[0]] >= level[parts[0]], (path, node.module)
+
+
+def test_every_key_is_documented_with_its_default():
+    documented = dict(
+        re.findall(
+            r"^\| `([\w.]+)` \| (.*?) \|", (ROOT / "docs/run-files.md").read_text(), re.MULTILINE
+        )
+    )
+    keys = {
+        prefix + field.name: field.default
+        for prefix, kind in TABLES.items()
+        for field in dataclasses.fields(kind)
+    }
+    tables = {prefix.partition(".")[0] for prefix in TABLES}
+    assert documented.keys() == keys.keys() - tables
+    for key, text in documented.items():
+        if isinstance(keys[key], bool | str):
+            assert text.strip('`"') == str(keys[key]).lower(), key
+        elif isinstance(keys[key], int | float):
+            assert float(text) == keys[key], key
+
+
+def run_example(page):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+    return subprocess.check_output([sys.executable, "-c", code], text=True)
+
+
+def test_the_api_example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("runs").symlink_to(ROOT / "runs")
+    write_gauge("field.ildg", links := f.random_field((4, 4, 4, 4), 2))
+    target = float(run_example("extending.md").split()[-2])
+    assert target == pytest.approx(f.gauge_action(links, 2.7) + 256, abs=4 * 16)
+    assert read_gauge("smeared.nersc") == pytest.approx(f.nested(links, [0.72, 0.6, 0.44], "hex"))
+
+
+def test_the_pyerrors_example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = slhmc_json(
+        "run",
+        write_run(Path("a.toml"), "produce.trajectories=2000", without=["effective", "train"]),
+    )
+    Path("hmc.csv").write_text(slhmc("history", "--algorithm", "hmc").stdout)
+    value, digits = re.fullmatch(r"(.*)\((\d+)\)\n", run_example("running.md")).groups()
+    ours, unit = found["ensembles"]["hmc"]["observables"]["plaquette"], 10.0 ** (2 - len(value))
+    assert float(value) == pytest.approx(ours["value"], abs=unit)
+    assert int(digits) * unit == pytest.approx(ours["error"], rel=0.1)
