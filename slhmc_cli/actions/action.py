@@ -14,6 +14,8 @@ from ..network.layer import Network
 
 class Action(ABC):
     lattice: Lattice
+    # Whether `gradient` without `train` does all its work in kernels; see `backend.tape`.
+    replayable = False
 
     @abstractmethod
     def value(self, links: Field) -> float: ...
@@ -34,6 +36,7 @@ class Smeared(Action):
 
     def __init__(self, action: Action, network: Network) -> None:
         self.lattice, self._action, self._network = action.lattice, action, network
+        self.replayable = action.replayable and all(layer.replayable for layer in network.layers)
 
     def value(self, links: Field) -> float:
         return self._action.value(self._network.forward(links))

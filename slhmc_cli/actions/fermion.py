@@ -108,6 +108,8 @@ def with_extra_poles(term: Term, masses: Sequence[float]) -> Term:
 
 
 class FermionAction(Action):
+    replayable = True
+
     def __init__(
         self,
         operator: Staggered,
@@ -118,6 +120,7 @@ class FermionAction(Action):
         self.lattice, self._operator = operator.lattice, operator
         self._terms, self._force_tolerance = terms, force_tolerance
         self._scale = scale or Parameter(["scale"], [1.0], frozen=True)
+        operator.reserve(max(len(term.for_force.shifts) for term in terms))
 
     def _forms(self, term: Term, fractions: PartialFractions, solutions: list[Field]) -> Field:
         """The part of the action that each row of the scale multiplies."""
@@ -140,13 +143,14 @@ class FermionAction(Action):
     def gradient(self, links: Field, out: Field, train: bool = False) -> None:
         operator = self._operator
         operator.load(links)
-        out.fill(0.0)
+        accumulate = False
         for term in self._terms:
             field, fractions = term.pseudofermion.field, term.for_force
             solutions = operator.solve(field, fractions.shifts, self._force_tolerance)
             factors = fractions.residues * self._scale.values[term.rows, 0]
             for factor, solution in zip(factors.tolist(), solutions, strict=True):
-                operator.add_gradient(out, solution, factor)
+                operator.gradient(out, solution, factor, accumulate)
+                accumulate = True
             if train and not self._scale.frozen:
                 self._scale.gradient[:, 0] += self._forms(term, fractions, solutions)
 

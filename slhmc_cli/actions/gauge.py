@@ -21,6 +21,8 @@ def mean_trace(loop: Loop, shape: str, links: Field) -> float:
 
 
 class GaugeAction(Action):
+    replayable = True
+
     def __init__(self, lattice: Lattice, beta: Parameter, rectangle: float = 0.0) -> None:
         self.lattice, self._beta = lattice, beta
         coefficients = {"plaquette": 1 - 8 * rectangle, "rectangle": rectangle}

@@ -1,7 +1,6 @@
 """The staggered operator on given links: its hopping term, solves and gradient."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,7 +30,6 @@ class Staggered:
         most_iterations: int = 20_000,
     ) -> None:
         self.lattice, self.most_iterations = lattice, most_iterations
-        self.iterations = 0
         x = lattice.coordinates
         self._phases = aligned_zeros(lattice.sites, 4, x.shape[-1])
         for mu, sign in enumerate(boundary_signs):
@@ -39,21 +37,29 @@ class Staggered:
             self._phases[:, mu] = 0.5 * boundary * (-1) ** x[:mu].sum(axis=0)
         self._links = lattice.new_links()
         self._residual, self._odd = lattice.new_vectors(), lattice.new_vectors()
-        self._report = np.zeros(1)
-        self._reserve(1)
-        self._can_pair, self._is_rounded = lattice.layout.paired_neighbours is not None, False
+        self._report = np.zeros(2)
+        self._solutions: list[Field] = []
+        self.reserve(1)
+        self._singles: list[Any] = []
+        if lattice.layout.paired_neighbours is not None:
+            likes = [self._odd] * 4 + [self._links]
+            self._singles = [lattice.in_single_precision(like) for like in likes]
 
-    @cached_property
-    def _singles(self) -> list[Any]:
-        return [self.lattice.in_single_precision(like) for like in [self._odd] * 4 + [self._links]]
+    @property
+    def iterations(self) -> int:
+        """Of all solves on this lattice so far."""
+        return self.lattice.tape.tally
 
-    def _reserve(self, count: int) -> None:
-        self._stack, self._directions = (self.lattice.new_vectors(count) for _ in range(2))
-        self._solutions = np.split(self._stack, count)
+    def reserve(self, count: int) -> None:
+        """Make room for this many shifts. Actions do so first: a replay needs fields that stay."""
+        if count > len(self._solutions):
+            self._stack, self._directions = (self.lattice.new_vectors(count) for _ in range(2))
+            self._solutions = np.split(self._stack, count)
 
     def load(self, links: Field) -> None:
         pointwise.scale_each(self.lattice, self._links, links, self._phases, 0)
-        self._is_rounded = False
+        if self._singles:
+            solver.round_links(self.lattice, self._singles[-1], self._links)
 
     def to_odd(self, even: Field) -> Field:
         """H_oe ψ."""
@@ -68,45 +74,45 @@ class Staggered:
     def dot(self, left: Field, right: Field) -> float:
         return dirac.dot(self.lattice, left, right)
 
+    def _converged(self, tolerance: float) -> bool:
+        """Take the report of the last solve."""
+        iterations, residual = self._report.tolist()
+        self.lattice.tape.tally += int(iterations)
+        return residual <= tolerance
+
     def _solve_mixed(self, source: Field, shift: float, tolerance: float) -> bool:
         """Whether single-precision iterations were suitable, and succeeded."""
         condition, (tightest, loosest) = 1 + LARGEST_EIGENVALUE / shift, _SINGLE_TOLERANCES
         if not (
-            self._can_pair and condition < _SINGLE_CONDITION and tightest < tolerance <= loosest
+            self._singles and condition < _SINGLE_CONDITION and tightest < tolerance <= loosest
         ):
             return False
-        if not self._is_rounded:
-            solver.round_links(self.lattice, self._singles[-1], self._links)
-            self._is_rounded = True
         fields = self._solutions[0], self._residual, self._odd, self._links, source, *self._singles
         fall = min(0.1, max(3e-4, 1e-6 * condition))
         most = min(self.most_iterations, int(30 * condition**0.5))  # twice the bound for exact CG
-        residual = solver.mixed_conjugate_gradient(
+        solver.mixed_conjugate_gradient(
             self.lattice, *fields, shift, tolerance, fall, most, self._report
         )
-        self.iterations += int(self._report[0])
-        return residual <= tolerance
+        return self.lattice.tape.holds(self._converged, tolerance)
 
     def solve(self, source: Field, shifts: Field, tolerance: float) -> list[Field]:
         """(K + shift)⁻¹ source for each of the ascending shifts. Non-finite links give NaN."""
         count = len(shifts)
         if count == 1 and self._solve_mixed(source, shifts.item(), tolerance):
             return self._solutions[:1]
-        if count > len(self._solutions):
-            self._reserve(count)
+        self.reserve(count)
         work = self._stack, self._directions, self._residual, self._odd
         limits = tolerance, self.most_iterations
-        residual = solver.conjugate_gradient(
+        solver.conjugate_gradient(
             self.lattice, *work, self._links, source, shifts, count, *limits, self._report
         )
-        self.iterations += int(self._report[0])
-        if residual > tolerance:
-            raise RunError(
-                f"the solver did not converge at mass {shifts[0] ** 0.5:.4g}: the residual is "
-                f"{residual:.1e} after {self.most_iterations} iterations, and {tolerance:g} is "
-                "needed; raise md.max_iterations or the mass"
-            )
-        if residual != residual:
+        if not self.lattice.tape.holds(self._converged, tolerance):
+            if not np.isnan(residual := self._report[1]):
+                raise RunError(
+                    f"the solver did not converge at mass {shifts[0] ** 0.5:.4g}: the residual is "
+                    f"{residual:.1e} after {self.most_iterations} iterations, and {tolerance:g} is "
+                    "needed; raise md.max_iterations or the mass"
+                )
             self._stack.fill(np.nan)
         return self._solutions[:count]
 
@@ -123,6 +129,7 @@ class Staggered:
             )
         return solutions
 
-    def add_gradient(self, out: Field, solution: Field, factor: float) -> None:
-        """out += factor · (the gradient of φ†(K + shift)⁻¹φ), given the solution for φ."""
-        dirac.add_gradient(self.lattice, out, solution, self.to_odd(solution), self._phases, factor)
+    def gradient(self, out: Field, solution: Field, factor: float, accumulate: bool) -> None:
+        """out = factor · (the gradient of φ†(K + shift)⁻¹φ), or out += that, given its solution."""
+        odd = self.to_odd(solution)
+        dirac.gradient(self.lattice, out, solution, odd, self._phases, factor, int(accumulate))

@@ -7,6 +7,7 @@ D†D = m² + K with K = −H_eo H_oe, whose spectrum lies in [0, 16].
 from typing import Any
 
 from .kernel import Grid, Integer, LinkReals, Links, Place, Real, Vectors, kernel
+from .pointwise import write
 from .trace import Value, loop
 
 
@@ -37,10 +38,16 @@ def dot(grid: Grid, left: Vectors, right: Vectors) -> Value:
 
 
 @kernel
-def add_gradient(
-    grid: Grid, out: Links, even: Vectors, odd: Vectors, phases: LinkReals, factor: Real
+def gradient(
+    grid: Grid,
+    out: Links,
+    even: Vectors,
+    odd: Vectors,
+    phases: LinkReals,
+    factor: Real,
+    accumulate: Integer,
 ) -> None:
-    """out += factor · (the gradient of −X†KX), for X = `even` and `odd` = H X."""
+    """out = factor · (the gradient of −X†KX), or out += that; X is `even`, and `odd` is H X."""
     for index in grid.sweep(grid.sites >> 1):
         for parity, (local, remote) in enumerate([(even, odd), (odd, even)]):
             here = Place(index * 2 + parity)
@@ -48,4 +55,4 @@ def add_gradient(
                 link, ahead = here.site * 4 + mu, grid.step(here, mu)
                 left = local[index] * (phases[link] * (factor * (-2.0 if parity else 2.0)))
                 right = remote.load(ahead.site >> 1, ahead.mask)
-                out[link] = out[link] + grid.group.outer(left, right)
+                write(out, link, grid.group.outer(left, right), accumulate)

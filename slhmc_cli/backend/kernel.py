@@ -186,7 +186,8 @@ def _source_digest(kernel_file: str) -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
 
 
-def _compile(body: Callable[..., Value | None], group: Group) -> Any:
+def _compile(body: Callable[..., Value | None], group: Group) -> tuple[Any, Any]:
+    """The compiled function, and its entry that skips the check of the arguments' types."""
     hints = get_type_hints(body)
     views: list[Any] = [
         Table,
@@ -227,7 +228,7 @@ def _compile(body: Callable[..., Value | None], group: Group) -> Any:
             function._cache = _ForgivingCache(scope[name])
         function.compile(signature)
     function.disable_compile()
-    return function
+    return function, function.get_overload(signature)
 
 
 def kernel(body: Callable[..., Value | None]) -> Callable[..., float]:
@@ -235,14 +236,16 @@ def kernel(body: Callable[..., Value | None]) -> Callable[..., float]:
 
     @wraps(body)
     def launch(lattice: Lattice, *arguments: Any) -> float:
-        function = compiled.get(lattice.colors)
-        if function is None:
+        if lattice.colors not in compiled:
             started = time.perf_counter()
-            function = compiled[lattice.colors] = _compile(body, lattice.group)
+            compiled[lattice.colors] = _compile(body, lattice.group)
             _compile_times.append(time.perf_counter() - started)
-        team = lattice.team
+        (function, unchecked), team, tape = compiled[lattice.colors], lattice.team, lattice.tape
         for jobs in team.helpers:
             jobs.put((function, arguments))
+            tape.calls = None  # Threads are for lattices too large to gain from a replay.
+        if tape.calls is not None:
+            tape.calls.append((unchecked, (team.context, *arguments)))
         return function(team.context, *arguments)
 
     return launch

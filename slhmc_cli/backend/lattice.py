@@ -16,6 +16,7 @@ from .group import Field, Group, Matrices
 from .layout import Layout
 from .su2 import SU2
 from .sun import SUN
+from .tape import Tape
 from .team import MOST_THREADS, Team
 from .trace import LANES
 
@@ -43,6 +44,7 @@ class Lattice:
         tables = self.layout.neighbours, self.layout.paired_neighbours
         extras = [self.sites, *(0 if table is None else table.ctypes.data for table in tables)]
         self.team = Team(min(threads, MOST_THREADS), 4 * self.sites, extras)
+        self.tape = Tape()
         self._scratch: dict[tuple[str, int], Field] = {}
 
     def new_links(self, stack: int = 1) -> Field:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .elements import Cell, Dual
+from .elements import Cell, Dual, Element
 from .kernel import Algebra, Grid, Integer, LinkReals, Links, Real, kernel
 from .trace import Value, when
 
@@ -12,6 +12,12 @@ def write(out: Links, index: Value, matrix: Any, accumulate: Value) -> None:
         out[index] = out[index] + matrix
     with when(accumulate.equals(0)):
         out[index] = matrix
+
+
+@kernel
+def clear(grid: Grid, out: Links) -> None:
+    for link in grid.each_link():
+        out[link] = Element([0.0] * grid.group.link_size)
 
 
 @kernel

@@ -1,8 +1,8 @@
 """Conjugate gradient for (K + σ) x = b: with many shifts at once, or with one in mixed precision.
 
 Every solve starts from zero. A guess from earlier steps would make the force depend on the
-trajectory's past, and so spoil reversibility. The kernels return |r| / |b|, and put the number of
-iterations in `report`.
+trajectory's past, and so spoil reversibility. The kernels put the number of iterations and
+|r| / |b| in `report`.
 """
 
 from collections.abc import Callable
@@ -82,12 +82,10 @@ class _System:
         return self.total(update)
 
 
-def _finish(
-    grid: Grid, report: Memory, iterations: Value, norm: Value, source_norm: Value
-) -> Value:
+def _finish(grid: Grid, report: Memory, iterations: Value, norm: Value, source_norm: Value) -> None:
     with when(grid.thread.equals(0)):
         report[0] = iterations.as_real()
-    return choose(source_norm.equals(0.0), 0.0, sqrt(norm / source_norm))
+        report[1] = choose(source_norm.equals(0.0), 0.0, sqrt(norm / source_norm))
 
 
 @kernel
@@ -104,7 +102,7 @@ def conjugate_gradient(
     tolerance: Real,
     most_iterations: Integer,
     report: Reals,
-) -> Value:
+) -> None:
     """Shifts must ascend. The solutions are stacked in their order."""
     half = grid.sites >> 1
     system = _System(grid, links, solutions, directions, residual, odd, shifts[0])
@@ -146,7 +144,7 @@ def conjugate_gradient(
         alpha_before.set(alpha)
         beta_before.set(beta)
         iterations.add(1)
-    return _finish(grid, report, iterations.get(), norm.get(), source_norm)
+    _finish(grid, report, iterations.get(), norm.get(), source_norm)
 
 
 def _joined(low: Any, high: Any) -> Any:
@@ -178,7 +176,7 @@ def mixed_conjugate_gradient(
     reliable_fall: Real,
     most_iterations: Integer,
     report: Reals,
-) -> Value:
+) -> None:
     """Iterates in single precision, on a source scaled to length one.
 
     Whenever |r| has fallen by `reliable_fall`, the correction so far is added to the solution and
@@ -239,4 +237,4 @@ def mixed_conjugate_gradient(
         direction_norm.set(single.turn(remaining.get(), new_norm.get() / norm.get()))
         norm.set(new_norm.get())
         iterations.add(1)
-    return _finish(grid, report, iterations.get(), norm.get() * source_norm, source_norm)
+    _finish(grid, report, iterations.get(), norm.get() * source_norm, source_norm)

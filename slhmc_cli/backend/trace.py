@@ -16,17 +16,17 @@ from llvmlite import ir
 from numba.core import cgutils, codegen, config
 
 
-def _register_lanes() -> int:
-    """Doubles in one vector register of the CPU that Numba compiles for."""
-    if os.environ.get("SLHMC_LANES") in ("4", "8"):
-        return int(os.environ["SLHMC_LANES"])
+def _has_avx512() -> bool:
+    """Of the CPU that Numba compiles for."""
     features = config.CPU_FEATURES
     if features is None:
         features = codegen.get_host_cpu_features()
-    return 8 if "+avx512f" in features.split(",") else 4
+    return "+avx512f" in features.split(",")
 
 
-LANES = _register_lanes()
+# Doubles in one vector register.
+LANES = {"4": 4, "8": 8}.get(os.environ.get("SLHMC_LANES", ""), 8 if _has_avx512() else 4)
+_PERMUTES_FREELY = LANES == 8 and _has_avx512()
 I32, I64, DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 VECTOR, SINGLES = ir.VectorType(DOUBLE, LANES), ir.VectorType(ir.FloatType(), 2 * LANES)
 # Fused multiply-add is allowed but, unlike under full fast-math, NaN stays detectable.
@@ -268,8 +268,17 @@ def loop(start: Number, stop: Number) -> Iterator[Value]:
 
 
 def swap_lanes(values: Sequence[Value], mask: Value) -> list[Value]:
-    """Lane l takes lane l ^ mask, by a constant shuffle for each bit: a jump table is slower."""
-    lanes, swapped = values[0].llvm.type.count, [Variable(value) for value in values]
+    """Lane l takes lane l ^ mask."""
+    kind = values[0].llvm.type
+    lanes = kind.count
+    if _PERMUTES_FREELY:
+        index, name = (I64, "df") if kind == VECTOR else (I32, "sf")
+        indices = ir.VectorType(index, lanes)
+        flip = vector(Value(builder().trunc(mask.llvm, index)), indices)
+        order = Value(builder().xor(flip.llvm, ir.Constant(indices, list(range(lanes)))))
+        return [call(f"llvm.x86.avx512.permvar.{name}.512", kind, v, order) for v in values]
+    # A constant shuffle for each bit: a jump table is slower.
+    swapped = [Variable(value) for value in values]
     with builder().if_then((mask > 0).llvm, likely=False):
         for bit in (1 << k for k in range(lanes.bit_length() - 1)):
             with when((mask & bit) > 0):

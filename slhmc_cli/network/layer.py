@@ -14,6 +14,11 @@ class Layer(ABC):
     def __init__(self, weights: Weights, loops: Sequence[Loop] = ()) -> None:
         self.lattice, self.weights, self.loops = weights.lattice, weights, loops
 
+    @property
+    def replayable(self) -> bool:
+        """Whether both passes do all their work in kernels; see `backend.tape`."""
+        return False
+
     @abstractmethod
     def forward(self, links: Field) -> Field:
         """The output, in memory that the layer owns and overwrites at the next call."""

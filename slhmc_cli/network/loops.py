@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from ..backend import staples
+from ..backend import pointwise, staples
 from ..backend.group import Field
 from ..backend.lattice import Lattice
 from ..backend.layout import Indices
@@ -38,7 +38,7 @@ class Loop(ABC):
         """out += weight · (the gradient for the links, given the gradient for C)."""
 
     def set_staples(self, out: Field, links: Field, weight: float) -> None:
-        out.fill(0.0)
+        pointwise.clear(self.lattice, out)
         self.add_staples(out, links, weight)
 
 

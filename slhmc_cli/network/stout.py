@@ -28,6 +28,11 @@ class Stout(Layer):
         ]
         self._exponent_gradient = lattice.new_algebra()
 
+    @property
+    def replayable(self) -> bool:
+        # A user's subclass may work in NumPy, as unshared weights do.
+        return self.weights.is_shared and type(self) in (Stout, Flow)
+
     def forward(self, links: Field) -> Field:
         earlier = self._tape[0][1]
         for (factor, carry), (staples, exponent, out) in zip(self._stages, self._tape, strict=True):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from ..actions.action import Action
 from ..backend import pointwise
@@ -54,6 +55,7 @@ class Integrator:
             else:
                 pending[action] = pending.get(action, 0.0) + step
         self._schedule += pending.items()
+        self._distinct_moves = set(self._schedule)
 
     def _unroll(self, level: int, length: float) -> Iterator[tuple[Action | None, float]]:
         if level == len(self.scales):
@@ -66,11 +68,22 @@ class Integrator:
                 yield from self._unroll(level + 1, step) if index % 2 else [(scale.action, step)]
 
     def evolve(self, links: Field, momenta: Field) -> None:
+        # Recorded anew for each trajectory, since weights may change between them.
         lattice, gradient = self.lattice, self.lattice.scratch("force")
-        for action, step in self._schedule:
-            if action is None:
-                pointwise.drift(lattice, links, momenta, step)
-                self.poll()
-            else:
-                action.gradient(links, gradient)
-                pointwise.kick(lattice, momenta, gradient, links, step)
+        repeater = lattice.tape.repeater
+        forces = {
+            action: (repeater if action.replayable else partial)(action.gradient, links, gradient)
+            for action in (scale.action for scale in self.scales)
+        }
+        moves = {
+            (action, step): (
+                (forces[action], repeater(pointwise.kick, lattice, momenta, gradient, links, step))
+                if action
+                else (repeater(pointwise.drift, lattice, links, momenta, step), self.poll)
+            )
+            for action, step in self._distinct_moves
+        }
+        for move in self._schedule:
+            first, second = moves[move]
+            first()
+            second()
