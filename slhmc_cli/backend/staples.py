@@ -54,18 +54,20 @@ class _Walker:
 
 def _plaquette(grid: Grid, out: Links, link: Reader, weight: Value, accumulate: Value) -> None:
     for here, mu in grid.each_site_and_direction():
-        ahead = grid.step(here, mu)
         total = Cell(grid.group.link([0.0] * grid.group.link_size))
         for turn in loop(1, 4):
             nu = (mu + turn) & 3
-            above, below = grid.step(here, nu), grid.step(here, nu + 4)
-            corner = link(above, mu) @ link(ahead, nu).dagger
-            total.add(_wanted(link(here, nu) @ corner))
             # Multiplied in the lanes of the site below, where two of its three links are.
+            below = grid.step(here, nu + 4)
             base = Place(below.site)
-            last = link(grid.step(base, mu), nu)
-            corner = link(base, mu) @ last
+            corner = link(base, mu) @ link(grid.step(base, mu), nu)
             total.add(_wanted(link(base, nu).dagger @ corner).swapped(below.mask))
+        # The upper staples of μ and of an earlier ν share their far corner.
+        for nu in loop(0, mu):
+            corner = link(grid.step(here, nu), mu) @ link(grid.step(here, mu), nu).dagger
+            total.add(_wanted(link(here, nu) @ corner))
+            earlier = here.site * 4 + nu
+            out[earlier] = out[earlier] + _wanted(link(here, mu) @ corner.dagger) * weight
         write(out, here.site * 4 + mu, total.get() * weight, accumulate)
 
 
