@@ -52,7 +52,8 @@ def _weights_figure(history: Columns) -> Figure:
     for panel, (owner, weights) in zip(panels, groups.items(), strict=True):
         lines = [panel.plot(history["trajectory"], values)[0] for values in weights.values()]
         panel.set(xlabel="training step", ylabel="weight", title=owner)
-        panel.legend(lines, [f" {name}" for name in weights], fontsize="small")
+        below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.18), "ncols": 3}
+        panel.legend(lines, [f" {name}" for name in weights], fontsize="x-small", **below)
     return figure
 
 

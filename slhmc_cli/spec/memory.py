@@ -1,5 +1,7 @@
 """The memory that a run needs, estimated before anything is allocated."""
 
+import math
+
 from ..errors import InputError
 from ..machine import usable_memory
 from .schema import LatticeSpec, LayerSpec, RunSpec
@@ -14,11 +16,29 @@ def link_field_bytes(lattice: LatticeSpec) -> int:
     return lattice.volume * 4 * 8 * (4 if lattice.colors == 2 else 2 * lattice.colors**2)
 
 
+def _vector_bytes(lattice: LatticeSpec) -> int:
+    return lattice.volume * lattice.colors * 8
+
+
+def _pseudofermions(spec: RunSpec) -> int:
+    return sum(-(-flavors // 4) for flavors in spec.fermion.flavors) if spec.fermion else 0
+
+
 def sample_bytes(spec: RunSpec) -> int:
     """Of one training sample: two gauge fields and the pseudofermions."""
-    fields = sum(-(-flavors // 4) for flavors in spec.fermion.flavors) if spec.fermion else 0
-    vector = spec.lattice.volume * spec.lattice.colors * 8
-    return 2 * link_field_bytes(spec.lattice) + fields * vector
+    return 2 * link_field_bytes(spec.lattice) + _pseudofermions(spec) * _vector_bytes(spec.lattice)
+
+
+def _vectors_of_a_chain(spec: RunSpec) -> int:
+    """The pseudofermions, and a solution and a direction for each pole of a solve."""
+    if not (fermion := spec.fermion):
+        return 0
+    poles = 1 + (len(spec.effective.extra_masses) if spec.effective else 0)
+    if any(flavors % 4 for flavors in fermion.flavors) or spec.md_for("hmc").hasenbusch:
+        # The order that Zolotarev's error formula asks for.
+        condition = 1 + 16 / min(fermion.mass) ** 2
+        poles += int(math.log(16 * condition) * math.log(4 / fermion.rational_error) / 19)
+    return 2 * poles + _pseudofermions(spec) * (2 + len(spec.md_for("hmc").hasenbusch))
 
 
 def _fields_of(layer: LayerSpec) -> float:
@@ -29,7 +49,8 @@ def _fields_of(layer: LayerSpec) -> float:
 def chain_bytes(spec: RunSpec) -> int:
     layers = [layer for network in spec.networks().values() for layer in network]
     fields = _FIELDS_OF_A_CHAIN + sum(map(_fields_of, layers)) + (12 if spec.measure.flow else 0)
-    return _INTERPRETER + int(fields * link_field_bytes(spec.lattice))
+    vectors = _vectors_of_a_chain(spec) * _vector_bytes(spec.lattice)
+    return _INTERPRETER + int(fields * link_field_bytes(spec.lattice)) + vectors
 
 
 def require_memory(needed: int, what: str) -> None:
