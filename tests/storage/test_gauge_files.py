@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from slhmc_cli.errors import InputError
+from slhmc_cli.storage.gauge.field import plaquette
 from slhmc_cli.storage.gauge.files import read_gauge, write_gauge
 
 SIZE = (4, 2, 6, 4)
@@ -200,6 +201,16 @@ def test_written_ildg_has_its_format_and_checksum(tmp_path):
         in data
     )
     assert ildg().rpartition(b"<suma>")[2].partition(b"\0")[0] in data
+
+
+def test_our_nersc_header_has_every_number_that_grid_parses(tmp_path):
+    write_gauge(tmp_path / "field.nersc", FIELD)
+    lines = (tmp_path / "field.nersc").read_bytes().partition(b"\nEND_HEADER")[0].decode()
+    header = dict(line.split(" = ") for line in lines.splitlines()[1:])
+    whole = [*(f"DIMENSION_{axis}" for axis in range(1, 5)), "SEQUENCE_NUMBER"]
+    assert [int(header[key]) for key in whole] == [*FIELD.shape[:4], 0]
+    assert float(header["PLAQUETTE"]) == pytest.approx(plaquette(FIELD), abs=1e-14)
+    assert {"LINK_TRACE", "CHECKSUM"} < header.keys()
 
 
 def test_latqcdtools_reads_our_nersc(tmp_path):

@@ -90,6 +90,7 @@ def write(file: BinaryIO, links: Links) -> None:
         "PLAQUETTE": f"{plaquette(links):.15f}",
         **{f"BOUNDARY_{axis}": "PERIODIC" for axis in range(1, 5)},
         "CHECKSUM": f"{_checksum(payload, '>'):08x}",
+        "SEQUENCE_NUMBER": 0,  # Grid aborts without one.
         "CREATOR": f"slhmc {__version__}",
         "FLOATING_POINT": "IEEE64BIG",
     }
