@@ -14,4 +14,5 @@ def multiply_add(grid: Grid, rounds: Integer, factor: Real) -> Value:
     for _ in loop(0, rounds):
         for chain in chains:
             chain.set(chain.get() * factor + factor)
+    grid.barrier()
     return across_lanes(sum((chain.get() for chain in chains), vector(0.0)), Value.__add__)
