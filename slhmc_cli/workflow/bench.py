@@ -116,15 +116,11 @@ def _gauge_cases(theory: Theory, links: Field) -> Iterator[_Case]:
         kind: LayerSpec(kind, None, (0.6, 0.1, 0.3)[: len(names)])
         for kind, names in FIXED_WEIGHTS.items()
     }
+    out.fill(0.0)  # Any other gradient would overflow, passed back again and again.
     for name, spec in layers.items():
         network = theory.network([spec])
-
-        def backward(network: Any = network) -> None:
-            out.fill(0.0)  # Passing the same gradient back again and again would overflow it.
-            network.backward(out, train=True)
-
         yield _Case(f"{name}, forward", partial(network.forward, links))
-        yield _Case(f"{name}, backward", backward)
+        yield _Case(f"{name}, backward", partial(network.backward, out, train=True))
 
 
 def _cases(theory: Theory, trajectories: bool) -> Iterator[_Case]:

@@ -19,7 +19,7 @@ from ..observables.gauge import GaugeObservables
 from ..sampling.hmc import HybridMonteCarlo
 from ..sampling.verify import reversibility_error, reversibility_limit
 from ..spec.memory import link_field_bytes
-from ..spec.schema import MdSpec
+from ..spec.schema import EffectiveSpec, MdSpec
 from .chain import make_generator, saved_links
 from .context import Context
 from .run import Run
@@ -29,6 +29,7 @@ from .theory import Model, Theory
 _STEPS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 32, 40, 50, 64, 80, 100, 128, 160, 200, 256, 400)
 _MOST_FIELDS, _FIELD_BYTES = 25, 256 * 2**20
 _FEWEST_ACCEPTED = 30
+_TURN = 20
 TUNED_KEYS = ("integrator", "steps", "gauge_substeps", "tolerance", "rational_order")
 
 
@@ -138,41 +139,55 @@ def _with_error(value: float, error: float | None) -> dict[str, float | None]:
     return {"value": value, "error": error}
 
 
-def _measure(
-    theory: Theory,
-    sampler: HybridMonteCarlo,
-    start: Field,
-    count: int,
-    label: str,
-    context: Context,
-) -> dict[str, Any]:
-    links, gauge = theory.lattice.new_links(), GaugeObservables(theory.lattice)
-    np.copyto(links, start)
-    generator, rows = make_generator(theory.spec.seed, "tools", stream=3), []
-    context.reporter.begin(label, count, 0, 0)
-    for _ in range(count):
-        iterations, started = theory.iterations, work_clock()
-        _, accepted = sampler.step(links, generator)
-        seconds = work_clock() - started
-        rows.append((accepted, theory.iterations - iterations, seconds, gauge.plaquette(links)))
-        context.reporter.advance(label, 1, accepted)
+class _Contender:
+    """A fresh chain with tuned settings, and its rows of measurements."""
+
+    def __init__(
+        self, sampler: HybridMonteCarlo, effective: EffectiveSpec | None, start: Field, count: int
+    ) -> None:
+        self.sampler, self.effective, self.count = sampler, effective, count
+        self.links = sampler.lattice.new_links()
+        np.copyto(self.links, start)
+        self.rows: list[tuple[bool, int, float, float]] = []
+
+
+def _race(
+    theory: Theory, model: Model, contenders: dict[str, _Contender], context: Context
+) -> None:
+    """The chains take short turns, so that a machine whose speed drifts favours none of them."""
+    gauge, generators = GaugeObservables(theory.lattice), {}
+    for name, chain in contenders.items():
+        generators[name] = make_generator(theory.spec.seed, "tools", stream=3)
+        context.reporter.begin(name, chain.count, 0, 0)
+    for done in range(0, max(chain.count for chain in contenders.values()), _TURN):
+        for name, chain in contenders.items():
+            if chain.effective:
+                model.assign(chain.effective)
+            for _ in range(min(_TURN, chain.count - done)):
+                iterations, started = theory.iterations, work_clock()
+                _, accepted = chain.sampler.step(chain.links, generators[name])
+                cost = theory.iterations - iterations, work_clock() - started
+                chain.rows.append((accepted, *cost, gauge.plaquette(chain.links)))
+                context.reporter.advance(name, 1, accepted)
     context.reporter.end()
+
+
+def _summary(rows: list[tuple[bool, int, float, float]]) -> dict[str, Any]:
     acceptance, work, time, plaquette = (gamma_method([column]) for column in np.array(rows).T)
+    accepted, time_error = acceptance.value / time.value, (time.error or 0) / time.value
     result = {
         "acceptance": _with_error(acceptance.value, acceptance.error),
         "iterations": _with_error(work.value, work.error),
         "seconds": _with_error(time.value, time.error),
         "accepted_per_second": _with_error(
-            acceptance.value / time.value, (acceptance.error or 0) / time.value
+            accepted, math.hypot((acceptance.error or 0) / time.value, accepted * time_error)
         ),
         "tau_int": None,
         "samples_per_second": None,
     }
-    if acceptance.value * count >= _FEWEST_ACCEPTED:
+    if acceptance.value * len(rows) >= _FEWEST_ACCEPTED:
         rate = 1 / (2 * plaquette.tau_int * time.value)
-        relative = math.hypot(
-            plaquette.tau_error / plaquette.tau_int, (time.error or 0) / time.value
-        )
+        relative = math.hypot(plaquette.tau_error / plaquette.tau_int, time_error)
         result["tau_int"] = _with_error(plaquette.tau_int, plaquette.tau_error)
         result["samples_per_second"] = _with_error(rate, rate * relative)
     return result
@@ -206,7 +221,7 @@ def compare(run: Run, context: Context, trajectories: int, trials: int) -> dict[
         for _ in range(2):
             sampler.step(links, generator)
         fields.append(links.copy())
-    model, results = Model(theory, spec.effective), {}
+    model, results, contenders = Model(theory, spec.effective), {}, {}
     for name, effective in [
         ("hmc", None),
         ("untrained", spec.effective),
@@ -221,7 +236,10 @@ def compare(run: Run, context: Context, trajectories: int, trials: int) -> dict[
         settings = {key: getattr(md, key) for key in keys if getattr(md, key) is not None}
         count = trajectories if tuner.can_accept else min(trajectories, trials)
         results[name] = {"settings": settings, "trajectories": count}
-        results[name] |= _measure(theory, tuner.sampler(md), links, count, name, context)
+        contenders[name] = _Contender(tuner.sampler(md), effective, links, count)
+    _race(theory, model, contenders, context)
+    for name, chain in contenders.items():
+        results[name] |= _summary(chain.rows)
     winner, verdict = _verdict(
         *(results[name]["samples_per_second"] for name in ("hmc", "trained"))
     )

@@ -12,7 +12,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from slhmc_cli.errors import InputError
-from slhmc_cli.storage.gauge.field import plaquette
 from slhmc_cli.storage.gauge.files import read_gauge, write_gauge
 
 SIZE = (4, 2, 6, 4)
