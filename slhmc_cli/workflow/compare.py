@@ -29,7 +29,7 @@ from .theory import Model, Theory
 _STEPS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 32, 40, 50, 64, 80, 100, 128, 160, 200, 256, 400)
 _MOST_FIELDS, _FIELD_BYTES = 25, 256 * 2**20
 _FEWEST_ACCEPTED = 30
-_TURN = 20
+_TURN, _YARDSTICK_FORCES = 20, 8
 TUNED_KEYS = ("integrator", "steps", "gauge_substeps", "tolerance", "rational_order")
 
 
@@ -57,8 +57,15 @@ class _Tuner:
         sampler.integrator.poll = self._context.poll
         return sampler
 
+    def _yardstick(self) -> float:
+        """The seconds that a fixed piece of work takes now: a shared machine's speed drifts."""
+        gradient, started = self._theory.lattice.scratch("force"), work_clock()
+        for _ in range(_YARDSTICK_FORCES):
+            self._theory.gauge.gradient(self._fields[0], gradient)
+        return work_clock() - started
+
     def _try(self, md: MdSpec) -> tuple[float, float]:
-        """Acceptance and seconds a trajectory. A candidate that cannot win is dropped early."""
+        """Acceptance, and time in yardsticks. A candidate that cannot win is dropped early."""
         if md in self._tried:
             return self._tried[md]
         sampler, chances, times = self.sampler(md), [], []
@@ -71,12 +78,11 @@ class _Tuner:
                 )
             except RunError:  # A step so coarse that a solve fails is just a bad candidate.
                 chances.append(0.0)
-            times.append(work_clock() - started)
+            times.append((work_clock() - started) / self._yardstick())
             hopeful = min(1.0, sum(chances) / len(chances) + 0.8 / len(chances) ** 0.5)
             if trial >= 4 and (hopeful / min(times) < self._best_rate or max(chances) < 1e-4):
                 break
-        # A low quantile, since other work on the machine only ever adds time.
-        result = self._tried[md] = float(np.mean(chances)), float(np.quantile(times, 0.1))
+        result = self._tried[md] = float(np.mean(chances)), float(np.median(times))
         is_better = len(chances) == self._trials and result[0] / result[1] > self._best_rate
         if is_better and self._is_reversible(sampler, md):
             self.best, self._best_rate = md, result[0] / result[1]
@@ -96,8 +102,8 @@ class _Tuner:
     def _scan_steps(self, md: MdSpec) -> None:
         most = max(16, 2 * self._theory.spec.md.steps)
         for steps in (steps for steps in _STEPS if steps <= most):
-            acceptance, seconds = self._try(replace(md, steps=steps))
-            if acceptance > 0.95 or self._ceiling / seconds < self._best_rate:
+            acceptance, time = self._try(replace(md, steps=steps))
+            if acceptance > 0.95 or self._ceiling / time < self._best_rate:
                 break
 
     def _cheaper_forces(self) -> Iterator[MdSpec]:
