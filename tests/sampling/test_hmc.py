@@ -34,8 +34,8 @@ def run_chain(theory, model, count, seed=0):
 @pytest.mark.parametrize("colors", [2, 3])
 def test_energy_violation_scales_with_the_order(colors, integrator, order):
     size, violations = [4, 6, 2, 8], []
-    for steps in (48 // order, 96 // order):
-        md = {"integrator": integrator, "steps": steps, "gauge_substeps": 2, "length": 0.25}
+    for steps in (96 // order, 192 // order):
+        md = {"integrator": integrator, "steps": steps, "gauge_substeps": 2, "length": 1.0}
         theory, _ = build("md.tolerance=1e-13", lattice={"size": size, "colors": colors}, md=md)
         links, sampler = (
             theory.lattice.pack(f.random_field(size, colors)),
@@ -43,6 +43,7 @@ def test_energy_violation_scales_with_the_order(colors, integrator, order):
         )
         rng = np.random.default_rng(0)
         violations.append(np.linalg.norm([sampler.propose(links, rng).delta_h for _ in range(3)]))
+    assert violations[1] > 1e-8  # Rounding, which differs between CPUs, adds up to 1e-10.
     assert violations[0] / violations[1] == pytest.approx(2**order, rel=0.03)
 
 
