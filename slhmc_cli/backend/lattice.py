@@ -51,6 +51,12 @@ class Lattice:
         """A field of one matrix a link, or several such fields end to end."""
         return aligned_zeros(stack * self.sites, 4, self.group.link_size, LANES)
 
+    def copy_links(self, links: Field) -> Field:
+        """Unlike `links.copy()`, aligned for the kernels."""
+        result = self.new_links()
+        np.copyto(result, links)
+        return result
+
     def new_algebra(self) -> Field:
         return aligned_zeros(self.sites, 4, self.group.algebra_size, LANES)
 

@@ -67,8 +67,7 @@ def along_flow(
     names = FLOW_WEIGHTS[action]
     weights = Weights(lattice, list(names), list(names.values()))
     loops = [make_loop(lattice, name) for name in names]
-    flowed, results = lattice.new_links(), []
-    np.copyto(flowed, links)
+    flowed, results = lattice.copy_links(links), []
     for interval in np.diff([0.0, *times]):
         if steps := math.ceil(interval / step - 1e-9):
             # One step at a time: a longer layer would store every step for a backward pass.

@@ -19,12 +19,6 @@ def _dagger(matrices: Matrices) -> Matrices:
     return matrices.conj().swapaxes(-1, -2)
 
 
-def _copy(lattice: Lattice, links: Field) -> Field:
-    result = lattice.new_links()
-    np.copyto(result, links)
-    return result
-
-
 def _random_algebra(lattice: Lattice, generator: Generator) -> Field:
     momenta = lattice.new_algebra()
     draw_momenta(lattice, momenta, generator)
@@ -92,7 +86,7 @@ def force_error(action: Action, links: Field, generator: Generator) -> float:
     direction = _random_algebra(lattice, generator)
 
     def along(step: float) -> float:
-        moved = _copy(lattice, links)
+        moved = lattice.copy_links(links)
         pointwise.drift(lattice, moved, direction, step)
         return action.value(moved)
 
@@ -123,7 +117,7 @@ def reversibility_limit(force_tolerance: float) -> float:
 
 def reversibility_error(integrator: Integrator, links: Field, generator: Generator) -> float:
     moved, momenta = (
-        _copy(integrator.lattice, links),
+        integrator.lattice.copy_links(links),
         _random_algebra(integrator.lattice, generator),
     )
     start = momenta.copy()
@@ -144,7 +138,7 @@ def order_error(integrator: Integrator, links: Field, generator: Generator) -> f
         trial = Integrator(integrator.scheme, [TimeScale(coarse.action, steps), *finer], 0.4)
         trial.poll, squares = integrator.poll, 0.0
         for start in starts:
-            moved, momenta = _copy(lattice, links), lattice.new_algebra()
+            moved, momenta = lattice.copy_links(links), lattice.new_algebra()
             np.copyto(momenta, start)
             trial.evolve(moved, momenta)
             kinetic = kinetic_energy(lattice, momenta) - kinetic_energy(lattice, start)

@@ -152,8 +152,7 @@ class _Contender:
         self, sampler: HybridMonteCarlo, effective: EffectiveSpec | None, start: Field, count: int
     ) -> None:
         self.sampler, self.effective, self.count = sampler, effective, count
-        self.links = sampler.lattice.new_links()
-        np.copyto(self.links, start)
+        self.links = sampler.lattice.copy_links(start)
         self.rows: list[tuple[bool, int, float, float]] = []
 
 
@@ -226,7 +225,7 @@ def compare(run: Run, context: Context, trajectories: int, trials: int) -> dict[
     ):
         for _ in range(2):
             sampler.step(links, generator)
-        fields.append(links.copy())
+        fields.append(theory.lattice.copy_links(links))
     model, results, contenders = Model(theory, spec.effective), {}, {}
     for name, effective in [
         ("hmc", None),
