@@ -26,6 +26,9 @@ def plain_path_table(paths: Iterable[tuple[int, Steps]]) -> Indices:
 
 
 class Loop(ABC):
+    # The number of links in a staple, if it is the same for all.
+    degree: int | None = None
+
     def __init__(self, lattice: Lattice) -> None:
         self.lattice = lattice
 
@@ -41,8 +44,14 @@ class Loop(ABC):
         pointwise.clear(self.lattice, out)
         self.add_staples(out, links, weight)
 
+    def set_pullback(self, out: Field, links: Field, gradient: Field, weight: float) -> None:
+        pointwise.clear(self.lattice, out)
+        self.add_pullback(out, links, gradient, weight)
+
 
 class Plaquette(Loop):
+    degree = 3
+
     def add_staples(self, out: Field, links: Field, weight: float) -> None:
         staples.plaquette(self.lattice, out, links, weight, 1)
 
@@ -52,13 +61,18 @@ class Plaquette(Loop):
     def set_staples(self, out: Field, links: Field, weight: float) -> None:
         staples.plaquette(self.lattice, out, links, weight, 0)
 
+    def set_pullback(self, out: Field, links: Field, gradient: Field, weight: float) -> None:
+        staples.plaquette_pullback(self.lattice, out, links, gradient, weight, 0)
+
 
 class PathLoop(Loop):
     """Any closed path; with `symmetrize`, all its rotations and reflections."""
 
     def __init__(self, lattice: Lattice, path: str, symmetrize: bool = True) -> None:
         super().__init__(lattice)
-        self._table = plain_path_table(staples_of(parse_path(path), symmetrize))
+        steps = parse_path(path)
+        self._table = plain_path_table(staples_of(steps, symmetrize))
+        self.degree = len(steps) - 1
 
     def add_staples(self, out: Field, links: Field, weight: float) -> None:
         staples.paths(self.lattice, out, links, self._table, weight)
@@ -77,6 +91,8 @@ class Polyakov(Loop):
             starts, distinct = lattice.layout.lines(mu)
             lines += [(mu, lattice.size[mu], distinct, start) for start in starts]
         self._table = np.append(len(lines), lines)
+        if len(extents := {lattice.size[mu] for mu in directions}) == 1:
+            self.degree = extents.pop() - 1
 
     def add_staples(self, out: Field, links: Field, weight: float) -> None:
         staples.polyakov(self.lattice, out, links, self._table, -weight)
@@ -119,6 +135,12 @@ class LoopSum:
     ) -> None:
         weights = self._weights
         for row, loop in enumerate(self._loops):
+            if train and weights.is_shared and loop.degree:
+                # Euler's theorem, Re tr Ū†U = degree · Re tr C̄†C, saves computing C again.
+                loop.set_pullback(self._scratch(), links, gradient, factor)
+                weights.add_gradient(row, self._scratch(), links, 1 / loop.degree)
+                weights.multiply(row, out, self._scratch(), accumulate=True)
+                continue
             if weights.is_shared:
                 loop.add_pullback(out, links, gradient, factor * weights.values.item(row))
             else:

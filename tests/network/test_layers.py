@@ -180,6 +180,23 @@ def test_unshared_weights_land_on_their_links(sharing):
     np.testing.assert_allclose(Network(size, 2, [layer])(links), expected, atol=1e-13)
 
 
+@pytest.mark.parametrize("size", [(4, 6, 2, 8), (2, 2, 2, 4), (6, 6, 6, 2)])
+@pytest.mark.parametrize("colors", [2, 3])
+def test_a_shared_gradient_is_the_sum_over_directions(colors, size):
+    """The shared one comes from the pullback by Euler's theorem, the others from the staples."""
+    loops = ["plaquette", "rectangle", "eight", "tile", "polyakov_space", "polyakov_time"]
+    layer = {"loops": loops, "weights": [0.1, 0.0, -0.01, 0.05, 0.03, 0.0]}
+    links, cotangent = f.random_field(size, colors), f.random_field(size, colors, 1)
+    shared, directed = (
+        Network(size, colors, [layer | {"sharing": sharing}], LOOPS).pullback(links, cotangent)
+        for sharing in ("shared", "direction")
+    )
+    np.testing.assert_allclose(
+        shared.weights["layer1"].ravel(), directed.weights["layer1"].sum(axis=1), rtol=1e-10
+    )
+    np.testing.assert_allclose(shared.links, directed.links, atol=1e-12)
+
+
 def test_a_frozen_layer_passes_gradients_but_takes_none():
     network = Network(SIZE, 2, [{"weights": [0.1]}, {"weights": [0.1], "frozen": True}])
     thawed = Network(SIZE, 2, [{"weights": [0.1]}] * 2)
