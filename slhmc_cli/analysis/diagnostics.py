@@ -39,7 +39,7 @@ def disagreement(streams: Sequence[Series]) -> float | None:
         return None
     lengths, means = np.array([(len(series), series.mean()) for series in streams]).T
     freedom, weights = len(streams) - 1, lengths / lengths.sum()
-    ratio = float(weights @ (means - weights @ means) ** 2 / error**2 / freedom)
+    ratio = float(weights @ ((means - weights @ means) / error) ** 2 / freedom)
     # Wilson and Hilferty: the cube root of χ² is close to normal.
     variance = 2 / (9 * freedom)
     return ratio if ratio ** (1 / 3) - 1 + variance > _DISAGREEMENT * variance**0.5 else None

@@ -23,6 +23,11 @@ class Estimate:
     tau_error: float = 0.0
 
 
+def safe_unit(values: Series) -> float:
+    """In this unit squares neither underflow nor overflow. A power of two, so it rounds nothing."""
+    return math.ldexp(1.0, math.frexp(np.abs(values).max())[1] - 1)
+
+
 def _autocovariance(deviations: Sequence[Series]) -> Series:
     lags = max(map(len, deviations)) // 2 + 1
     sums, counts = np.zeros(lags), np.zeros(lags)
@@ -42,7 +47,8 @@ def gamma_method(streams: Sequence[Series]) -> Estimate:
         return Estimate(mean, None, 0.5)
     if everything.min() == everything.max():
         return Estimate(float(everything[0]), 0.0, 0.5)
-    gamma = _autocovariance([series - mean for series in streams])
+    unit = safe_unit(everything)
+    gamma = _autocovariance([(series - mean) / unit for series in streams])
     windows = np.arange(len(gamma))
     running = np.maximum(np.cumsum(gamma / gamma[0]) - 0.5, 0.5 + 1e-12)
     slowest = _WINDOW_FACTOR / np.log((2 * running + 1) / (2 * running - 1))
@@ -51,6 +57,6 @@ def gamma_method(streams: Sequence[Series]) -> Estimate:
     enough[0], enough[-1] = False, True
     window = int(np.argmax(enough))
     tau_int = running[window] * (1 + (2 * window + 1) / count) / (1 + 1 / count)
-    error = math.sqrt(2 * tau_int * gamma[0] * (1 + 1 / count) / count)
+    error = unit * math.sqrt(2 * tau_int * gamma[0] * (1 + 1 / count) / count)
     tau_error = 2 * running[window] * math.sqrt(abs(window + 0.5 - running[window]) / count)
     return Estimate(mean, error, float(tau_int), float(tau_error))

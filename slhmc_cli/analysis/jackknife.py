@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .gamma import Series
+from .gamma import Series, safe_unit
 
 # Bins of B leave out about τ/B of the variance, so this keeps the error within 3%.
 _BIN_IN_TAU = 20
@@ -38,5 +38,6 @@ def jackknife(
             return value, None
         others = count / sizes - 1
         pseudo_shifts = others * (value - function(*((totals - sums) / (count - sizes))))
-        variance = np.mean((pseudo_shifts - pseudo_shifts @ sizes / count) ** 2 / others)
-    return value, math.sqrt(variance) if math.isfinite(variance) else None
+        unit = safe_unit(pseudo_shifts)
+        variance = np.mean(((pseudo_shifts - pseudo_shifts @ sizes / count) / unit) ** 2 / others)
+    return value, unit * math.sqrt(variance) if math.isfinite(variance) else None

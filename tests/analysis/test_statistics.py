@@ -63,6 +63,18 @@ def test_errors_of_a_known_process(tau_int):
     assert (value, error) == (pytest.approx(estimate.value), pytest.approx(exact, rel=0.06))
 
 
+@pytest.mark.parametrize("unit", [1e-300, 1e-187, 1e187])
+def test_errors_survive_numbers_whose_squares_do_not(unit):
+    # A poor effective action on a large lattice has acceptance probabilities this small.
+    streams = [ar1(500, 2, seed) + seed for seed in range(2)]
+    scaled = [unit * series for series in streams]
+    plain, estimate = gamma_method(streams), gamma_method(scaled)
+    assert (estimate.error / unit, estimate.tau_int) == pytest.approx((plain.error, plain.tau_int))
+    assert jackknife(scaled, 20)[1] / unit == pytest.approx(jackknife(streams, 20)[1])
+    assert diagnostics.disagreement(streams) > 1
+    assert diagnostics.disagreement(scaled) == pytest.approx(diagnostics.disagreement(streams))
+
+
 def test_jackknife_of_equal_bins_is_the_textbook_one():
     series = ar1(600, 2, 0) + 5
     left_out = (series.sum() - series.reshape(30, 20).sum(axis=1)) / 580
@@ -149,6 +161,10 @@ def test_algorithms_that_differ_draw_a_warning():
         (1234.5, 321, "1234(321)"),
         (1.5e-9, 2e-11, "1.500(20)e-9"),
         (0.5, None, "0.5(?)"),
+        (0.5, np.nan, "0.5(?)"),
+        (0.5, np.inf, "0.5(?)"),
+        (9.2e-188, 9.2e-188, "9.2(9.2)e-188"),
+        (5e-324, 5e-324, "4.9(4.9)e-324"),
     ],
 )
 def test_notation(value, error, text):
