@@ -12,18 +12,17 @@ from typing import Any
 import numpy as np
 
 from .actions import action
-from .backend.group import Field, Matrices
-from .backend.lattice import Lattice
+from .assembly.theory import Theory
+from .backend.groups.group import Field, Matrices
+from .backend.layout.lattice import Lattice
 from .errors import InputError
 from .network.weights import Parameter
+from .sampling.starts import onto_group
 from .spec.runfile import parse_run
-from .storage.gauge.field import dagger, distance_from_group
-from .storage.gauge.files import read_gauge, write_gauge
-from .storage.gauge.payload import GROUP_TOLERANCE
-from .workflow.fields import trained_weights
+from .storage.gaugefiles.field import dagger, distance_from_group
+from .storage.gaugefiles.formats import read_gauge, write_gauge
+from .storage.gaugefiles.payload import GROUP_TOLERANCE
 from .workflow.run import find_run
-from .workflow.sampling import onto_group
-from .workflow.theory import Model, Theory
 
 __all__ = ["Action", "Actions", "Gradients", "Network", "read_gauge", "write_gauge"]
 
@@ -127,14 +126,16 @@ class Actions:
             self._theory, trained = Theory(parse_run(dict(run))), None
         else:
             found = find_run(Path(run))
-            self._theory, trained = Theory(found.spec, 1, found.find_input), trained_weights(found)
+            self._theory, trained = (
+                Theory(found.spec, None, found.find_input),
+                found.trained_weights(),
+            )
         spec = self._theory.spec
         md = replace(spec.md.exact(), hasenbusch=())
         self.target = Action(self._theory.target(md), {})
         self.effective: Action | None = None
         if spec.effective:
-            model = Model(self._theory, spec.effective)
-            model.assign(trained or spec.effective)
+            model = self._theory.model(trained)
             model.scale.frozen = model.beta.frozen = False
             self.effective = Action(self._theory.effective(md, model), model.parameters)
 
@@ -148,5 +149,5 @@ class Actions:
         shape = (*lattice.size, lattice.colors)
         if [np.shape(field) for field in fields] != [shape] * len(own):
             raise InputError(f"this run has {len(own)} pseudofermion fields of shape {shape}")
-        for (_, pseudofermion), field in zip(own, fields, strict=True):
-            np.copyto(pseudofermion.field, lattice.pack_vectors(np.asarray(field, complex))[0])
+        for pseudofermion, field in zip(own, fields, strict=True):
+            pseudofermion.assign(np.asarray(field, complex))

@@ -9,8 +9,9 @@ from pathlib import Path
 
 import tomli_w
 
+from slhmc_cli.assembly.theory import Theory
+from slhmc_cli.execution.context import Context
 from slhmc_cli.spec.runfile import override, parse_run
-from slhmc_cli.workflow.theory import Model, Theory
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "slhmc_cli"]
@@ -35,9 +36,10 @@ def document(*assignments, without=(), **tables):
 
 
 def build(*assignments, threads=1, **tables):
-    spec = parse_run(document(*assignments, **tables))
-    theory = Theory(spec, threads)
-    return theory, Model(theory, spec.effective) if spec.effective else None
+    spec, context = parse_run(document(*assignments, **tables)), Context(threads=threads)
+    context.cores = threads
+    theory = Theory(spec, context)
+    return theory, theory.model() if spec.effective else None
 
 
 def write_run(path, *assignments, **tables):
@@ -76,3 +78,13 @@ def numbers_in(directory):
     }
     assert found
     return found
+
+
+def with_own_layer(right="", wrong=""):
+    source = (ROOT / "docs/attention.py").read_text()
+    assert right in source
+    Path("own.py").write_text(source.replace(right, wrong) if right else source)
+    return write_run(
+        Path("own.toml"),
+        effective={"mass": 0.5, "layers": [{"type": "own.py", "weights": [0.02, 0.05]}]},
+    )

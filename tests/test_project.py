@@ -1,6 +1,5 @@
 """The docs and the layout say what the code does."""
 
-import ast
 import dataclasses
 import re
 import subprocess
@@ -13,38 +12,37 @@ from setups import ROOT, slhmc, slhmc_json, write_run
 
 from slhmc_cli.api import read_gauge, write_gauge
 from slhmc_cli.spec import schema
+from slhmc_cli.spec.parts import MEASUREMENTS
 
-LEVELS = [
-    "__main__",
-    "cli api",
-    "workflow",
-    "spec storage analysis",
-    "training sampling observables",
-]
-LEVELS += ["actions network", "backend", "errors machine decoding __init__"]
 TABLES = {
     "": schema.RunSpec,
     "layers.": schema.LayerSpec,
     "loops.NAME.": schema.LoopSpec,
-    "measure.plaquette.": schema.IntervalSpec,
-    "measure.polyakov.": schema.IntervalSpec,
-} | {
-    f"{prefix}{name}.": getattr(schema, f"{name.title()}Spec")
-    for prefix, names in [
-        ("", "lattice gauge fermion md effective thermalize train produce"),
-        ("measure.", "condensate pion flow"),
-    ]
-    for name in names.split()
+    **{f"measure.{name}.": kind.keys for name, kind in MEASUREMENTS.items()},
+    **{
+        f"{name}.": getattr(schema, f"{name.title()}Spec")
+        for name in [
+            "lattice",
+            "gauge",
+            "fermion",
+            "md",
+            "effective",
+            "thermalize",
+            "train",
+            "produce",
+        ]
+    },
 }
 
 
-def test_imports_point_only_down():
-    level = {name: depth for depth, names in enumerate(LEVELS) for name in names.split()}
-    for path in (ROOT / "slhmc_cli").rglob("*.py"):
-        parts = path.relative_to(ROOT / "slhmc_cli").with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
-                assert level[node.module.partition(".")[0]] >= level[parts[0]], (path, node.module)
+def test_no_two_modules_share_a_name():
+    names = [path.stem for path in (ROOT / "slhmc_cli").rglob("[!_]*.py")]
+    assert [name for name in names if names.count(name) > 1] == []
+
+
+def test_the_tests_mirror_the_package():
+    folders = {path.parent.relative_to(ROOT / "tests") for path in ROOT.glob("tests/**/test_*.py")}
+    assert [folder for folder in folders if not (ROOT / "slhmc_cli" / folder).is_dir()] == []
 
 
 def test_every_key_is_documented_with_its_default():

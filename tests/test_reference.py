@@ -8,14 +8,15 @@ import numpy as np
 import pytest
 from setups import PAPER_LOOPS, ROOT, slhmc_json
 
-from slhmc_cli.actions.staggered import Staggered
 from slhmc_cli.analysis.diagnostics import stuck_warnings
 from slhmc_cli.analysis.gamma import gamma_method
 from slhmc_cli.analysis.notation import with_error
 from slhmc_cli.api import Actions, Network, read_gauge
-from slhmc_cli.backend.lattice import Lattice
-from slhmc_cli.observables.fermion import trace_estimate
-from slhmc_cli.observables.gauge import GaugeObservables
+from slhmc_cli.backend.layout.lattice import Lattice
+from slhmc_cli.observables.condensate import trace_estimate
+from slhmc_cli.observables.gluonic import GaugeObservables
+from slhmc_cli.quarks.solver import Solver
+from slhmc_cli.quarks.staggered import Staggered
 from slhmc_cli.spec.runfile import read_toml
 
 NETWORKS = {
@@ -35,12 +36,12 @@ NETWORKS = {
 
 
 def exact_condensate(lattice, links):
-    operator, total = Staggered(lattice), 0.0
-    operator.load(links)
+    solver, total = Solver(Staggered(lattice)), 0.0
+    solver.operator.load(links)
     point = np.zeros((*lattice.size, lattice.colors), complex)
     for index in np.flatnonzero(f.even_entries(lattice.size, lattice.colors)):
         point.flat[index] = 1
-        total += trace_estimate(operator, 0.4, lattice.pack_vectors(point)[0])
+        total += trace_estimate(solver, 0.4, lattice.pack_vectors(point)[0])
         point.flat[index] = 0
     return total
 

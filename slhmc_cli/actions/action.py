@@ -7,14 +7,14 @@ from functools import cached_property
 from numpy.random import Generator
 
 from ..backend import pointwise
-from ..backend.group import Field
-from ..backend.lattice import Lattice
+from ..backend.groups.group import Field
+from ..backend.layout.lattice import Lattice
 from ..network.layer import Network
 
 
 class Action(ABC):
     lattice: Lattice
-    # Whether `gradient` without `train` does all its work in kernels; see `backend.tape`.
+    # Whether `gradient` without `train` does all its work in kernels; see `backend.compiler.tape`.
     replayable = False
 
     @abstractmethod

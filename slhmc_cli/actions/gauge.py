@@ -1,8 +1,8 @@
 """S = β [(1 − 8 c1) Σ_plaquettes (1 − Re tr U / N) + c1 Σ_rectangles (1 − Re tr U / N)]."""
 
 from ..backend import pointwise
-from ..backend.group import Field
-from ..backend.lattice import Lattice
+from ..backend.groups.group import Field
+from ..backend.layout.lattice import Lattice
 from ..network.loops import Loop, make_loop
 from ..network.weights import Parameter
 from .action import Action

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend.group import Field
+from ..backend.groups.group import Field
 from ..errors import InputError
 
 HIGHEST_ORDER = 48

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..spec.schema import RunSpec
-from ..storage.chain import BOOKKEEPING, WEIGHT_PREFIX, ChainStore, Columns
+from ..storage.chainstore import BOOKKEEPING, WEIGHT_PREFIX, ChainStore, Columns
 from ..storage.rundir import RunDirectory
 from .gamma import Series
 

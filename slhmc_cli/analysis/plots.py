@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..spec.parts import UPDATES
 from ..storage.atomic import replacing
-from ..storage.chain import WEIGHT_PREFIX, Columns
+from ..storage.chainstore import WEIGHT_PREFIX, Columns
 from .ensemble import Ensemble
 from .gamma import gamma_method
 from .jackknife import automatic_bin_size, jackknife
@@ -18,8 +19,14 @@ _LABELS = {
     "polyakov_abs": "|Polyakov loop|",
     "chiral_condensate": "chiral condensate",
 }
-_STYLES = {"hmc": ("C0", "o", -0.12), "slhmc": ("C3", "s", 0.12)}
+_COLORS, _MARKERS = ("C0", "C3", "C2", "C1", "C4", "C5"), "os^vDP"
 _BINS = 30
+
+
+def _style(algorithm: str) -> tuple[str, str]:
+    """An algorithm has the same colour and marker in every figure."""
+    index = UPDATES[algorithm].number % len(_COLORS)
+    return _COLORS[index], _MARKERS[index]
 
 
 def _panels(count: int) -> tuple[Figure, list[Any]]:
@@ -70,7 +77,8 @@ def _histogram_figure(ensembles: Mapping[str, Ensemble], names: list[str]) -> Fi
             bins = [np.digitize(series, edges[1:-1]) for series in streams]
             results = [jackknife([(b == k) / width for b in bins], size) for k in range(_BINS)]
             density, errors = np.array([(value, error or 0.0) for value, error in results]).T
-            color, marker, offset = _STYLES[algorithm]
+            color, marker = _style(algorithm)
+            offset = 0.24 * (sorted(data).index(algorithm) - (len(data) - 1) / 2)
             panel.stairs(density, edges, color=color, alpha=0.4)
             centres = edges[:-1] + (0.5 + offset) * width
             style = {"color": color, "markersize": 3, "label": algorithm.upper()}

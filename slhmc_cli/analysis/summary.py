@@ -151,7 +151,7 @@ def summarize(
     for algorithm, ensemble in ensembles.items():
         summaries[algorithm], found = _summarize(ensemble, lattice, use_jackknife, bin_size)
         warnings += [f"{algorithm}: {warning}" for warning in found]
-    if len(summaries) == 2:
+    if {"slhmc", "hmc"} <= summaries.keys():
         learned, plain = (summaries[name]["observables"] for name in ("slhmc", "hmc"))
         differences = {
             name: _difference(learned[name], plain[name]) for name in learned if name in plain

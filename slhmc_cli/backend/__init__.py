@@ -1,1 +1,1 @@
-"""SIMD types, groups, the lattice layout and the compiled kernels."""
+"""Everything that is compiled. Its rooms build on each other: compiler, groups, layout, kernels."""

@@ -9,7 +9,10 @@ import typer
 
 from .. import __version__
 from ..errors import Interrupted, RunError, SlhmcError
-from . import files, reports, stages, tools
+from . import file_commands as files
+from . import report_commands as reports
+from . import stage_commands as stages
+from . import tool_commands as tools
 from .output import complain
 
 app = typer.Typer(

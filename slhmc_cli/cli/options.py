@@ -12,18 +12,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from ..errors import InputError, SlhmcError
+from ..spec.parts import UPDATES
 from .output import Format, complain, say
 
 if TYPE_CHECKING:
-    from ..workflow.cluster import Cluster
-    from ..workflow.context import Context
+    from ..execution.cluster import Cluster
+    from ..execution.context import Context
     from ..workflow.run import Run
 
 
-class Algorithm(StrEnum):
-    slhmc = "slhmc"
-    hmc = "hmc"
-
+if TYPE_CHECKING:
+    Algorithm = StrEnum
+else:
+    Algorithm = StrEnum("Algorithm", list(UPDATES))
 
 RunArgument = Annotated[
     Path | None,
@@ -100,7 +101,7 @@ def parse_size(text: str | None) -> tuple[int, ...] | None:
 
 
 def make_context(max_time: str | None = None, threads: int | None = None) -> "Context":
-    from ..workflow.context import Context
+    from ..execution.context import Context
     from .progress import TerminalReporter
 
     seconds = None if max_time is None else parse_seconds(max_time)
@@ -124,7 +125,7 @@ def locate(path: Path | None, output: Path | None, overrides: Sequence[str] | No
 @contextmanager
 def joined(join: bool = True) -> Iterator["Cluster"]:
     """This process's place in an MPI job. If it fails, so does the job."""
-    from ..workflow.cluster import Cluster
+    from ..execution.cluster import Cluster
 
     cluster = Cluster(join)
     try:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any
 
-from ..workflow.context import Reporter
+from ..execution.context import Reporter
 from .output import say, warn
 
 _FIRST_LINE_SECONDS, _LONGEST_SILENCE = 10.0, 1800.0

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from ..backend import pointwise
-from ..backend.group import Field
-from ..backend.lattice import Lattice
+from ..backend.groups.group import Field
+from ..backend.layout.lattice import Lattice
 from ..errors import RunError
 from .layer import Layer
 from .loops import Loop, Plaquette

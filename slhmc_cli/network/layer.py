@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
-from ..backend.group import Field
+from ..backend.groups.group import Field
 from .loops import Loop
 from .weights import Weights
 
@@ -16,7 +16,7 @@ class Layer(ABC):
 
     @property
     def replayable(self) -> bool:
-        """Whether both passes do all their work in kernels; see `backend.tape`."""
+        """Whether both passes do all their work in kernels; see `backend.compiler.tape`."""
         return False
 
     @abstractmethod

@@ -5,10 +5,11 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from ..backend import pointwise, staples
-from ..backend.group import Field
-from ..backend.lattice import Lattice
-from ..backend.layout import Indices
+from ..backend import pointwise
+from ..backend.groups.group import Field
+from ..backend.kernels import staples
+from ..backend.layout.lanes import Indices
+from ..backend.layout.lattice import Lattice
 from .paths import NAMED_PATHS, POLYAKOV_DIRECTIONS, Steps, parse_path, staples_of
 from .weights import Weights
 

@@ -11,9 +11,10 @@ from itertools import permutations
 
 import numpy as np
 
-from ..backend import pointwise, staples
-from ..backend.group import Field
-from ..backend.lattice import Lattice
+from ..backend import pointwise
+from ..backend.groups.group import Field
+from ..backend.kernels import staples
+from ..backend.layout.lattice import Lattice
 from .ape import project
 from .layer import Layer
 from .loops import Loop, SlottedStep, path_table

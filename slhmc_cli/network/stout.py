@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ..backend import pointwise
-from ..backend.group import Field
+from ..backend.groups.group import Field
 from .layer import Layer
 from .loops import Loop, LoopSum
 from .weights import Weights
@@ -58,7 +58,12 @@ class Flow(Stout):
     """dU/dt = TA(C U†) U. The backward pass retraces the discrete steps, so it is exact."""
 
     def __init__(
-        self, weights: Weights, loops: Sequence[Loop], time: float, steps: int, scheme: str = "rk3"
+        self,
+        weights: Weights,
+        loops: Sequence[Loop],
+        time: float,
+        steps: int,
+        integrator: str = "rk3",
     ) -> None:
-        stages = [(factor * time / steps, carry) for factor, carry in FLOW_SCHEMES[scheme]]
+        stages = [(factor * time / steps, carry) for factor, carry in FLOW_SCHEMES[integrator]]
         super().__init__(weights, loops, stages * steps)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..backend import pointwise
-from ..backend.group import Field
-from ..backend.lattice import Lattice, aligned_zeros
+from ..backend.groups.group import Field
+from ..backend.layout.lattice import Lattice, aligned_zeros
 from ..errors import InputError
 
 

@@ -10,12 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend import pointwise, staples
-from ..backend.group import Field
-from ..backend.lattice import Lattice
+from ..backend import pointwise
+from ..backend.groups.group import Field
+from ..backend.kernels import staples
+from ..backend.layout.lattice import Lattice
 from ..network.loops import make_loop, plain_path_table
 from ..network.stout import Flow
 from ..network.weights import Weights
+from .meter import Apparatus, Meter
 
 FLOW_WEIGHTS = {
     "wilson": {"plaquette": 1.0},
@@ -77,3 +79,19 @@ def along_flow(
                 poll()
         results.append(clover(lattice, flowed))
     return results
+
+
+class FlowMeter(Meter):
+    def __init__(
+        self, apparatus: Apparatus, action: str, times: Sequence[float], step: float
+    ) -> None:
+        self._lattice, self._settings = apparatus.lattice, (action, times, step, apparatus.poll)
+        kinds = ("energy", "energy_temporal", "energy_spatial", "charge")
+        self.columns = [f"{kind}_t{time:.12g}" for time in times for kind in kinds]
+
+    def __call__(self, links: Field) -> list[float]:
+        row = []
+        for result in along_flow(self._lattice, links, *self._settings):
+            energies = [result.temporal_energy, result.spatial_energy]
+            row += [sum(energies), *energies, result.charge]
+        return row

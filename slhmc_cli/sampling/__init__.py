@@ -1,1 +1,1 @@
-"""Molecular dynamics and the Monte Carlo step."""
+"""Updates of a Markov chain, and the molecular dynamics behind them."""

@@ -12,9 +12,10 @@ from numpy.random import Generator
 
 from ..actions.action import Action
 from ..backend import pointwise
-from ..backend.group import Field
-from ..backend.lattice import Lattice
+from ..backend.groups.group import Field
+from ..backend.layout.lattice import Lattice
 from .integrator import Integrator
+from .update import Step, Update
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,11 @@ class Proposal:
         return math.exp(-max(self.delta_h, 0.0))
 
 
+@dataclass(frozen=True, kw_only=True)
+class Trajectory(Step):
+    proposal: Proposal
+
+
 def draw_momenta(lattice: Lattice, momenta: Field, generator: Generator) -> None:
     lattice.fill(momenta, generator.standard_normal(momenta.size))
 
@@ -38,17 +44,7 @@ def kinetic_energy(lattice: Lattice, momenta: Field) -> float:
     return 0.5 * pointwise.algebra_dot(lattice, momenta, momenta)
 
 
-def random_links(lattice: Lattice, generator: Generator) -> Field:
-    """A hot start: a few large random rotations leave each link as good as uniform on the group."""
-    links, momenta = lattice.unit_links(), lattice.new_algebra()
-    for _ in range(8):
-        draw_momenta(lattice, momenta, generator)
-        pointwise.drift(lattice, links, momenta, 8.0)
-    pointwise.reunitarize(lattice, links)
-    return links
-
-
-class HybridMonteCarlo:
+class HybridMonteCarlo(Update):
     def __init__(self, target: Action, integrator: Integrator) -> None:
         self.lattice, self.target, self.integrator = target.lattice, target, integrator
         self.proposed_links = self.lattice.new_links()
@@ -67,13 +63,10 @@ class HybridMonteCarlo:
         delta_h = (kinetic_energy(lattice, momenta) - kinetic) + (after - before)
         return Proposal(before, after, delta_h if math.isfinite(delta_h) else math.inf)
 
-    def decide(self, proposal: Proposal, generator: Generator) -> bool:
-        """The Metropolis test."""
-        return generator.random() < proposal.probability
+    def outcome(self, links: Field, proposal: Proposal, accepted: bool) -> Trajectory:
+        chosen = self.proposed_links if accepted else links
+        return Trajectory(chosen, accepted, proposal.delta_h, proposal=proposal)
 
-    def step(self, links: Field, generator: Generator) -> tuple[Proposal, bool]:
-        """Update `links` in place; also return whether the proposal was accepted."""
+    def step(self, links: Field, generator: Generator) -> Trajectory:
         proposal = self.propose(links, generator)
-        if accepted := self.decide(proposal, generator):
-            np.copyto(links, self.proposed_links)
-        return proposal, accepted
+        return self.outcome(links, proposal, generator.random() < proposal.probability)

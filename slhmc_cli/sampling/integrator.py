@@ -6,7 +6,7 @@ from functools import partial
 
 from ..actions.action import Action
 from ..backend import pointwise
-from ..backend.group import Field
+from ..backend.groups.group import Field
 
 
 def _palindrome(*first_half: float) -> list[float]:
@@ -39,12 +39,16 @@ class TimeScale:
 
 
 class Integrator:
-    def __init__(self, scheme: str, scales: Sequence[TimeScale], length: float) -> None:
-        """`scales` go from coarse to fine."""
+    def __init__(
+        self,
+        scheme: str,
+        scales: Sequence[TimeScale],
+        length: float,
+        poll: Callable[[], None] = lambda: None,
+    ) -> None:
+        """`scales` go from coarse to fine. `poll` is called between steps, and may raise."""
         self.scheme, self.scales, self.length = scheme, list(scales), length
-        self.lattice = scales[0].action.lattice
-        # Called between steps; it may raise to abandon a long trajectory.
-        self.poll: Callable[[], None] = lambda: None
+        self.lattice, self.poll = scales[0].action.lattice, poll
         # Kicks with no drift between them commute, so each action's are merged into one.
         self._schedule: list[tuple[Action | None, float]] = []
         pending: dict[Action, float] = {}

@@ -2,14 +2,12 @@
 
 import math
 
-from ..errors import InputError
-from ..machine import usable_memory
+from .parts import MEASUREMENTS
 from .schema import LatticeSpec, LayerSpec, RunSpec
 
 _INTERPRETER = 200 * 2**20
 # In fields of links: the chain, its proposal, momenta, forces, the operator, scratch, a checkpoint.
 _FIELDS_OF_A_CHAIN = 12
-_FIELDS_OF_A_LAYER = {"ape": 3, "hyp": 22, "hex": 27}
 
 
 def link_field_bytes(lattice: LatticeSpec) -> int:
@@ -21,7 +19,7 @@ def _vector_bytes(lattice: LatticeSpec) -> int:
 
 
 def _pseudofermions(spec: RunSpec) -> int:
-    return sum(-(-flavors // 4) for flavors in spec.fermion.flavors) if spec.fermion else 0
+    return sum(map(math.ceil, spec.fermion.powers)) if spec.fermion else 0
 
 
 def sample_bytes(spec: RunSpec) -> int:
@@ -34,7 +32,7 @@ def _vectors_of_a_chain(spec: RunSpec) -> int:
     if not (fermion := spec.fermion):
         return 0
     poles = 1 + (len(spec.effective.extra_masses) if spec.effective else 0)
-    if any(flavors % 4 for flavors in fermion.flavors) or spec.md_for("hmc").hasenbusch:
+    if fermion.is_rooted or spec.md_for("hmc").hasenbusch:
         # The order that Zolotarev's error formula asks for.
         condition = 1 + 16 / min(fermion.mass) ** 2
         poles += int(math.log(16 * condition) * math.log(4 / fermion.rational_error) / 19)
@@ -43,19 +41,12 @@ def _vectors_of_a_chain(spec: RunSpec) -> int:
 
 def _fields_of(layer: LayerSpec) -> float:
     stages = (layer.steps or 1) * (3 if layer.integrator == "rk3" else 1)
-    return _FIELDS_OF_A_LAYER.get(layer.type, 2.75 * stages)
+    return layer.kind.link_fields * stages
 
 
 def chain_bytes(spec: RunSpec) -> int:
     layers = [layer for network in spec.networks().values() for layer in network]
-    fields = _FIELDS_OF_A_CHAIN + sum(map(_fields_of, layers)) + (12 if spec.measure.flow else 0)
+    fields = _FIELDS_OF_A_CHAIN + sum(map(_fields_of, layers))
+    fields += sum(MEASUREMENTS[name].link_fields for name in spec.measure)
     vectors = _vectors_of_a_chain(spec) * _vector_bytes(spec.lattice)
     return _INTERPRETER + int(fields * link_field_bytes(spec.lattice)) + vectors
-
-
-def require_memory(needed: int, what: str) -> None:
-    if needed > (available := usable_memory()):
-        raise InputError(
-            f"{what} needs about {needed / 2**30:,.1f} GiB of memory, and this machine allows "
-            f"{available / 2**30:,.1f} GiB"
-        )

@@ -7,35 +7,21 @@ from typing import Any
 from ..errors import InputError
 from ..network.paths import NAMED_PATHS, POLYAKOV_DIRECTIONS, parse_path
 from .memory import sample_bytes
+from .parts import LAYERS, MEASUREMENTS, UPDATES
 from .schema import (
-    ALGORITHMS,
     FORMAT,
-    CondensateSpec,
     EffectiveSpec,
     FermionSpec,
     LayerSpec,
-    MeasureSpec,
     ProduceSpec,
     RunSpec,
     TrainSpec,
 )
 from .values import choice, wrong
 
-# Each starts as the identity.
-FIXED_WEIGHTS = {
-    "ape": {"w1": 1.0, "w2": 0.0},
-    "hyp": {"alpha1": 0.0, "alpha2": 0.0, "alpha3": 0.0},
-    "hex": {"alpha1": 0.0, "alpha2": 0.0, "alpha3": 0.0},
-}
 _BUFFER_BYTES, _LONGEST_BUFFER, _SHORTEST_BUFFER = 256 * 2**20, 1000, 50
 _RATES = {"sgd": 1e-7, "adam": 3e-4}
 _MOST_DRIFTS = 10**6
-
-
-def weight_names(layer: LayerSpec) -> list[str]:
-    if layer.type.endswith(".py"):
-        return [f"w{index + 1}" for index in range(len(layer.weights or ()))]
-    return list(FIXED_WEIGHTS.get(layer.type) or layer.loops or ())
 
 
 def _defaults(settings: Any, **values: Any) -> Any:
@@ -43,21 +29,23 @@ def _defaults(settings: Any, **values: Any) -> Any:
 
 
 def _layer(layer: LayerSpec, key: str, spec: RunSpec) -> LayerSpec:
-    unused = ["loops"] * (layer.type in FIXED_WEIGHTS)
-    unused += ["time", "steps", "integrator"] * (layer.type != "flow")
+    kind = layer.kind
+    unused = ["loops"] * bool(kind.weights)
+    unused += [
+        name for other in LAYERS.values() for name in other.options if name not in kind.options
+    ]
     for name in unused:
         if getattr(layer, name) is not None:
             raise InputError(f"{key}.{name} does not apply to a layer of type {layer.type!r}")
-    if layer.type == "flow":
-        layer = _defaults(layer, time=1.0, steps=4, integrator="rk3")
-    if layer.type in FIXED_WEIGHTS:
-        layer = _defaults(layer, weights=tuple(FIXED_WEIGHTS[layer.type].values()))
+    layer = _defaults(layer, **kind.options)
+    if kind.weights:
+        layer = _defaults(layer, weights=tuple(kind.weights.values()))
     else:
         layer = _defaults(layer, loops=("plaquette",))
         for name in layer.loops or ():
             choice(*NAMED_PATHS, *POLYAKOV_DIRECTIONS, *spec.loops)(name, f"{key}.loops")
         layer = _defaults(layer, weights=(0.0,) * len(layer.loops or ()))
-    names, rows = weight_names(layer), list(layer.weights or ())
+    names, rows = layer.weight_names, list(layer.weights or ())
     if len(rows) != len(names):
         raise wrong(f"{key}.weights", rows, f"a list of {len(names)}, for {', '.join(names)}")
     widths = {"shared": [1], "direction": [1, 4], "link": [1, 4, 4 * spec.lattice.volume]}
@@ -107,7 +95,7 @@ def _extra_poles(effective: EffectiveSpec, spec: RunSpec) -> EffectiveSpec:
             "effective.extra_scales", list(scales), "one number for each effective.extra_masses"
         )
     if masses and not (
-        spec.fermion and len(spec.fermion.mass) == 1 and spec.fermion.flavors[0] <= 4
+        spec.fermion and len(spec.fermion.mass) == 1 and spec.fermion.powers[0] <= 1
     ):
         raise InputError("effective.extra_masses needs one fermion species of at most four flavors")
     if masses and min(masses) <= max(effective.mass or ()):
@@ -164,9 +152,10 @@ def _train(spec: RunSpec, effective: EffectiveSpec) -> TrainSpec:
 
 
 def _produce(spec: RunSpec) -> ProduceSpec:
-    produce = _defaults(spec.produce, algorithms=ALGORITHMS if spec.effective else ("hmc",))
-    if "slhmc" in produce.algorithms and not spec.effective:
-        raise InputError('produce.algorithms has "slhmc", which needs an [effective] table')
+    produce = _defaults(spec.produce, algorithms=("slhmc", "hmc") if spec.effective else ("hmc",))
+    for name in produce.algorithms:
+        if UPDATES[name].learned and not spec.effective:
+            raise InputError(f'produce.algorithms has "{name}", which needs an [effective] table')
     if produce.streams > produce.trajectories:
         expectation = f"at most produce.trajectories ({produce.trajectories})"
         raise wrong("produce.streams", produce.streams, expectation)
@@ -175,22 +164,21 @@ def _produce(spec: RunSpec) -> ProduceSpec:
     return produce
 
 
-def _measure(spec: RunSpec) -> MeasureSpec:
-    measure = spec.measure
-    if measure.flow:
-        measure = replace(
-            measure, flow=replace(measure.flow, times=tuple(sorted(measure.flow.times)))
-        )
-    if spec.fermion:
-        return _defaults(measure, condensate=CondensateSpec())
-    for name in ("condensate", "pion"):
-        if getattr(measure, name) and getattr(measure, name).every:
-            raise InputError(f"measure.{name} needs a [fermion] table")
+def _measure(spec: RunSpec) -> dict[str, Any]:
+    measure = {}
+    for name, kind in MEASUREMENTS.items():
+        is_possible = spec.fermion or not kind.needs_quarks
+        if name in spec.measure:
+            measure[name] = spec.measure[name]
+            if measure[name].every and not is_possible:
+                raise InputError(f"measure.{name} needs a [fermion] table")
+        elif kind.by_default and is_possible:
+            measure[name] = kind.keys()
     return measure
 
 
 def _check_dynamics(spec: RunSpec) -> None:
-    for key, md in {"md": spec.md, **{f"produce.{a}": spec.md_for(a) for a in ALGORITHMS}}.items():
+    for key, md in {"md": spec.md, **{f"produce.{a}": spec.md_for(a) for a in UPDATES}}.items():
         if md.hasenbusch and not (spec.fermion and min(md.hasenbusch) > min(spec.fermion.mass)):
             raise wrong(f"{key}.hasenbusch", list(md.hasenbusch), "heavier than fermion.mass")
         if md.steps * md.gauge_substeps * md.hasenbusch_substeps > _MOST_DRIFTS:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
+from .parts import LAYERS, MEASUREMENTS, OWN_LAYER, QUARKS, UPDATES, LayerKind
 from .values import (
     boolean,
     canonical,
@@ -13,16 +14,15 @@ from .values import (
     list_of,
     number,
     setting,
+    some_keys,
     some_of,
     table,
     text,
 )
 
 FORMAT = 1
-ALGORITHMS = ("slhmc", "hmc")
 MOST_COLORS, MOST_LAYERS, MOST_STREAMS, MOST_SPECIES, LONGEST_EXTENT = 8, 64, 4096, 8, 1024
 RECTANGLE_COEFFICIENTS = {"wilson": 0.0, "symanzik": -1 / 12, "iwasaki": -0.331}
-LAYER_TYPES = ("stout", "ape", "hyp", "hex", "flow")
 
 _mass = number(1e-6, 1e3)
 _order = integer(1, 48)
@@ -42,7 +42,7 @@ def _weight_row(value: Any, key: str) -> Any:
 def _layer_type(value: Any, key: str) -> str:
     if isinstance(value, str) and value.endswith(".py"):
         return text(value, key)
-    return choice(*LAYER_TYPES)(value, key)
+    return choice(*LAYERS)(value, key)
 
 
 def _name(value: Any, key: str) -> str:
@@ -93,6 +93,21 @@ class LayerSpec:
     steps: int | None = setting(integer(1, 1000), None)
     integrator: str | None = setting(choice("rk3", "euler"), None)
 
+    @property
+    def is_own(self) -> bool:
+        """Whether it is in a user's own file."""
+        return self.type.endswith(".py")
+
+    @property
+    def kind(self) -> LayerKind:
+        return OWN_LAYER if self.is_own else LAYERS[self.type]
+
+    @property
+    def weight_names(self) -> list[str]:
+        if self.is_own:
+            return [f"w{index + 1}" for index in range(len(self.weights or ()))]
+        return list(self.kind.weights or self.loops or ())
+
 
 _layers = list_of(table(LayerSpec), 0, MOST_LAYERS)
 
@@ -108,7 +123,17 @@ class FermionSpec:
         ("periodic", "periodic", "periodic", "antiperiodic"),
     )
     rational_error: float = setting(number(1e-14, 1e-6), 1e-11)
+    action: str = setting(choice(*QUARKS), "staggered")
     layers: tuple[LayerSpec, ...] = setting(_layers, ())
+
+    @property
+    def powers(self) -> list[float]:
+        """For each species, the power of its determinant."""
+        return [flavors / QUARKS[self.action].flavors for flavors in self.flavors]
+
+    @property
+    def is_rooted(self) -> bool:
+        return any(power % 1 for power in self.powers)
 
 
 @dataclass(frozen=True)
@@ -162,7 +187,7 @@ class TrainSpec:
     )
     rate: float | None = setting(number(1e-30, 1e6), None)
     steps: int = setting(integer(0), 1500)
-    algorithm: str = setting(choice(*ALGORITHMS), "hmc")
+    algorithm: str = setting(choice("slhmc", "hmc"), "hmc")
     scale: bool | None = setting(boolean, None)
     beta: bool = setting(boolean, False)
     l1: float = setting(number(0, 1e12), 0.0)
@@ -174,7 +199,9 @@ class TrainSpec:
 
 @dataclass(frozen=True)
 class ProduceSpec:
-    algorithms: tuple[str, ...] | None = setting(list_of(choice(*ALGORITHMS), 1, 2, True), None)
+    algorithms: tuple[str, ...] | None = setting(
+        list_of(choice(*UPDATES), 1, len(UPDATES), True), None
+    )
     trajectories: int = setting(integer(1), 1000)
     streams: int = setting(integer(1, MOST_STREAMS), 1)
     discard: int = setting(integer(0), 100)
@@ -189,35 +216,8 @@ class ProduceSpec:
         return self.discard + share + (stream < rest)
 
 
-@dataclass(frozen=True)
-class IntervalSpec:
-    every: int = setting(integer(0), 1)
-
-
-@dataclass(frozen=True)
-class CondensateSpec(IntervalSpec):
-    vectors: int = setting(integer(1, 10_000), 2)
-
-
-@dataclass(frozen=True)
-class PionSpec(IntervalSpec):
-    sources: int = setting(integer(1, 10_000), 1)
-
-
-@dataclass(frozen=True)
-class FlowSpec(IntervalSpec):
-    action: str = setting(choice("wilson", "symanzik"), "wilson")
-    times: tuple[float, ...] = setting(list_of(number(0, 1000), 1, 1000, distinct=True), (1.0,))
-    step: float = setting(number(1e-4, 0.2), 0.05)
-
-
-@dataclass(frozen=True)
-class MeasureSpec:
-    plaquette: IntervalSpec = setting(table(IntervalSpec), IntervalSpec())
-    polyakov: IntervalSpec = setting(table(IntervalSpec), IntervalSpec())
-    condensate: CondensateSpec | None = setting(table(CondensateSpec), None)
-    pion: PionSpec | None = setting(table(PionSpec), None)
-    flow: FlowSpec | None = setting(table(FlowSpec), None)
+def _measure(value: Any, key: str) -> dict[str, Any]:
+    return some_keys({name: table(kind.keys) for name, kind in MEASUREMENTS.items()}, value, key)
 
 
 @dataclass(frozen=True)
@@ -233,11 +233,11 @@ class RunSpec:
     thermalize: ThermalizeSpec = setting(table(ThermalizeSpec), ThermalizeSpec())
     train: TrainSpec | None = setting(table(TrainSpec), None)
     produce: ProduceSpec = setting(table(ProduceSpec), ProduceSpec())
-    measure: MeasureSpec = setting(table(MeasureSpec), MeasureSpec())
+    measure: dict[str, Any] = setting(_measure, {})
 
     def md_for(self, algorithm: str) -> MdSpec:
         """The dynamics that `produce` uses."""
-        return replace(self.md, **getattr(self.produce, algorithm))
+        return replace(self.md, **getattr(self.produce, algorithm, {}))
 
     def networks(self) -> dict[str, tuple[LayerSpec, ...]]:
         """The lists of layers, by key."""

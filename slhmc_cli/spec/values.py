@@ -4,6 +4,7 @@ import dataclasses
 import difflib
 import math
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 from ..errors import InputError
@@ -116,19 +117,18 @@ def entries(value: Any, key: str) -> dict[str, Any]:
     return result
 
 
+def some_keys(readers: Mapping[str, Reader], value: Any, key: str) -> dict[str, Any]:
+    prefix, result = f"{key}." if key else "", {}
+    for name, entry in entries(value, key).items():
+        if name not in readers:
+            raise UnknownKey(prefix, name, readers)
+        result[name] = readers[name](entry, prefix + name)
+    return result
+
+
 def some_of(kind: Any) -> Reader:
     """Any of the settings of the dataclass `kind`, as a dictionary."""
-
-    def read(value: Any, key: str) -> dict[str, Any]:
-        readers = {field.name: field.metadata["read"] for field in dataclasses.fields(kind)}
-        prefix, result = f"{key}." if key else "", {}
-        for name, entry in entries(value, key).items():
-            if name not in readers:
-                raise UnknownKey(prefix, name, readers)
-            result[name] = readers[name](entry, prefix + name)
-        return result
-
-    return read
+    return partial(some_keys, {f.name: f.metadata["read"] for f in dataclasses.fields(kind)})
 
 
 class UnknownKey(InputError):

@@ -12,6 +12,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ..errors import RunError
+from ..spec.parts import UPDATES
+from ..spec.schema import MOST_STREAMS
 from .atomic import reporting_write_errors
 
 SETTINGS, IN_USE, THERMALIZE, TRAIN = range(4)
@@ -19,7 +21,8 @@ SETTINGS, IN_USE, THERMALIZE, TRAIN = range(4)
 
 def stream_slot(algorithm: str, stream: int, writer: bool = False) -> int:
     """A command claims all its streams at once; the process that writes one holds a second lock."""
-    return 16 + 4 * stream + 2 * (algorithm == "hmc") + writer
+    pair, place = divmod(UPDATES[algorithm].number ^ 1, 2)  # The order that version 0.1.0 locks in.
+    return 16 + 4 * (pair * MOST_STREAMS + stream) + 2 * place + writer
 
 
 class Locks:

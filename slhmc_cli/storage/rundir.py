@@ -6,8 +6,9 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from .. import __version__
+from ..spec.parts import UPDATES
 from .atomic import reporting_write_errors
-from .chain import ChainStore
+from .chainstore import ChainStore
 
 
 class RunDirectory:
@@ -32,7 +33,7 @@ class RunDirectory:
 
     def _chains(self) -> dict[str, list[ChainStore]]:
         stores = {"thermalize": [self.thermalize], "train": [self.train, self.validation]}
-        return stores | {name: list(self.streams(name).values()) for name in ("slhmc", "hmc")}
+        return stores | {name: list(self.streams(name).values()) for name in UPDATES}
 
     def stages_with_data(self) -> set[str]:
         return {

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend.group import Field
+from ..backend.groups.group import Field
 
 # The loss of the starting weights is averaged over this many samples.
 BASELINE_SAMPLES = 20

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..actions.action import Action
-from ..backend.group import Field
+from ..backend.groups.group import Field
 from ..network.weights import Parameter, Weights
 from ..sampling.hmc import Proposal
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend.group import Field
+from ..backend.groups.group import Field
 from ..network.ape import SingularProjection
 from .loss import Objective, Sample
 

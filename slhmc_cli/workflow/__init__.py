@@ -1,1 +1,1 @@
-"""Stages, streams and resuming; builds the physics objects that a run file describes."""
+"""A run's stages, their chains, and resuming."""

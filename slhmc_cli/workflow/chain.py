@@ -6,31 +6,20 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.random import PCG64, Generator, SeedSequence
+from numpy.random import Generator
 
-from ..backend.group import Field
-from ..backend.kernel import work_clock
-from ..backend.lattice import Lattice
+from ..assembly.theory import Theory
+from ..backend.compiler.native import work_clock
+from ..backend.groups.group import Field
+from ..backend.layout.lattice import Lattice
 from ..errors import SlhmcError
-from ..sampling.hmc import HybridMonteCarlo, Proposal
-from ..storage.chain import BOOKKEEPING, ChainStore, format_row
+from ..sampling.update import Step, Update
+from ..storage.chainstore import BOOKKEEPING, ChainStore, format_row
 from ..storage.checkpoint import Progress
-from .context import Context
-from .theory import Theory
 
 _CHECKPOINT_SECONDS, _REPORT_SECONDS = 3.0, 0.1
 # Checkpoints of a large lattice come less often, so that they take a small share of the time.
 _WORK_PER_SAVING = 25
-# These numbers are part of every chain: they may be added to, but never changed.
-_STAGES = {"start": 0, "thermalize": 1, "train": 2, "validate": 3, "produce": 4, "tools": 5}
-_ALGORITHMS = {"hmc": 0, "slhmc": 1}
-
-
-def make_generator(
-    seed: int, stage: str, algorithm: str = "hmc", stream: int = 0, measuring: bool = False
-) -> Generator:
-    key = _STAGES[stage], _ALGORITHMS[algorithm], stream, int(measuring)
-    return Generator(PCG64(SeedSequence(seed, spawn_key=key)))
 
 
 def saved_links(store: ChainStore, lattice: Lattice) -> Field:
@@ -43,35 +32,30 @@ def saved_links(store: ChainStore, lattice: Lattice) -> Field:
 class Chain(ABC):
     """A trajectory that raises leaves the chain's own state as it was before it."""
 
-    def __init__(
-        self, theory: Theory, sampler: HybridMonteCarlo, generator: Generator, context: Context
-    ) -> None:
-        self.theory, self.sampler, self.context = theory, sampler, context
+    def __init__(self, theory: Theory, update: Update, generator: Generator) -> None:
+        self.theory, self.update, self.context = theory, update, theory.context
         self.links = theory.lattice.new_links()
         self.generators = [generator]
         self.columns = list(BOOKKEEPING)
-        sampler.integrator.poll = context.poll
 
     @abstractmethod
-    def observe(self, number: int, links: Field, proposal: Proposal, accepted: bool) -> list[Any]:
-        """The rest of the row. `links` follow the Metropolis test; `self.links` precede it."""
+    def observe(self, number: int, step: Step) -> list[Any]:
+        """The rest of the row. `self.links` are still those before the step."""
 
     def start_from(self, store: ChainStore) -> None:
         self.links = saved_links(store, self.theory.lattice)
 
-    def accepts(self, number: int, proposal: Proposal) -> bool:
-        return self.sampler.decide(proposal, self.generators[0])
+    def step(self, number: int) -> Step:
+        return self.update.step(self.links, self.generators[0])
 
     def advance(self, number: int) -> tuple[list[Any], float]:
         """One trajectory's row, and the seconds that its update took."""
         iterations, started = self.theory.iterations, work_clock()
-        proposal = self.sampler.propose(self.links, self.generators[0])
-        accepted = self.accepts(number, proposal)
+        step = self.step(number)
         seconds = work_clock() - started
-        row = [number, int(accepted), proposal.delta_h, self.theory.iterations - iterations]
-        links = self.sampler.proposed_links if accepted else self.links
-        row += self.observe(number, links, proposal, accepted)
-        np.copyto(self.links, links)
+        row = [number, int(step.accepted), step.delta_h, self.theory.iterations - iterations]
+        row += self.observe(number, step)
+        np.copyto(self.links, step.links)
         return row, seconds
 
     def state(self) -> dict[str, Any]:

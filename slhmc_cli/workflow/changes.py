@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from ..spec.parts import UPDATES, learned_updates
 from ..spec.schema import RunSpec
 from ..spec.values import to_plain
 
-STAGES = frozenset({"thermalize", "train", "slhmc", "hmc"})
-_LEARNED = frozenset({"train", "slhmc"})
+STAGES = frozenset({"thermalize", "train", *UPDATES})
+LEARNED = frozenset({"train", *learned_updates()})
 
 
 @dataclass(frozen=True)
@@ -52,9 +53,9 @@ def _spoiled_by(key: str, before: Any, after: Any, old: RunSpec) -> frozenset[st
         users = [
             k for k, layers in old.networks().items() for x in layers if loop in (x.loops or ())
         ]
-        return STAGES if "fermion.layers" in users else _LEARNED if users else frozenset()
+        return STAGES if "fermion.layers" in users else LEARNED if users else frozenset()
     if table in ("effective", "train"):
-        return _LEARNED - ({"train"} if key == "train.steps" and grows else set())
+        return LEARNED - ({"train"} if key == "train.steps" and grows else set())
     return STAGES - ({"thermalize"} if key == "thermalize.trajectories" and grows else set())
 
 

@@ -13,7 +13,7 @@ from ..network.paths import POLYAKOV_DIRECTIONS
 from ..spec.resolve import resolve
 from ..spec.schema import LatticeSpec, LayerSpec, RunSpec
 from ..storage.rundir import RunDirectory
-from ..storage.weights import WeightsFile, read_weights
+from ..storage.weightsfile import WeightsFile, read_weights
 
 
 def _find(name: str, key: str, base: Path) -> Path:
@@ -62,7 +62,7 @@ def _with_weights(spec: RunSpec, source: WeightsFile, path: Path) -> RunSpec:
                 raise InputError(f"{problem}: weights for each link need the same lattice.size")
             rows = list(new.weights)
             for position, row in enumerate(old.weights or ()):
-                if old.loops and not old.type.endswith(".py"):
+                if old.loops and not old.is_own:
                     loop = old.loops[position]
                     position = new.loops.index(loop)
                     row = _rescaled(row, loop, source.lattice, spec.lattice)
@@ -94,8 +94,7 @@ def take_in(spec: RunSpec, base: Path) -> tuple[RunSpec, dict[str, Path]]:
         return stored
 
     def adopt_layer(layer: LayerSpec, key: str) -> LayerSpec:
-        is_file = layer.type.endswith(".py")
-        return replace(layer, type=adopt(layer.type, f"{key}.type")) if is_file else layer
+        return replace(layer, type=adopt(layer.type, f"{key}.type")) if layer.is_own else layer
 
     spec = _map_layers(spec, adopt_layer)
     if (start := spec.thermalize.start) not in ("hot", "cold"):

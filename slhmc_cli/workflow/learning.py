@@ -7,72 +7,61 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ..backend.group import Field
+from ..assembly.learners import build_optimizer
+from ..assembly.meters import Meters
+from ..assembly.samplers import hybrid_monte_carlo
+from ..assembly.theory import Theory
 from ..errors import RunError, SlhmcError
+from ..execution.context import Context
 from ..network.ape import SingularProjection
-from ..observables.gauge import GaugeObservables
-from ..sampling.hmc import Proposal
-from ..spec.schema import TrainSpec
+from ..observables.gluonic import GaugeObservables
+from ..sampling.hmc import HybridMonteCarlo, Trajectory
+from ..sampling.update import Step
 from ..storage.atomic import write_text
-from ..storage.chain import WEIGHT_PREFIX
-from ..storage.weights import write_weights
+from ..storage.chainstore import WEIGHT_PREFIX
+from ..storage.weightsfile import write_weights
 from ..training.divergence import BASELINE_SAMPLES, DivergenceWatch
-from ..training.loss import Objective, Sample
-from ..training.optimizers import Adam, GradientDescent, LevenbergMarquardt, Optimizer
-from .chain import Chain, make_generator
-from .context import Context
-from .meters import Meters
+from ..training.loss import Sample
+from .chain import Chain
 from .run import Run
-from .sampling import make_theory, trained_effective
-from .theory import Model
-
-
-def _make_optimizer(train: TrainSpec, objective: Objective, context: Context) -> Optimizer:
-    if train.optimizer == "lm":
-        assert train.buffer and train.fit_every
-        return LevenbergMarquardt(objective, train.buffer, train.fit_every, context.poll)
-    assert train.rate
-    return (Adam if train.optimizer == "adam" else GradientDescent)(objective, train.rate)
+from .seeds import make_generator
 
 
 class Training(Chain):
+    update: HybridMonteCarlo
+
     def __init__(self, run: Run, context: Context) -> None:
-        spec, theory = run.spec, make_theory(run, context)
+        spec, theory = run.spec, Theory(run.spec, context, run.find_input)
         assert spec.effective and spec.train
-        self._run, self._train, self.model = run, spec.train, Model(theory, spec.effective)
+        self._run, self._train, self.model = run, spec.train, theory.model()
         on_policy = spec.train.algorithm == "slhmc"
         # The effective action needs the φ of the whole determinant, so the mass is not split.
         md = replace(spec.md, hasenbusch=())
-        generator, noise = (make_generator(spec.seed, "train", measuring=m) for m in (False, True))
+        generator, noise = (make_generator(spec, "train", measuring=m) for m in (False, True))
         super().__init__(
-            theory, theory.sampler(md, self.model if on_policy else None), generator, context
+            theory, hybrid_monte_carlo(theory, md, self.model if on_policy else None), generator
         )
         self.generators.append(noise)
-        self._objective = Objective(
-            spec.train.loss,
-            theory.effective(md, self.model),
-            list(self.model.parameters.values()),
-            [pseudofermion.field for _, pseudofermion in theory.pseudofermions()],
-            spec.train.l1,
-            spec.train.l2,
-        )
-        self._optimizer = _make_optimizer(spec.train, self._objective, context)
+        self._optimizer = build_optimizer(theory, spec.train, md, self.model)
+        self._objective = self._optimizer.objective
         self._initial = self._objective.theta
         self._watch = DivergenceWatch(self._initial)
         self._gauge = GaugeObservables(theory.lattice)
-        self._meters = Meters(theory, noise, context.poll) if on_policy else None
+        self._meters = Meters(theory, noise) if on_policy else None
         self.columns += ["loss", *(WEIGHT_PREFIX + name for name in self.model.numbers())]
         self.columns += self._meters.columns if self._meters else ["plaquette"]
         self.start_from(run.directory.thermalize)
 
-    def observe(self, number: int, links: Field, proposal: Proposal, accepted: bool) -> list[Any]:
+    def observe(self, number: int, step: Step) -> list[Any]:
+        assert isinstance(step, Trajectory)
+        links, proposal, accepted = step.links, step.proposal, step.accepted
         measured = (
             self._meters.row(links, number) if self._meters else [self._gauge.plaquette(links)]
         )
         if not np.isfinite(proposal.delta_h):
             proposal, end = replace(proposal, action_after=proposal.action_before), self.links
         else:
-            end = self.sampler.proposed_links
+            end = self.update.proposed_links
         theta = self._objective.theta
         try:
             loss = self._learn(number, self._objective.sample(self.links, end, proposal, accepted))
@@ -133,23 +122,22 @@ class Validation(Chain):
     """Along an HMC chain, the probability that SLHMC would accept before and after training."""
 
     def __init__(self, run: Run, context: Context) -> None:
-        spec, theory = run.spec, make_theory(run, context)
+        spec, theory = run.spec, Theory(run.spec, context, run.find_input)
         assert spec.effective
         super().__init__(
-            theory, theory.sampler(spec.md), make_generator(spec.seed, "validate"), context
+            theory, hybrid_monte_carlo(theory, spec.md), make_generator(spec, "validate")
         )
         self.columns += ["before", "after"]
-        self._effectives = spec.effective, trained_effective(run)
+        self._effectives = spec.effective, run.stored_weights()
         # One model takes each set of weights in turn, since layers are most of a run's memory.
-        self._model = Model(theory, spec.effective)
-        self._learned = theory.sampler(spec.md_for("slhmc"), self._model)
-        self._learned.integrator.poll = context.poll
+        self._model = theory.model()
+        self._learned = hybrid_monte_carlo(theory, spec.md_for("slhmc"), self._model)
         self.start_from(run.directory.train)
 
-    def observe(self, number: int, links: Field, proposal: Proposal, accepted: bool) -> list[Any]:
-        generator = make_generator(self.theory.spec.seed, "validate", "slhmc", number)
+    def observe(self, number: int, step: Step) -> list[Any]:
+        generator = make_generator(self.theory.spec, "validate", "slhmc", number)
         row = []
         for effective in self._effectives:
             self._model.assign(effective)
-            row.append(self._learned.propose(links, copy.deepcopy(generator)).probability)
+            row.append(self._learned.propose(step.links, copy.deepcopy(generator)).probability)
         return row

@@ -1,21 +1,36 @@
-"""Spreading streams over processes, or over the ranks of an MPI job."""
+"""The production stage: which streams are left, and who runs each."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
 
-from ..machine import usable_cores, usable_memory
+from ..execution.cluster import Cluster
+from ..execution.context import Context
+from ..execution.pool import run_in_workers, worker_count
 from ..spec.memory import chain_bytes
-from ..storage.locks import Locks
-from .cluster import Cluster
-from .context import Context
-from .pool import run_in_workers
+from ..spec.runfile import parse_run
+from ..spec.values import to_plain
+from ..storage.locks import Locks, stream_slot
+from ..storage.rundir import RunDirectory
 from .run import Run
 from .stages import Stages, Task
-from .worker import run_stream
 
 
-def _job_count(run: Run, tasks: Sequence[Task], jobs: int | None) -> int:
-    return max(1, min(len(tasks), jobs or usable_cores(), usable_memory() // chain_bytes(run.spec)))
+def _run_stream(run: Run, locks: Locks, context: Context, task: Task) -> None:
+    from .stream import Stream
+
+    algorithm, index = task
+    # A worker of a command that was just killed may hold this lock for a moment longer.
+    with locks.holding(stream_slot(algorithm, index, writer=True)):
+        stream = Stream(run, context, algorithm, index)
+        stream.run(stream.store, run.spec.produce.length_of(index), algorithm)
+
+
+def prepare_worker(settings: dict[str, Any], context: Context) -> Callable[[Task], None]:
+    run = Run(parse_run(settings["spec"]), RunDirectory(Path(settings["directory"])))
+    return partial(_run_stream, run, Locks(run.directory.path), context)
 
 
 def produce(
@@ -49,10 +64,15 @@ def produce(
                 for name in dict(mine)
             }
             stack.enter_context(stages.showing(shown))
-        processes = _job_count(run, mine, jobs) if cluster.size == 1 else 1
+        processes = 1
+        if cluster.size == 1:
+            processes = worker_count(len(mine), chain_bytes(run.spec), jobs, context)
+        context.cores //= cluster.size
         with cluster.together():
             if processes > 1:
-                run_in_workers(run, context, mine, processes)
+                plain = {"spec": to_plain(run.spec), "directory": str(run.directory.path)}
+                named = {f"{name} stream {index}": (name, index) for name, index in mine}
+                run_in_workers(prepare_worker, plain, named, context, processes)
             else:
                 for task in mine:
-                    run_stream(run, locks, context, task, cluster.size)
+                    _run_stream(run, locks, context, task)

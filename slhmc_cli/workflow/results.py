@@ -6,10 +6,10 @@ from typing import Any
 
 from ..analysis.ensemble import Ensemble, read_ensemble
 from ..errors import InputError
-from ..spec.schema import ALGORITHMS
-from ..storage.chain import ChainStore
+from ..execution.context import Reporter
+from ..spec.parts import UPDATES
+from ..storage.chainstore import ChainStore
 from ..storage.locks import is_in_use
-from .context import Reporter
 from .run import Run
 
 
@@ -27,7 +27,7 @@ def as_stored(run: Run, reporter: Reporter, keep_discard: bool = False) -> Run:
 
 
 def read_ensembles(run: Run, include_training: bool = False) -> dict[str, Ensemble]:
-    found = {a: read_ensemble(run.directory, run.spec, a, include_training) for a in ALGORITHMS}
+    found = {a: read_ensemble(run.directory, run.spec, a, include_training) for a in UPDATES}
     return {algorithm: ensemble for algorithm, ensemble in found.items() if ensemble.streams}
 
 
@@ -50,7 +50,7 @@ def status(run: Run) -> dict[str, Any]:
     if spec.train and spec.train.steps:
         stages.append(_stage("train", [(directory.train, spec.train.steps)]))
         stages.append(_stage("validate", [(directory.validation, spec.train.validation or 0)]))
-    for name in ALGORITHMS:
+    for name in UPDATES:
         planned = range(spec.produce.streams if name in (spec.produce.algorithms or ()) else 0)
         lengths = dict.fromkeys(directory.streams(name), 0) | {
             i: spec.produce.length_of(i) for i in planned
@@ -65,7 +65,7 @@ def status(run: Run) -> dict[str, Any]:
         "running": is_in_use(directory.path),
         "diverged": directory.divergence_note.exists(),
         "stages": stages,
-        "next": {"validate": "train", "slhmc": "produce", "hmc": "produce"}.get(
+        "next": ({"validate": "train"} | dict.fromkeys(UPDATES, "produce")).get(
             unfinished, unfinished
         ),
     }
@@ -74,7 +74,7 @@ def status(run: Run) -> dict[str, Any]:
 def history(run: Run, algorithm: str | None, stream: int | None, discarded: bool) -> Iterator[str]:
     """CSV lines of all streams, under one header, each led by its algorithm and stream."""
     first, header = 1 if discarded else run.spec.produce.discard + 1, None
-    for name in [algorithm] if algorithm else ALGORITHMS:
+    for name in [algorithm] if algorithm else UPDATES:
         for index, store in run.directory.streams(name).items():
             for number, line in enumerate(store.lines() if stream in (None, index) else ()):
                 if number == 0 and header is None:

@@ -8,15 +8,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..errors import InputError, RunError
-from ..spec.memory import chain_bytes, require_memory, sample_bytes
+from ..execution.context import Context
+from ..execution.limits import require_memory
+from ..spec.memory import chain_bytes, sample_bytes
+from ..spec.parts import learned_updates
 from ..spec.runfile import format_run, read_run
-from ..spec.schema import RunSpec
+from ..spec.schema import EffectiveSpec, RunSpec
 from ..storage.atomic import replacing, write_text
-from ..storage.gauge.files import read_gauge
+from ..storage.gaugefiles.formats import read_gauge
 from ..storage.locks import IN_USE, SETTINGS, Locks
 from ..storage.rundir import RunDirectory
-from .changes import STAGES, Change, changes_between
-from .context import Context
+from ..storage.weightsfile import read_weights
+from .changes import LEARNED, STAGES, Change, changes_between
 from .inputs import take_in
 
 _LAST_USED = Path(".slhmc-last-run")
@@ -44,12 +47,23 @@ class Run:
     def refusal(self, change: Change) -> InputError:
         path, stages = self.directory.path, change.spoils & self.directory.stages_with_data()
         way_out = "or undo the change"
-        if change.spoils <= {"train", "slhmc"} and not change.key.startswith("produce."):
+        if change.spoils <= LEARNED and not change.key.startswith("produce."):
             way_out = "or `slhmc train --retrain` to set the old training and SLHMC data aside"
         return InputError(
             f"{path} holds {', '.join(sorted(stages))} data made with other settings; changing "
             f"{change} would mix them. Use --output NEW_DIR for a separate run, {way_out}"
         )
+
+    def stored_weights(self) -> EffectiveSpec:
+        return read_weights(self.directory.weights_file).effective
+
+    def trained_weights(self) -> EffectiveSpec | None:
+        """The result of a finished training that belongs to these settings, if there is one."""
+        if not (self.spec.train and self.spec.train.steps and self.directory.weights_seal.exists()):
+            return None
+        if conflicts := self.conflicts(frozenset({"train"})):
+            raise self.refusal(conflicts[0])
+        return self.stored_weights()
 
     def remember(self) -> None:
         with suppress(RunError):
@@ -80,10 +94,10 @@ class Run:
             raise RunError(f"another command is using {directory.path}, so this one cannot {what}")
         failed = directory.divergence_note.exists() and any("train" in c.spoils for c in changes)
         retrain = retrain or failed
-        if conflicts := self.conflicts(frozenset({"thermalize", "hmc"}) if retrain else STAGES):
+        if conflicts := self.conflicts(STAGES - LEARNED if retrain else STAGES):
             raise self.refusal(conflicts[0])
         if retrain and (
-            folder := directory.set_aside(["slhmc", "analysis", "weights.toml", "train"])
+            folder := directory.set_aside([*learned_updates(), "analysis", "weights.toml", "train"])
         ):
             context.reporter.message(f"The earlier training and its SLHMC data are now in {folder}")
         for name, source in self.sources.items():

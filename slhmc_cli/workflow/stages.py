@@ -11,11 +11,12 @@ from time import sleep
 from ..analysis.gamma import Estimate, gamma_method
 from ..analysis.notation import with_error
 from ..errors import InputError, RunError
+from ..execution.context import Context
+from ..spec.parts import UPDATES, learned_updates
 from ..storage.atomic import reporting_write_errors, write_text
-from ..storage.chain import ChainStore
+from ..storage.chainstore import ChainStore
 from ..storage.locks import THERMALIZE, TRAIN, Locks, stream_slot
-from ..storage.weights import read_weights, write_weights
-from .context import Context
+from ..storage.weightsfile import write_weights
 from .run import Run
 
 Task = tuple[str, int]
@@ -73,7 +74,7 @@ class Stages:
             self._exclusive(THERMALIZE, "thermalize"),
             self.showing({"thermalize": [(store, length)]}),
         ):
-            from .sampling import Thermalization
+            from .thermalization import Thermalization
 
             Thermalization(self.run, self.context).run(store, length, "thermalize")
         if length >= 20:
@@ -99,7 +100,7 @@ class Stages:
         return steps == str(train.steps)
 
     def _weights_digest(self) -> str:
-        numbers = read_weights(self._directory.weights_file).effective.numbers()
+        numbers = self.run.stored_weights().numbers()
         return hashlib.sha256(repr(numbers).encode()).hexdigest()
 
     def _fit(self, steps: int) -> None:
@@ -169,15 +170,17 @@ class Stages:
     def plan(self, algorithms: Sequence[str], only_stream: int | None = None) -> list[Task]:
         """Run the earlier stages, and claim the streams that are not finished."""
         produce = self.run.spec.produce
-        if "slhmc" in algorithms and not self.run.spec.effective:
-            raise InputError("SLHMC needs an [effective] table in the run file")
+        learned = learned_updates().intersection(algorithms)
+        if learned and not self.run.spec.effective:
+            raise InputError(f"{min(learned).upper()} needs an [effective] table in the run file")
         if only_stream is not None and not 0 <= only_stream < produce.streams:
             raise InputError(f"--stream counts from 0 to {produce.streams - 1}, not {only_stream}")
-        self.train() if "slhmc" in algorithms else self.thermalize()
+        self.train() if learned else self.thermalize()
         indices = range(produce.streams) if only_stream is None else [only_stream]
         tasks = [
             (algorithm, index)
-            for algorithm in sorted(algorithms, reverse=True)  # SLHMC streams are the longer ones
+            for algorithm in UPDATES
+            if algorithm in algorithms
             for index in indices
             if not self._directory.stream(algorithm, index).is_complete(produce.length_of(index))
         ]

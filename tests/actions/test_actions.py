@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from setups import PAPER_LOOPS, build, document
 
-from slhmc_cli.actions.fermion import determinants
+from slhmc_cli.actions.determinant import determinants
 from slhmc_cli.api import Actions
-from slhmc_cli.errors import RunError
-from slhmc_cli.sampling import verify
+from slhmc_cli.assembly.samplers import hybrid_monte_carlo
+from slhmc_cli.tools import verify
 
 SIZE = (4, 2, 2, 4)
 LEARNED = {
@@ -60,13 +60,16 @@ def test_invariance_gradients_and_reversibility(colors, name):
     )
     action = theory.effective(md, model) if model else theory.target(md)
     links = theory.lattice.pack(f.random_field(SIZE, colors))
-    fields = [field.field for _, field in theory.pseudofermions(md.hasenbusch)]
+    fields = theory.pseudofermions(md.hasenbusch)
     assert verify.invariance_error(action, fields, links, rng) < 1e-12
     theory.target(md).refresh(links, rng)
     assert verify.force_error(action, links, rng) < 1e-8
     for parameter in model.parameters.values() if model else ():
         assert parameter.frozen or verify.weight_error(action, parameter, links, rng) < 1e-8
-    assert verify.reversibility_error(theory.sampler(md, model).integrator, links, rng) < 1e-11
+    assert (
+        verify.reversibility_error(hybrid_monte_carlo(theory, md, model).integrator, links, rng)
+        < 1e-11
+    )
 
 
 @pytest.mark.parametrize("size", [(4, 6, 2, 8), (2, 2, 2, 2)])
@@ -112,7 +115,9 @@ def test_fermion_action_value(size, colors, flavors):
 @pytest.mark.parametrize("hasenbusch", [(), (0.05, 0.3, 0.9)])
 def test_factors_multiply_to_the_determinant(flavors, hasenbusch):
     k = np.linspace(0, 16, 200)
-    factors = [d.fractions(-d.power, 1e-11)(k) for d in determinants(0.1, flavors, hasenbusch)]
+    factors = [
+        d.fractions(-d.power, 1e-11)(k) for d in determinants(0.1, flavors / 4, (0, 16), hasenbusch)
+    ]
     np.testing.assert_allclose(np.prod(factors, axis=0), (k + 0.01) ** (-flavors / 4), rtol=1e-10)
 
 
@@ -140,39 +145,3 @@ def test_the_metropolis_value_ignores_the_force_settings():
         action.refresh(links, np.random.default_rng(0))
         values.append(action.value(links))
     assert values[0] == values[1]
-
-
-@pytest.mark.parametrize("tolerance", [1e-2, 1e-5, 1e-10, 1e-13])
-@pytest.mark.parametrize("shifts", [[0.01], [0.0004, 0.02, 1.0, 300.0]])
-@pytest.mark.parametrize(
-    ("size", "colors"), [((4, 4, 4, 4), 2), ((6, 2, 4, 2), 3), ((2, 2, 2, 2), 3)]
-)
-def test_solves_reach_their_tolerance(size, colors, shifts, tolerance):
-    theory, _ = build(lattice={"size": list(size), "colors": colors})
-    operator, source = theory.operator, theory.lattice.new_vectors()
-    operator.load(theory.lattice.pack(f.random_field(size, colors)))
-    source[:] = np.random.default_rng(0).normal(size=source.shape) * 1e30
-    for shift, x in zip(shifts, operator.solve(source, np.array(shifts), tolerance), strict=True):
-        residual = source - shift * x + operator.to_even(operator.to_odd(x))
-        assert np.linalg.norm(residual) < 1.02 * tolerance * np.linalg.norm(source)
-
-
-def test_a_solve_that_does_not_converge_is_an_error():
-    theory, _ = build("md.max_iterations=3")
-    with pytest.raises(RunError, match=r"did not converge at mass 0\.4.*md\.max_iterations"):
-        theory.sampler(theory.spec.md).propose(
-            theory.lattice.pack(f.random_field(SIZE, 2)), np.random.default_rng(0)
-        )
-
-
-def test_a_solve_that_stalls_is_an_error():
-    theory, _ = build("fermion.mass=1e-6", fermion={"boundary": ["periodic"] * 4})
-    operator, source = theory.operator, theory.lattice.new_vectors()
-    # A pure gauge has exact zero modes, which makes the condition number 1e13.
-    pure_gauge = f.gauge_transform(
-        f.random_field(SIZE, 2, 0, 0), f.random_field(SIZE, 2, 1, 3)[..., 0, :, :]
-    )
-    operator.load(theory.lattice.pack(pure_gauge))
-    source[:] = np.random.default_rng(0).normal(size=source.shape)
-    with pytest.raises(RunError, match="stalled"):
-        operator.solve_tightly(source, np.array([1e-12]))

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 from setups import build
 
-from slhmc_cli.backend.lattice import Lattice
-from slhmc_cli.observables.fermion import pion_correlator
+from slhmc_cli.assembly.meters import Meters
+from slhmc_cli.backend.layout.lattice import Lattice
 from slhmc_cli.observables.flow import along_flow, clover
-from slhmc_cli.workflow.meters import Meters
+from slhmc_cli.observables.pion import pion_correlator
 
 
 @pytest.mark.parametrize("colors", [2, 3])
@@ -22,7 +22,7 @@ def test_a_row_of_measurements_against_dense_algebra(colors):
     )
     field, meters = (
         f.random_field(size, colors),
-        Meters(theory, np.random.default_rng(0), lambda: None),
+        Meters(theory, np.random.default_rng(0)),
     )
     rows = np.array([meters.row(theory.lattice.pack(field), n) for n in range(count)], float)
     found = dict(zip(meters.columns, rows.T, strict=True))
@@ -52,11 +52,11 @@ def test_pion_correlator_against_the_dense_inverse(colors):
     size, source = (4, 2, 2, 6), (1, 0, 1, 4)
     theory, _ = build(lattice={"size": list(size), "colors": colors})
     field = f.random_field(size, colors)
-    theory.operator.load(theory.lattice.pack(field))
+    theory.fermions.operator.load(theory.lattice.pack(field))
     propagator = np.linalg.inv(f.dirac_matrix(field, 0.2)).reshape(*size, colors, *size, colors)
     expected = (np.abs(propagator[(..., *source, slice(None))]) ** 2).sum(axis=(0, 1, 2, 4, 5))
     np.testing.assert_allclose(
-        pion_correlator(theory.operator, 0.2, source), np.roll(expected, -4), rtol=1e-9
+        pion_correlator(theory.fermions.solver, 0.2, source), np.roll(expected, -4), rtol=1e-9
     )
 
 

@@ -4,19 +4,21 @@ import pytest
 from setups import build
 
 from slhmc_cli.analysis.gamma import gamma_method
+from slhmc_cli.assembly.samplers import hybrid_monte_carlo
 from slhmc_cli.backend import pointwise
-from slhmc_cli.observables.gauge import GaugeObservables
-from slhmc_cli.sampling import verify
-from slhmc_cli.sampling.hmc import random_links
+from slhmc_cli.observables.gluonic import GaugeObservables
+from slhmc_cli.sampling.starts import random_links
+from slhmc_cli.tools import verify
 
 TINY = {"size": [2, 2, 2, 2], "colors": 2}
 
 
 def run_chain(theory, model, count, seed=0):
-    sampler, rng = theory.sampler(theory.spec.md, model), np.random.default_rng(seed)
+    sampler, rng = hybrid_monte_carlo(theory, theory.spec.md, model), np.random.default_rng(seed)
     links, gauge, rows = random_links(theory.lattice, rng), GaugeObservables(theory.lattice), []
     for _ in range(count + 200):
-        proposal, accepted = sampler.step(links, rng)
+        proposal = sampler.advance(links, rng)
+        accepted = proposal.accepted
         rows.append(
             (
                 gauge.plaquette(links),
@@ -39,7 +41,7 @@ def test_energy_violation_scales_with_the_order(colors, integrator, order):
         theory, _ = build("md.tolerance=1e-13", lattice={"size": size, "colors": colors}, md=md)
         links, sampler = (
             theory.lattice.pack(f.random_field(size, colors)),
-            theory.sampler(theory.spec.md),
+            hybrid_monte_carlo(theory, theory.spec.md),
         )
         rng = np.random.default_rng(0)
         violations.append(np.linalg.norm([sampler.propose(links, rng).delta_h for _ in range(3)]))
@@ -118,10 +120,10 @@ def test_a_non_finite_energy_is_a_rejection(monkeypatch):
     theory, _ = build()
     links, sampler = (
         theory.lattice.pack(f.random_field((4, 2, 2, 4), 2)),
-        theory.sampler(theory.spec.md),
+        hybrid_monte_carlo(theory, theory.spec.md),
     )
     before, kick = links.copy(), pointwise.kick
     monkeypatch.setattr(pointwise, "kick", lambda *arguments: kick(*arguments[:-1], 1e300))
-    proposal, accepted = sampler.step(links, np.random.default_rng(0))
-    assert (proposal.delta_h, accepted) == (np.inf, False)
+    step = sampler.advance(links, np.random.default_rng(0))
+    assert (step.delta_h, step.accepted) == (np.inf, False)
     assert (links == before).all()

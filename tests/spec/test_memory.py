@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from setups import build
 
+from slhmc_cli.assembly.samplers import hybrid_monte_carlo
 from slhmc_cli.spec import memory
 
 CASES = {
@@ -24,7 +25,9 @@ def allocated(name, colors, extent):
     theory, model = build("md.steps=1", "md.length=0.01", lattice=lattice, **CASES[name])
     links = theory.lattice.unit_links()
     for dynamics in (None, model):
-        theory.sampler(theory.spec.md, dynamics).step(links, np.random.default_rng(0))
+        hybrid_monte_carlo(theory, theory.spec.md, dynamics).advance(
+            links, np.random.default_rng(0)
+        )
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak, memory.chain_bytes(theory.spec) - memory._INTERPRETER

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from slhmc_cli.errors import RunError
-from slhmc_cli.storage import atomic, chain
-from slhmc_cli.storage.chain import ChainStore, format_row
+from slhmc_cli.storage import atomic, chainstore
+from slhmc_cli.storage.chainstore import ChainStore, format_row
 from slhmc_cli.storage.checkpoint import Progress
 
 
@@ -54,7 +54,7 @@ def test_data_is_never_cut_without_a_sound_checkpoint(tmp_path, damage):
     assert store.rows_path.read_bytes() == rows
 
 
-@pytest.mark.parametrize("failing", [chain, atomic])
+@pytest.mark.parametrize("failing", [chainstore, atomic])
 def test_a_full_disk_keeps_the_earlier_checkpoint(tmp_path, monkeypatch, failing):
     def full(file):
         raise OSError(errno.ENOSPC, "No space left on device")

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from setups import build
 
+from slhmc_cli.assembly.samplers import hybrid_monte_carlo
 from slhmc_cli.training.loss import Objective
 from slhmc_cli.training.optimizers import Adam, GradientDescent, LevenbergMarquardt
 
@@ -14,16 +15,22 @@ def problem(loss, count, **penalties):
     fermion = {"mass": 0.4, "layers": [{"weights": [0.03]}]}
     effective = {"scale": 0.9, "layers": [{"loops": ["plaquette", "polyakov_time"]}]}
     theory, model = build(fermion=fermion, effective=effective, train={"scale": True})
-    md, fields = theory.spec.md, [field.field for _, field in theory.pseudofermions()]
+    md, fields = theory.spec.md, [field.field for field in theory.pseudofermions()]
     objective = Objective(
         loss, theory.effective(md, model), list(model.parameters.values()), fields, **penalties
     )
-    links, sampler, samples = theory.lattice.pack(f.random_field(SIZE, 2)), theory.sampler(md), []
+    links, sampler, samples = (
+        theory.lattice.pack(f.random_field(SIZE, 2)),
+        hybrid_monte_carlo(theory, md),
+        [],
+    )
     rng = np.random.default_rng(0)
     for _ in range(count):
         start = links.copy()
-        proposal, accepted = sampler.step(links, rng)
-        samples.append(objective.sample(start, sampler.proposed_links, proposal, accepted))
+        step = sampler.advance(links, rng)
+        samples.append(
+            objective.sample(start, sampler.proposed_links, step.proposal, step.accepted)
+        )
     return objective, samples
 
 

@@ -1,0 +1,23 @@
+"""The loss and the optimizer that a run file describes."""
+
+from ..spec.schema import MdSpec, TrainSpec
+from ..training.loss import Objective
+from ..training.optimizers import Adam, GradientDescent, LevenbergMarquardt, Optimizer
+from .model import Model
+from .theory import Theory
+
+
+def build_optimizer(theory: Theory, train: TrainSpec, md: MdSpec, model: Model) -> Optimizer:
+    objective = Objective(
+        train.loss,
+        theory.effective(md, model),
+        list(model.parameters.values()),
+        [pseudofermion.field for pseudofermion in theory.pseudofermions()],
+        train.l1,
+        train.l2,
+    )
+    if train.optimizer == "lm":
+        assert train.buffer and train.fit_every
+        return LevenbergMarquardt(objective, train.buffer, train.fit_every, theory.context.poll)
+    assert train.rate
+    return (Adam if train.optimizer == "adam" else GradientDescent)(objective, train.rate)

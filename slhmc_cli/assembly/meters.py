@@ -1,0 +1,32 @@
+"""The measurements that a run file asks for, as the columns of a row."""
+
+from numpy.random import Generator
+
+from ..backend.groups.group import Field
+from ..observables.meter import Apparatus, Meter
+from ..spec.parts import MEASUREMENTS, IntervalSpec
+from .lookup import code_of
+from .theory import Theory
+
+
+def _meter(name: str, settings: IntervalSpec, apparatus: Apparatus) -> Meter:
+    keys = {key: value for key, value in vars(settings).items() if key != "every"}
+    return code_of(MEASUREMENTS[name])(apparatus, **keys)
+
+
+class Meters:
+    def __init__(self, theory: Theory, generator: Generator) -> None:
+        quarks = theory.fermions.measured() if theory.fermions else None
+        apparatus = Apparatus(theory.lattice, generator, quarks, theory.context.poll)
+        self._meters = [
+            (settings.every, _meter(name, settings, apparatus))
+            for name, settings in theory.spec.measure.items()
+            if settings.every
+        ]
+        self.columns = [name for _, meter in self._meters for name in meter.columns]
+
+    def row(self, links: Field, trajectory: int) -> list[float | None]:
+        row: list[float | None] = []
+        for every, meter in self._meters:
+            row += [None] * len(meter.columns) if trajectory % every else meter(links)
+        return row

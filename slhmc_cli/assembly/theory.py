@@ -1,0 +1,86 @@
+"""The lattice and the actions that a run file describes."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from ..actions.action import Action, Smeared, Sum
+from ..actions.gauge import GaugeAction
+from ..actions.pseudofermion import Pseudofermion
+from ..backend.compiler.native import compile_observers
+from ..backend.layout.lattice import Lattice
+from ..execution.context import Context
+from ..execution.limits import require_memory
+from ..network.layer import Network
+from ..network.weights import Parameter
+from ..sampling.integrator import TimeScale
+from ..spec.memory import chain_bytes
+from ..spec.schema import EffectiveSpec, LatticeSpec, LayerSpec, MdSpec, RunSpec
+from .fermions import Fermions
+from .model import Model
+from .networks import build_network
+
+# Lattice sites times N² that make a thread worth its barriers.
+_WORK_PER_THREAD = 8192
+
+
+def make_lattice(shape: LatticeSpec, context: Context) -> Lattice:
+    """With as many threads as help, and with its compiling reported to the context."""
+    compile_observers[:] = [context.poll, context.reporter.compiling]
+    threads = context.threads_for(shape.volume * shape.colors**2 // _WORK_PER_THREAD)
+    return Lattice(shape.size, shape.colors, threads)
+
+
+def _with_gauge(quarks: list[TimeScale], gauge: Action, md: MdSpec) -> list[TimeScale]:
+    return [*quarks, TimeScale(gauge, md.gauge_substeps * (1 if quarks else md.steps))]
+
+
+class Theory:
+    def __init__(
+        self,
+        spec: RunSpec,
+        context: Context | None = None,
+        find_input: Callable[[str], Path] = Path,
+    ) -> None:
+        require_memory(chain_bytes(spec), "this lattice.size with its layers")
+        self.spec, self._find_input = spec, find_input
+        self.context = context or Context(threads=1)
+        self.lattice = make_lattice(spec.lattice, self.context)
+        beta = Parameter(["beta"], [spec.gauge.beta], frozen=True)
+        self.gauge = GaugeAction(self.lattice, beta, spec.gauge.rectangle)
+        self.fermions: Fermions | None = None
+        if spec.fermion:
+            smearing = self.network(spec.fermion.layers)
+            self.fermions = Fermions(self.lattice, spec.fermion, smearing, spec.md.max_iterations)
+
+    def network(self, layers: Sequence[LayerSpec]) -> Network:
+        return build_network(self.lattice, layers, self.spec.loops, self._find_input)
+
+    def model(self, numbers: EffectiveSpec | None = None) -> Model:
+        """The layers are those of the run file; only their numbers may come from elsewhere."""
+        assert self.spec.effective
+        model = Model(self.spec.effective, self.spec.train, self.network)
+        if numbers:
+            model.assign(numbers)
+        return model
+
+    @property
+    def iterations(self) -> int:
+        """Of all solves so far."""
+        return self.fermions.solver.iterations if self.fermions else 0
+
+    def pseudofermions(self, hasenbusch: Sequence[float] = ()) -> list[Pseudofermion]:
+        return [p for _, p in self.fermions.pseudofermions(hasenbusch)] if self.fermions else []
+
+    def target_scales(self, md: MdSpec) -> list[TimeScale]:
+        return _with_gauge(self.fermions.target_scales(md) if self.fermions else [], self.gauge, md)
+
+    def effective_scales(self, md: MdSpec, model: Model) -> list[TimeScale]:
+        gauge = GaugeAction(self.lattice, model.beta, model.spec.rectangle or 0)
+        quarks = self.fermions.effective_scales(md, model) if self.fermions else []
+        return _with_gauge(quarks, Smeared(gauge, model.gauge_network), md)
+
+    def target(self, md: MdSpec) -> Action:
+        return Sum([scale.action for scale in self.target_scales(md)])
+
+    def effective(self, md: MdSpec, model: Model) -> Action:
+        return Sum([scale.action for scale in self.effective_scales(md, model)])

@@ -1,0 +1,1 @@
+"""Tracing Python into vector instructions, and keeping the compiled code."""

@@ -1,0 +1,1 @@
+"""The arithmetic of SU(2) and SU(N), while tracing."""

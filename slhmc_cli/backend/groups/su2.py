@@ -1,0 +1,89 @@
+"""SU(2) as quaternions: (a0, a1, a2, a3) stands for a0 + i a·σ.
+
+Sums of links and gradients for links are quaternions too, and a colour doublet is the first column
+of one, so every product is the same 16 multiply-adds.
+"""
+
+from __future__ import annotations
+
+from math import factorial
+from typing import Any
+
+import numpy as np
+
+from ..compiler.elements import Element, apply_linear
+from ..compiler.trace import Value, choose, sqrt, vector
+from .group import TAYLOR_DEGREE, Field, Group, Matrices
+
+_SMALLEST_NORM = 1e-12
+
+
+class Quaternion(Element):
+    def __matmul__(self, other: Quaternion) -> Quaternion:
+        (a0, a1, a2, a3), (b0, b1, b2, b3) = self.parts, other.parts
+        return Quaternion(
+            [
+                a0 * b0 - a1 * b1 - a2 * b2 - a3 * b3,
+                a0 * b1 + a1 * b0 - a2 * b3 + a3 * b2,
+                a0 * b2 + a2 * b0 - a3 * b1 + a1 * b3,
+                a0 * b3 + a3 * b0 - a1 * b2 + a2 * b1,
+            ]
+        )
+
+    @property
+    def dagger(self) -> Quaternion:
+        return Quaternion([self.parts[0], *(-part for part in self.parts[1:])])
+
+    def inner(self, other: Quaternion) -> Value:
+        return self.dot(other) * 2.0
+
+
+class SU2(Group):
+    colors, link_size = 2, 4
+    link = vector = Quaternion
+
+    def small_exp(self, exponent: Any) -> Any:
+        square = exponent.inner(exponent) * -0.5  # Q² is this multiple of the identity
+        cosine: Any = 0.0
+        sinc: Any = 0.0
+        for power in range(TAYLOR_DEGREE - 1, -1, -2):
+            cosine = square * cosine + 1 / factorial(power)
+            sinc = square * sinc + 1 / factorial(power + 1)
+        return exponent * sinc + apply_linear(lambda real: Quaternion([real, 0, 0, 0]), cosine)
+
+    def traceless(self, matrix: Any) -> Quaternion:
+        return Quaternion([0.0, *matrix.parts[1:]])
+
+    def to_algebra(self, matrix: Any) -> Element:
+        return Element(matrix.parts[1:]) * 2.0
+
+    def from_algebra(self, components: Element) -> Quaternion:
+        return Quaternion([0.0, *(components * 0.5).parts])
+
+    def outer(self, left: Any, right: Any) -> Quaternion:
+        return (left * 0.5) @ right.dagger
+
+    def imaginary_inner(self, left: Any, right: Any) -> Value:
+        return vector(0.0)
+
+    def reunitarize(self, link: Any) -> Quaternion:
+        return link * (1.5 - link.dot(link) * 0.5)
+
+    def project(self, matrix: Any) -> tuple[Quaternion, Value]:
+        norm = sqrt(matrix.dot(matrix))
+        return matrix * (1.0 / norm), choose(norm < _SMALLEST_NORM, vector(1.0), 0.0)
+
+    def project_pullback(self, matrix: Any, projected: Any, gradient: Any) -> Quaternion:
+        return (gradient @ projected) * (1.0 / matrix.dot(projected))
+
+    def pack_links(self, matrices: Matrices) -> Field:
+        return self.pack_vectors(matrices[..., 0])
+
+    def unpack_links(self, parts: Field) -> Matrices:
+        a0, a1, a2, a3 = np.moveaxis(parts, -1, 0)
+        entries = np.stack([a0, a3, a2, a1, -a2, a1, a0, -a3], axis=-1)
+        return np.ascontiguousarray(entries).view(np.complex128).reshape(*a0.shape, 2, 2)
+
+    def pack_vectors(self, vectors: Matrices) -> Field:
+        upper, lower = vectors[..., 0], vectors[..., 1]
+        return np.stack([upper.real, lower.imag, -lower.real, upper.imag], axis=-1)

@@ -1,0 +1,1 @@
+"""The sweeps over a lattice that everything above the backend is made of."""

@@ -1,0 +1,256 @@
+"""Conjugate gradient for (M†M + σ) x = b: with many shifts at once, or one in mixed precision.
+
+Every solve starts from zero. A guess from earlier steps would make the force depend on the
+trajectory's past, and so spoil reversibility. The kernels put the number of iterations and
+|r| / |b| in `report`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ..compiler.trace import (
+    DOUBLE,
+    Memory,
+    Value,
+    Variable,
+    choose,
+    larger,
+    loop,
+    repeat_while,
+    sqrt,
+    to_double,
+    to_single,
+    when,
+)
+from ..layout.grid import Grid
+from .launch import kernel
+from .stencil import SingleStencil, SingleVectors, Sitewise, Stencil, stencil_kernel
+from .views import Integer, Links, Real, Reals, SingleLinks, Vectors
+
+MOST_SHIFTS = 64
+
+
+@dataclass
+class _System:
+    """The three passes of an iteration, in the precision of its fields. Each returns a norm²."""
+
+    grid: Grid
+    stencil: Stencil
+    solution: Vectors
+    direction: Vectors
+    residual: Vectors
+    image: Vectors
+    shift: Value
+
+    @property
+    def count(self) -> Value:
+        return self.stencil.count(self.grid)
+
+    def total(self, term: Callable[[Value], Any]) -> Value:
+        """Σ |term|² over a vector."""
+
+        def square(index: Value) -> Value:
+            result = term(index)
+            return result.dot(result)
+
+        return self.grid.total(self.count, square, self.image.memory.kind)
+
+    def first_half(self, source: Vectors) -> Value:
+        """Keep M source as the image."""
+        times = self.stencil.times(self.grid, source)
+
+        def keep(index: Value) -> Any:
+            result = self.image[index] = times(index)
+            return result
+
+        return self.total(keep)
+
+    def product(self, source: Vectors) -> Sitewise:
+        """(M†M + σ) source, after `first_half(source)`."""
+        adjoint_times = self.stencil.adjoint_times(self.grid, self.image)
+        return lambda index: source[index] * self.shift + adjoint_times(index)
+
+    def step(self, norm: Value, direction_norm: Value) -> tuple[Value, Value]:
+        """α and the new |r|². |Mp|² is known halfway, so the sweep of M† can update r."""
+        alpha = norm / (self.first_half(self.direction) + self.shift * direction_norm)
+        product = self.product(self.direction)
+
+        def update(index: Value) -> Any:
+            r = self.residual[index] - product(index) * alpha
+            self.residual[index] = r
+            return r
+
+        return alpha, self.total(update)
+
+    def turn(self, alpha: Value, beta: Value) -> Value:
+        def update(index: Value) -> Any:
+            p = self.direction[index]
+            self.solution[index] = self.solution[index] + p * alpha
+            p = self.direction[index] = self.residual[index] + p * beta
+            return p
+
+        return self.total(update)
+
+
+def _finish(grid: Grid, report: Memory, iterations: Value, norm: Value, source_norm: Value) -> None:
+    with when(grid.thread.equals(0)):
+        report[0] = iterations.as_real()
+        report[1] = choose(source_norm.equals(0.0), 0.0, sqrt(norm / source_norm))
+
+
+@stencil_kernel
+def conjugate_gradient(
+    grid: Grid,
+    solutions: Vectors,
+    directions: Vectors,
+    residual: Vectors,
+    image: Vectors,
+    stencil: Stencil,
+    source: Vectors,
+    shifts: Reals,
+    count: Integer,
+    tolerance: Real,
+    most_iterations: Integer,
+    report: Reals,
+) -> None:
+    """Shifts must ascend. The solutions are stacked in their order."""
+    length = stencil.count(grid)
+    system = _System(grid, stencil, solutions, directions, residual, image, shifts[0])
+    # The residual of shift i is zeta[i] times that of the first.
+    zeta, zeta_before = (Memory.on_stack(DOUBLE, MOST_SHIFTS) for _ in range(2))
+    for i in loop(0, count):
+        zeta[i] = zeta_before[i] = 1.0
+
+    def start(index: Value) -> Any:
+        b = residual[index] = source[index]
+        for i in loop(0, count):
+            solutions[i * length + index], directions[i * length + index] = b * 0.0, b
+        return b
+
+    source_norm = system.total(start)
+    goal = source_norm * tolerance * tolerance
+    norm, direction_norm = Variable(source_norm), Variable(source_norm)
+    alpha_before, beta_before, iterations = Variable(1.0), Variable(0.0), Variable(0)
+    with repeat_while(lambda: (norm.get() > goal) & (iterations.get() < most_iterations)):
+        alpha, new_norm = system.step(norm.get(), direction_norm.get())
+        beta = new_norm / norm.get()
+        direction_norm.set(system.turn(alpha, beta))
+        for i in loop(1, count):
+            with when(zeta[i] > 0.0):
+                memory = alpha * beta_before.get() / alpha_before.get()
+                growth = alpha * (shifts[i] - system.shift) + memory * (
+                    1.0 - zeta[i] / zeta_before[i]
+                )
+                ratio = 1.0 / (1.0 + growth)
+                zeta_before[i], factor = zeta[i], zeta[i] * ratio
+                for index in grid.sweep(length):
+                    slot = i * length + index
+                    p = directions[slot]
+                    solutions[slot] = solutions[slot] + p * (alpha * ratio)
+                    directions[slot] = residual[index] * factor + p * (beta * ratio * ratio)
+                # Once converged a shift stays out, even if the first residual rises again.
+                zeta[i] = choose(factor * factor * new_norm > goal, factor, 0.0)
+        norm.set(new_norm)
+        alpha_before.set(alpha)
+        beta_before.set(beta)
+        iterations.add(1)
+    _finish(grid, report, iterations.get(), norm.get(), source_norm)
+
+
+def _joined(low: Any, high: Any) -> Any:
+    return type(low)([to_single(a, b) for a, b in zip(low.parts, high.parts, strict=True)])
+
+
+@kernel
+def round_links(grid: Grid, out: SingleLinks, links: Links) -> None:
+    count = grid.paired().sites * 4
+    for link in grid.sweep(count):
+        out[link] = _joined(links[link], links[link + count])
+
+
+@stencil_kernel
+def mixed_conjugate_gradient(
+    grid: Grid,
+    solution: Vectors,
+    residual: Vectors,
+    image: Vectors,
+    stencil: Stencil,
+    source: Vectors,
+    correction: SingleVectors,
+    single_direction: SingleVectors,
+    single_residual: SingleVectors,
+    single_image: SingleVectors,
+    single_stencil: SingleStencil,
+    shift: Real,
+    tolerance: Real,
+    reliable_fall: Real,
+    most_iterations: Integer,
+    report: Reals,
+) -> None:
+    """Iterates in single precision, on a source scaled to length one.
+
+    Whenever |r| has fallen by `reliable_fall`, the correction so far is added to the solution and
+    r is replaced by the true residual in double precision. The search direction is kept. Only a
+    true residual ends the solve.
+    """
+    double = _System(grid, stencil, solution, solution, residual, image, shift)
+    single = _System(
+        grid.paired(),
+        single_stencil,
+        correction,
+        single_direction,
+        single_residual,
+        single_image,
+        shift,
+    )
+    count = single.count
+
+    def start(index: Value) -> Any:
+        solution[index] = source[index] * 0.0
+        return source[index]
+
+    source_norm = double.total(start)
+    length = sqrt(larger(source_norm, 1e-300))
+
+    def rounded(field: Vectors, index: Value) -> Any:
+        return _joined(field[index] * (1.0 / length), field[index + count] * (1.0 / length))
+
+    for index in grid.sweep(count):
+        single_direction[index] = single_residual[index] = rounded(source, index)
+        correction[index] = source[index] * 0.0
+    goal, norm = tolerance * tolerance, Variable(source_norm / (length * length))
+    direction_norm, true_norm, iterations = Variable(1.0), Variable(norm.get()), Variable(0)
+
+    def true_residual() -> Value:
+        double.first_half(solution)
+        product = double.product(solution)
+
+        def update(index: Value) -> Any:
+            r = residual[index] = source[index] - product(index)
+            return r
+
+        return double.total(update)
+
+    with repeat_while(lambda: (norm.get() > goal) & (iterations.get() < most_iterations)):
+        alpha, estimate = single.step(norm.get(), direction_norm.get())
+        new_norm, remaining = Variable(estimate), Variable(alpha)
+        threshold = larger(true_norm.get() * reliable_fall * reliable_fall, goal)
+        with when((estimate > threshold) ^ 1):
+            for index in grid.sweep(count):
+                step = correction[index] + single_direction[index] * alpha
+                for half in range(2):
+                    widened = type(step)([to_double(part, half) for part in step.parts])
+                    solution[index + half * count] = (
+                        solution[index + half * count] + widened * length
+                    )
+                correction[index] = step * 0.0
+            new_norm.set(true_residual() / source_norm)
+            true_norm.set(new_norm.get())
+            remaining.set(0.0)
+            for index in grid.sweep(count):
+                single_residual[index] = rounded(residual, index)
+        direction_norm.set(single.turn(remaining.get(), new_norm.get() / norm.get()))
+        norm.set(new_norm.get())
+        iterations.add(1)
+    _finish(grid, report, iterations.get(), norm.get() * source_norm, source_norm)

@@ -1,0 +1,152 @@
+"""Kernels that treat each link on its own. `group` defines gradients and TA."""
+
+from typing import Any
+
+from ..compiler.elements import Cell, Dual, Element
+from ..compiler.trace import Value, when
+from ..layout.grid import Grid
+from .launch import kernel
+from .views import Algebra, Integer, LinkReals, Links, Real
+
+
+def write(out: Links, index: Value, matrix: Any, accumulate: Value) -> None:
+    with when(accumulate > 0):
+        out[index] = out[index] + matrix
+    with when(accumulate.equals(0)):
+        out[index] = matrix
+
+
+@kernel
+def clear(grid: Grid, out: Links) -> None:
+    for link in grid.each_link():
+        out[link] = Element([0.0] * grid.group.link_size)
+
+
+@kernel
+def scale(grid: Grid, out: Links, field: Links, factor: Real, accumulate: Integer) -> None:
+    """out = factor · field, or out += that."""
+    for link in grid.each_link():
+        write(out, link, field[link] * factor, accumulate)
+
+
+@kernel
+def scale_each(
+    grid: Grid, out: Links, field: Links, factors: LinkReals, accumulate: Integer
+) -> None:
+    """`scale` with a factor for each link."""
+    for link in grid.each_link():
+        write(out, link, field[link] * factors[link], accumulate)
+
+
+@kernel
+def inner(grid: Grid, left: Links, right: Links) -> Value:
+    """Σ Re tr A†B."""
+    return grid.total(grid.sites * 4, lambda link: left[link].inner(right[link]))
+
+
+@kernel
+def imaginary_inner(grid: Grid, left: Links, right: Links) -> Value:
+    """Σ Im tr A†B."""
+    return grid.total(grid.sites * 4, lambda i: grid.group.imaginary_inner(left[i], right[i]))
+
+
+@kernel
+def inner_each(grid: Grid, out: LinkReals, left: Links, right: Links) -> None:
+    """Re tr A†B for each link."""
+    for link in grid.each_link():
+        out[link] = left[link].inner(right[link])
+
+
+@kernel
+def algebra_dot(grid: Grid, left: Algebra, right: Algebra) -> Value:
+    """Σ π^a ρ^a."""
+    return grid.total(grid.sites * 4, lambda link: left[link].dot(right[link]))
+
+
+@kernel
+def kick(grid: Grid, momenta: Algebra, gradient: Links, links: Links, step: Real) -> None:
+    """π^a −= step · ∂S/∂ω^a for U → exp(i ω^a T^a) U, given the gradient Ū of S."""
+    for link in grid.each_link():
+        force = grid.group.to_algebra(gradient[link] @ links[link].dagger)
+        momenta[link] = momenta[link] - force * (step * 0.5)
+
+
+@kernel
+def drift(grid: Grid, links: Links, momenta: Algebra, step: Real) -> None:
+    """U ← exp(i step π^a T^a) U."""
+    for link in grid.each_link():
+        links[link] = grid.group.exp(grid.group.from_algebra(momenta[link] * step)) @ links[link]
+
+
+@kernel
+def reunitarize(grid: Grid, links: Links) -> None:
+    for link in grid.each_link():
+        links[link] = grid.group.reunitarize(links[link])
+
+
+@kernel
+def rotate(
+    grid: Grid,
+    out: Links,
+    exponent: Algebra,
+    links: Links,
+    staples: Links,
+    earlier: Algebra,
+    carry: Real,
+) -> None:
+    """Q = TA(C U†) + carry · Q_earlier and U' = exp(Q) U."""
+    group = grid.group
+    for link in grid.each_link():
+        exponent[link] = group.to_algebra(staples[link] @ links[link].dagger)
+        with when(carry * carry > 0.0):
+            exponent[link] = exponent[link] + earlier[link] * carry
+        out[link] = group.exp(group.from_algebra(exponent[link])) @ links[link]
+
+
+@kernel
+def rotate_pullback(
+    grid: Grid,
+    links_gradient: Links,
+    staples_gradient: Links,
+    exponent_gradient: Algebra,
+    gradient: Links,
+    out: Links,
+    exponent: Algebra,
+    links: Links,
+    staples: Links,
+    carry: Real,
+) -> None:
+    """Ū and C̄ of `rotate`, given Ū'. `links_gradient` may be `gradient`.
+
+    `exponent_gradient` brings Q̄ of the later step that carried this Q, and leaves with this Q̄.
+    """
+    group = grid.group
+    for link in grid.each_link():
+        direction = group.traceless(gradient[link] @ out[link].dagger)
+        rotation = group.exp(Dual(group.from_algebra(exponent[link]), direction))
+        components = Cell(group.to_algebra(rotation.value.dagger @ rotation.tangent))
+        with when(carry * carry > 0.0):
+            components.add(exponent_gradient[link] * carry)
+        exponent_gradient[link] = components.get()
+        generator = group.from_algebra(components.get())
+        staples_gradient[link] = generator @ links[link]
+        links_gradient[link] = rotation.value.dagger @ gradient[link] - generator @ staples[link]
+
+
+@kernel
+def project(grid: Grid, out: Links, matrices: Links) -> Value:
+    """out = N(z); returns how many z are singular."""
+
+    def project_link(link: Value) -> Value:
+        out[link], singular = grid.group.project(matrices[link])
+        return singular
+
+    return grid.total(grid.sites * 4, project_link)
+
+
+@kernel
+def project_pullback(grid: Grid, result: Links, gradient: Links, out: Links, z: Links) -> None:
+    """z̄ of `project`, given the gradient for its output. `result` may be `gradient`."""
+    for link in grid.each_link():
+        direction = grid.group.traceless(gradient[link] @ out[link].dagger)
+        result[link] = grid.group.project_pullback(z[link], out[link], direction)

@@ -1,0 +1,102 @@
+"""How a kernel sees its arguments. Each class here may annotate a parameter of a kernel."""
+
+from typing import Any, ClassVar
+
+from numba import types
+
+from ..compiler.elements import Element
+from ..compiler.trace import DOUBLE, I64, SINGLES, VECTOR, Memory, Number, Value
+from ..groups.group import Group
+from ..layout.grid import Place
+
+
+class Real(Value):
+    numba_type = types.float64
+
+
+class Integer(Value):
+    numba_type = types.int64
+
+
+class Table(Memory):
+    numba_type, item = types.int64[::1], I64
+
+
+class Reals(Memory):
+    numba_type, item = types.float64[::1], DOUBLE
+
+
+class LinkReals(Memory):
+    """One real number a link: [site, direction, lane]."""
+
+    numba_type, item = types.float64[:, :, ::1], VECTOR
+
+
+class ElementField:
+    numba_type: ClassVar[Any] = types.float64[:, :, :, ::1]
+    item: ClassVar[Any] = VECTOR
+
+    def __init__(self, memory: Memory, kind: type[Element], size: int) -> None:
+        self.memory, self.kind, self.size = memory, kind, size
+
+    @staticmethod
+    def element(group: Group) -> tuple[type[Element], int]:
+        raise NotImplementedError
+
+    def load(self, index: Number, mask: Value | None = None) -> Any:
+        return self.kind.load(self.memory + index * self.size, self.size, mask)
+
+    __getitem__ = load
+
+    def __setitem__(self, index: Number, element: Element) -> None:
+        element.store(self.memory + index * self.size)
+
+
+class Links(ElementField):
+    """One matrix a link, indexed by 4 * site + direction."""
+
+    @staticmethod
+    def element(group: Group) -> tuple[type[Element], int]:
+        return group.link, group.link_size
+
+    def at(self, place: Place, direction: Number) -> Any:
+        return self.load(place.site * 4 + direction, place.mask)
+
+
+class Algebra(ElementField):
+    @staticmethod
+    def element(group: Group) -> tuple[type[Element], int]:
+        return Element, group.algebra_size
+
+
+class Vectors(ElementField):
+    """Colour vectors on one parity, indexed by site >> 1."""
+
+    numba_type = types.float64[:, :, ::1]
+
+    @staticmethod
+    def element(group: Group) -> tuple[type[Element], int]:
+        return group.vector, group.vector_size
+
+
+class SingleLinks(Links):
+    numba_type, item = types.float32[:, :, :, ::1], SINGLES
+
+
+class Bundle:
+    """Several arguments in a row, one for each of `views`, which a kernel sees as one object."""
+
+    views: ClassVar[tuple[type, ...]]
+
+    def __init__(self, *parts: Any) -> None:
+        self.parts = parts
+
+
+def in_single_precision(view: Any) -> Any:
+    """The same view of fields that hold twice the lanes in single precision."""
+    changes: dict[str, Any] = {}
+    if issubclass(view, Bundle):
+        changes = {"views": tuple(map(in_single_precision, view.views))}
+    elif getattr(view, "item", None) == VECTOR:
+        changes = {"numba_type": view.numba_type.copy(dtype=types.float32), "item": SINGLES}
+    return type(view.__name__, (view,), changes)

@@ -1,0 +1,1 @@
+"""Where sites are kept, and which thread sweeps which of them."""

@@ -1,0 +1,170 @@
+"""The commands for files: init, measure, convert and smear."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ..errors import InputError
+from .options import (
+    Colors,
+    FormatOption,
+    Output,
+    Overrides,
+    Size,
+    Threads,
+    locate,
+    make_context,
+    parse_numbers,
+    parse_size,
+)
+from .output import Format, Table, emit_path, records, report, say
+
+
+class FlowAction(StrEnum):
+    wilson = "wilson"
+    symanzik = "symanzik"
+
+
+class NetworkChoice(StrEnum):
+    effective = "effective"
+    fermion = "fermion"
+    gauge = "gauge"
+
+
+Source = Annotated[Path, Argument(metavar="IN", help="A gauge file in any known format.")]
+Destination = Annotated[Path, Argument(metavar="OUT", help="Ends in .ildg, .nersc or .txt.")]
+Force = Annotated[bool, Option("--force", help="Replace the file if it exists.")]
+
+
+def _refuse_to_replace(path: Path, force: bool) -> None:
+    if path.exists() and not force:
+        raise InputError(f"{path} exists; choose another name, or use --force to replace it")
+
+
+def _preset_names(incomplete: str) -> list[str]:
+    from ..spec.presets import presets
+
+    return [name for name in presets() if name.startswith(incomplete)]
+
+
+def init(
+    preset: Annotated[
+        str | None, Argument(help="Left out, the presets are listed.", autocompletion=_preset_names)
+    ] = None,
+    force: Force = False,
+    format: FormatOption = Format.table,
+) -> None:
+    """Write a shipped run file here, or list them."""
+    from ..spec.presets import describe, find_preset, presets
+    from ..storage.atomic import replacing
+
+    if preset is None:
+        rows = [{"preset": name, "description": describe(path)} for name, path in presets().items()]
+        table = records(rows)
+        report(format, rows, table, [Table(table.columns, table.rows, labels=2)])
+        return
+    source = find_preset(preset)
+    content, path = source.read_bytes(), Path(source.name)
+    if not (path.is_file() and path.read_bytes() == content):
+        _refuse_to_replace(path, force)
+        with replacing(path) as file:
+            file.write(content)
+    say(f"Next: slhmc run {path}")
+    emit_path(path)
+
+
+def measure(
+    files: Annotated[
+        list[Path], Argument(metavar="FILE...", help="Gauge files in any known format.")
+    ],
+    size: Size = None,
+    colors: Colors = None,
+    flow: Annotated[
+        FlowAction | None,
+        Option(case_sensitive=False, help="Also the clover energy and charge along this flow."),
+    ] = None,
+    flow_times: Annotated[
+        str | None, Option(metavar="T,...", help="Where along the flow, if not at 1; 0 is allowed.")
+    ] = None,
+    flow_step: Annotated[
+        float, Option(min=1e-4, max=0.2, metavar="STEP", help="Of the flow.")
+    ] = 0.05,
+    format: FormatOption = Format.table,
+    threads: Threads = None,
+) -> None:
+    """Plaquette, link trace and Polyakov loop of gauge files."""
+    from ..spec import parts
+    from ..spec.values import number
+    from ..tools.fields import measure_file
+
+    settings, context = None, make_context(threads=threads)
+    if flow or flow_times:
+        times = parse_numbers(flow_times or "1", "--flow-times", parts.flow_times)
+        step = number()(flow_step, "--flow-step")
+        settings = parts.FlowSpec(1, (flow or FlowAction.wilson).value, times, step)
+    results = [measure_file(path, context, parse_size(size), colors, settings) for path in files]
+    rows = [result | {"size": "x".join(map(str, result["size"]))} for result in results]
+    tables = [
+        Table(
+            ["quantity", "value"],
+            [
+                [k, f"{v:.12g}" if isinstance(v, float) else v]
+                for k, v in row.items()
+                if k != "file"
+            ],
+            row["file"],
+        )
+        for row in rows
+    ]
+    report(format, results, records(rows), tables)
+
+
+def convert(
+    source: Source,
+    destination: Destination,
+    size: Size = None,
+    colors: Colors = None,
+    force: Force = False,
+) -> None:
+    """Write a gauge file in another format."""
+    from ..storage.gaugefiles.formats import read_gauge, write_gauge, writer_for
+
+    writer_for(destination)
+    _refuse_to_replace(destination, force)
+    write_gauge(destination, read_gauge(source, parse_size(size), colors))
+
+
+def smear(
+    source: Source,
+    destination: Destination,
+    run: Annotated[
+        Path | None,
+        Option("--run", metavar="RUN", help="A run file or directory; by default the last used."),
+    ] = None,
+    network: Annotated[
+        NetworkChoice | None,
+        Option(
+            case_sensitive=False,
+            help="Which layers. By default the first of these that the run has.",
+        ),
+    ] = None,
+    size: Size = None,
+    colors: Colors = None,
+    force: Force = False,
+    output: Output = None,
+    overrides: Overrides = None,
+    threads: Threads = None,
+) -> None:
+    """Apply a run's network: its trained weights, else those in the run file."""
+    from ..tools.fields import smear_file
+
+    found = locate(run, output, overrides)
+    if colors not in (None, found.spec.lattice.colors):
+        raise InputError(
+            f"--colors is {colors}, but the run's lattice.colors is {found.spec.lattice.colors}"
+        )
+    _refuse_to_replace(destination, force)
+    choice = network.value if network else None
+    smear_file(source, destination, found, make_context(threads=threads), parse_size(size), choice)

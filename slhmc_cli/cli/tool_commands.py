@@ -1,0 +1,147 @@
+"""The commands that test and time: check, compare and bench."""
+
+from dataclasses import asdict
+from typing import Annotated, Any
+
+from typer import Option
+
+from ..errors import RunError
+from .options import (
+    FormatOption,
+    Output,
+    Overrides,
+    RunArgument,
+    Threads,
+    locate,
+    make_context,
+    parse_size,
+)
+from .output import Format, Table, records, report
+
+
+def check(
+    run: RunArgument = None,
+    format: FormatOption = Format.table,
+    output: Output = None,
+    overrides: Overrides = None,
+    threads: Threads = None,
+) -> None:
+    """Verify a set-up: symmetry, gradients, reversibility and step-size scaling."""
+    found = locate(run, output, overrides)
+    from ..tools.check import run_checks
+
+    results = list(run_checks(found, make_context(threads=threads)))
+    entries = [asdict(result) | {"passed": result.passed} for result in results]
+    rows = [
+        [r.check, r.subject, f"{r.error:.1e}", f"{r.tolerance:.0e}", "ok" if r.passed else "FAILED"]
+        for r in results
+    ]
+    failed = [f"{result.check} of {result.subject}" for result in results if not result.passed]
+    table = Table(["check", "of", "error", "tolerance", "result"], rows, labels=2)
+    report(format, {"passed": not failed, "checks": entries}, records(entries), [table])
+    if failed:
+        raise RunError(f"{len(failed)} of {len(results)} checks failed: {'; '.join(failed)}")
+
+
+def _comparison_tables(algorithms: dict[str, Any]) -> tuple[Table, Table]:
+    from ..analysis.notation import with_error
+
+    quantities = {
+        "acceptance": ("acceptance", 1),
+        "iterations": ("solver iterations", 1),
+        "seconds": ("ms a trajectory", 1000),
+        "accepted_per_second": ("accepted a second", 1),
+        "tau_int": ("tau_int of the plaquette", 1),
+        "samples_per_second": ("independent samples a second", 1),
+    }
+    keys = dict.fromkeys(key for result in algorithms.values() for key in result["settings"])
+    rows = [[key, *(r["settings"].get(key) for r in algorithms.values())] for key in keys]
+    rows = [
+        [",".join(map(str, c)) or None if isinstance(c, tuple) else c for c in row] for row in rows
+    ]
+    data = []
+    for key, (label, unit) in quantities.items():
+        entries = {name: result[key] for name, result in algorithms.items()}
+        data += [[name, key, e["value"], e["error"]] for name, e in entries.items() if e]
+        cells = (
+            e and with_error(unit * e["value"], e["error"] and unit * e["error"])
+            for e in entries.values()
+        )
+        rows.append([label, *cells])
+    shown = Table(["", "HMC", "untrained", "trained"], rows)
+    return shown, Table(["algorithm", "quantity", "value", "error"], data)
+
+
+def compare(
+    run: RunArgument = None,
+    trajectories: Annotated[
+        int, Option(min=10, metavar="N", help="In the chain that measures each tuned algorithm.")
+    ] = 4000,
+    trials: Annotated[
+        int, Option(min=2, metavar="N", help="Trajectories for each setting tried.")
+    ] = 100,
+    format: FormatOption = Format.table,
+    output: Output = None,
+    overrides: Overrides = None,
+    threads: Threads = None,
+) -> None:
+    """Tune HMC and SLHMC alike, and say which gives more samples a second."""
+    import tomli_w
+
+    from ..errors import InputError
+    from ..storage.atomic import write_text
+    from ..workflow.stages import Stages
+    from .output import as_json
+
+    context, found = make_context(threads=threads), locate(run, output, overrides)
+    if not found.spec.effective:
+        raise InputError("there is nothing to compare: the run has no [effective] table")
+    from ..tools.compare import compare
+
+    context.catch_signals()
+    with found.opened(context) as locks:
+        Stages(found, locks, context).train()
+        result = compare(found, context, trajectories, trials)
+    algorithms = result["algorithms"]
+    settings = {"hmc": algorithms["hmc"]["settings"], "slhmc": algorithms["trained"]["settings"]}
+    result["run_file"] = tomli_w.dumps({"produce": settings})
+    shown, data = _comparison_tables(algorithms)
+    advice = f"{result['verdict']}\n\nTo use these settings, paste into the run file:\n\n"
+    report(format, result, data, [shown], advice + result["run_file"].rstrip())
+    write_text(found.directory.analysis / "compare.json", as_json(result))
+
+
+def bench(
+    size: Annotated[str, Option(metavar="X,Y,Z,T", help="The lattice.")] = "4,4,4,4",
+    colors: Annotated[int, Option(metavar="N", help="N of SU(N).")] = 2,
+    threads: Annotated[int, Option(min=1, metavar="N", help="Threads within the lattice.")] = 1,
+    seconds: Annotated[float, Option(min=0, max=3600, help="Spent on timing each row.")] = 0.3,
+    trajectories: Annotated[bool, Option(help="Also time whole trajectories.")] = True,
+    format: FormatOption = Format.table,
+) -> None:
+    """The speed of each kernel and of whole trajectories on this CPU."""
+    from ..tools.bench import run_benchmarks
+
+    context = make_context(threads=threads)
+    result = run_benchmarks(parse_size(size) or (), colors, seconds, trajectories, context)
+    machine = result["machine"]
+    rows = [
+        [
+            row["name"],
+            f"{row['seconds'] * 1e6:,.1f}",
+            f"{row['ns_per_site']:,.1f}",
+            row["gflops"] and f"{row['gflops']:.1f}",
+            row["share_of_peak"] and f"{row['share_of_peak']:.0%}",
+            row["share_of_bandwidth"] and f"{row['share_of_bandwidth']:.0%}",
+        ]
+        for row in result["benchmarks"]
+    ]
+    title = f"SU({colors}) on {size.replace(',', 'x')}, {result['threads']} thread(s)"
+    table = Table(["", "us", "ns a site", "GFLOP/s", "of peak", "of bandwidth"], rows, title)
+    footer = (
+        f"{machine['cpu']}, {machine['lanes']} lanes; measured in double precision: peak "
+        f"{machine['peak_gflops']:.0f} GFLOP/s, "
+        f"memory bandwidth {machine['bandwidth_gb_per_second']:.0f} GB/s.\n"
+        "A share of the bandwidth above 100% means that the fields fit in cache."
+    )
+    report(format, result, records(result["benchmarks"]), [table], footer)

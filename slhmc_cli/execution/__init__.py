@@ -1,0 +1,1 @@
+"""Cores, memory, worker processes, MPI ranks and signals. Nothing here knows physics."""

@@ -1,0 +1,54 @@
+"""What a measurement is: named columns, and their values on a gauge field."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from numpy.random import Generator
+
+from ..backend.groups.group import Field
+from ..backend.layout.lattice import Lattice
+from ..network.layer import Network
+from ..quarks.solver import Solver
+
+
+@dataclass(frozen=True)
+class Species:
+    """Quarks of one mass, whose determinant is raised to `power`."""
+
+    mass: float
+    power: float
+
+
+@dataclass(frozen=True)
+class MeasuredQuarks:
+    solver: Solver
+    smearing: Network
+    species: Sequence[Species]
+
+    def load(self, links: Field) -> None:
+        self.solver.operator.load(self.smearing.forward(links))
+
+    @property
+    def suffixes(self) -> list[str]:
+        """What tells the species apart in a column's name. A lone species needs nothing."""
+        return [f"_{k}" for k in range(1, len(self.species) + 1)] if self.species[1:] else []
+
+
+@dataclass(frozen=True)
+class Apparatus:
+    """What a measurement may use. Its generator is its own, so it never alters the chain."""
+
+    lattice: Lattice
+    generator: Generator
+    quarks: MeasuredQuarks | None = None
+    poll: Callable[[], None] = lambda: None
+
+
+class Meter(ABC):
+    """Made from an `Apparatus` and, as keywords, the keys of its table in the run file."""
+
+    columns: Sequence[str]
+
+    @abstractmethod
+    def __call__(self, links: Field) -> Sequence[float]: ...

@@ -1,0 +1,51 @@
+"""The pion's correlator, from point sources."""
+
+import numpy as np
+from numpy.random import Generator
+
+from ..backend.groups.group import Field
+from ..quarks.solver import Solver
+from .meter import Apparatus, Meter
+
+
+def pion_correlator(solver: Solver, mass: float, source: tuple[int, ...]) -> Field:
+    """C(t) = Σ_x Σ_ab |D⁻¹(x, t_source + t; source)_ab|² for a source on an even site."""
+    lattice, operator = solver.lattice, solver.operator
+    extent, times = lattice.size[3], lattice.coordinates[3]
+    correlator = np.zeros(extent)
+    for component in np.ndindex(operator.site_shape):
+        point = np.zeros((*lattice.size, *operator.site_shape), complex)
+        point[(*source, *component)] = 1.0
+        for parity, (factor, half) in enumerate(solver.propagator(mass, operator.pack(point))):
+            density = np.square(factor * half).sum(axis=1)
+            correlator += np.bincount(times[parity::2].ravel(), density.ravel(), extent)
+    return np.roll(correlator, -source[3])
+
+
+def random_even_site(size: tuple[int, ...], generator: Generator) -> tuple[int, ...]:
+    site = generator.integers(size)
+    site[0] ^= site.sum() % 2
+    return tuple(site.tolist())
+
+
+class PionMeter(Meter):
+    def __init__(self, apparatus: Apparatus, sources: int) -> None:
+        assert apparatus.quarks
+        self._quarks, self._generator, self._sources = (
+            apparatus.quarks,
+            apparatus.generator,
+            sources,
+        )
+        times = range(apparatus.lattice.size[3])
+        self.columns = [f"pion{tag}_t{t}" for tag in self._quarks.suffixes or [""] for t in times]
+
+    def __call__(self, links: Field) -> list[float]:
+        solver, row = self._quarks.solver, []
+        self._quarks.load(links)
+        sites = [
+            random_even_site(solver.lattice.size, self._generator) for _ in range(self._sources)
+        ]
+        for species in self._quarks.species:
+            correlators = [pion_correlator(solver, species.mass, site) for site in sites]
+            row += (sum(correlators[1:], correlators[0]) / self._sources).tolist()
+        return row

@@ -1,0 +1,1 @@
+"""Dirac operators, and the solver that takes any of them."""

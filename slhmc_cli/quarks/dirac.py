@@ -1,0 +1,80 @@
+"""What a Dirac operator is. Solvers, pseudofermions and measurements need nothing else of a quark.
+
+M is the operator after even-odd preconditioning, so it acts on vectors of the even sites. With
+K = M†M, quarks of mass m have the determinant of K + m².
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
+
+from ..backend.groups.group import Field, Matrices
+from ..backend.kernels.stencil import Stencil, multiply, multiply_adjoint, vector_dot
+from ..backend.layout.lattice import Lattice
+from ..network.weights import Parameter
+
+
+class DiracOperator(ABC):
+    """`load` the links first. Gradients are those of the group; see `backend.groups.group`."""
+
+    stencil: ClassVar[type[Stencil]]
+    # The parity of the sites on which M leaves its result.
+    image_parity: ClassVar[int] = 0
+    # Whether `load` and `gradient` do all their work in kernels; see `backend.compiler.tape`.
+    replayable: ClassVar[bool] = False
+    # Bounds on the eigenvalues of K, for any links.
+    spectrum: tuple[float, float]
+    # The stencil's arguments, and the same in single precision if the operator has them.
+    fields: tuple[Any, ...]
+    single_fields: tuple[Any, ...] | None = None
+
+    def __init__(self, lattice: Lattice) -> None:
+        self.lattice = lattice
+        self.parameters: dict[str, Parameter] = {}
+
+    @abstractmethod
+    def load(self, links: Field) -> None:
+        """Fill `fields` and `single_fields` in place."""
+
+    @abstractmethod
+    def gradient(
+        self, out: Field, left: Field, right: Field, factor: float, accumulate: bool, train: bool
+    ) -> None:
+        """out = factor · (the gradient of Re ⟨left, M right⟩ for the links), or out += that.
+
+        With `train`, also add to the gradient of each of `parameters` that is not frozen.
+        """
+
+    @abstractmethod
+    def propagator(
+        self, mass: float, source: Field, solve: Callable[[Field], Field]
+    ) -> Iterator[tuple[float, Field]]:
+        """D⁻¹ source on the even sites and then on the odd ones, each as a factor times a vector.
+
+        The source is on even sites, and `solve` applies (K + mass²)⁻¹.
+        """
+
+    @property
+    def site_shape(self) -> tuple[int, ...]:
+        """The complex components of a vector at one site."""
+        return (self.lattice.colors,)
+
+    def new_vectors(self, stack: int = 1) -> Field:
+        return self.lattice.new_vectors(stack)
+
+    def pack(self, vectors: Matrices) -> Field:
+        """The even sites of an array [x, y, z, t, *site_shape]."""
+        return self.lattice.pack_vectors(vectors)[0]
+
+    def apply(self, out: Field, source: Field) -> Field:
+        """out = M source."""
+        multiply(self.stencil)(self.lattice, out, source, *self.fields)
+        return out
+
+    def apply_adjoint(self, out: Field, source: Field) -> Field:
+        """out = M† source."""
+        multiply_adjoint(self.stencil)(self.lattice, out, source, *self.fields)
+        return out
+
+    def dot(self, left: Field, right: Field) -> float:
+        return vector_dot(self.stencil)(self.lattice, left, right, *self.fields)

@@ -1,0 +1,115 @@
+"""(K + σ)⁻¹ for any Dirac operator, with K = M†M. A solve that fails is an error."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..backend.groups.group import Field
+from ..backend.kernels.iterations import conjugate_gradient, mixed_conjugate_gradient
+from ..errors import RunError
+from .dirac import DiracOperator
+
+# Of solves that decide the Metropolis test or give a measurement, whatever the force uses.
+TIGHT_TOLERANCE = 1e-11
+# The solver's own residual keeps falling when rounding has stopped the true one.
+_STALLED_RESIDUAL = 1e-8
+# Single precision pays up to this condition number. It is used only for tolerances well below its
+# own rounding, so that it cannot be what limits reversibility, and well above that of doubles.
+_SINGLE_CONDITION, _SINGLE_TOLERANCES = 2e5, (1e-12, 1e-8)
+
+
+class Solver:
+    """Returned vectors are overwritten by the next call of their method, and by the next solve."""
+
+    def __init__(self, operator: DiracOperator, most_iterations: int = 20_000) -> None:
+        self.operator, self.lattice = operator, operator.lattice
+        self.most_iterations = most_iterations
+        self._residual, self._image = operator.new_vectors(), operator.new_vectors()
+        self._report = np.zeros(2)
+        self._solutions: list[Field] = []
+        self.reserve(1)
+        self._singles: list[Any] = []
+        if operator.single_fields:
+            vectors = [self.lattice.in_single_precision(self._image) for _ in range(4)]
+            self._singles = [*vectors, *operator.single_fields]
+
+    @property
+    def iterations(self) -> int:
+        """Of all solves on this lattice so far."""
+        return self.lattice.tape.tally
+
+    def reserve(self, count: int) -> None:
+        """Make room for this many shifts. Actions do so first: a replay needs fields that stay."""
+        if count > len(self._solutions):
+            self._stack, self._directions = (self.operator.new_vectors(count) for _ in range(2))
+            self._solutions = np.split(self._stack, count)
+
+    def image(self, source: Field) -> Field:
+        """M source."""
+        return self.operator.apply(self._image, source)
+
+    def adjoint_image(self, source: Field) -> Field:
+        """M† source."""
+        return self.operator.apply_adjoint(self._residual, source)
+
+    def _converged(self, tolerance: float) -> bool:
+        """Take the report of the last solve."""
+        iterations, residual = self._report.tolist()
+        self.lattice.tape.tally += int(iterations)
+        return residual <= tolerance
+
+    def _solve_mixed(self, source: Field, shift: float, tolerance: float) -> bool:
+        """Whether single-precision iterations were suitable, and succeeded."""
+        operator, (tightest, loosest) = self.operator, _SINGLE_TOLERANCES
+        condition = 1 + operator.spectrum[1] / (operator.spectrum[0] + shift)
+        if not (
+            self._singles and condition < _SINGLE_CONDITION and tightest < tolerance <= loosest
+        ):
+            return False
+        fields = self._solutions[0], self._residual, self._image, *operator.fields, source
+        fall = min(0.1, max(3e-4, 1e-6 * condition))
+        most = min(self.most_iterations, int(30 * condition**0.5))  # twice the bound for exact CG
+        mixed_conjugate_gradient(operator.stencil)(
+            self.lattice, *fields, *self._singles, shift, tolerance, fall, most, self._report
+        )
+        return self.lattice.tape.holds(self._converged, tolerance)
+
+    def solve(self, source: Field, shifts: Field, tolerance: float) -> list[Field]:
+        """(K + shift)⁻¹ source for each of the ascending shifts. Non-finite links give NaN."""
+        count = len(shifts)
+        if count == 1 and self._solve_mixed(source, shifts.item(), tolerance):
+            return self._solutions[:1]
+        self.reserve(count)
+        work = self._stack, self._directions, self._residual, self._image, *self.operator.fields
+        limits = tolerance, self.most_iterations
+        conjugate_gradient(self.operator.stencil)(
+            self.lattice, *work, source, shifts, count, *limits, self._report
+        )
+        if not self.lattice.tape.holds(self._converged, tolerance):
+            if not np.isnan(residual := self._report[1]):
+                raise RunError(
+                    f"the solver did not converge at mass {shifts[0] ** 0.5:.4g}: the residual is "
+                    f"{residual:.1e} after {self.most_iterations} iterations, and {tolerance:g} is "
+                    "needed; raise md.max_iterations or the mass"
+                )
+            self._stack.fill(np.nan)
+        return self._solutions[:count]
+
+    def solve_tightly(self, source: Field, shifts: Field) -> list[Field]:
+        """`solve`, with the true residual of the hardest system verified."""
+        solutions = self.solve(source, shifts, TIGHT_TOLERANCE)
+        error = self.adjoint_image(self.image(solutions[0]))
+        error -= source - shifts[0] * solutions[0]
+        squares = self.operator.dot(error, error), self.operator.dot(source, source)
+        if squares[0] > _STALLED_RESIDUAL**2 * squares[1]:
+            raise RunError(
+                f"the solver stalled at mass {shifts[0] ** 0.5:.4g}: rounding keeps the true "
+                f"residual at {(squares[0] / squares[1]) ** 0.5:.1e}; raise the mass"
+            )
+        return solutions
+
+    def propagator(self, mass: float, source: Field) -> Iterator[tuple[float, Field]]:
+        """The operator's `propagator`, solved tightly."""
+        shifts = np.array([mass**2])
+        return self.operator.propagator(mass, source, lambda b: self.solve_tightly(b, shifts)[0])

@@ -1,0 +1,33 @@
+"""Fields to start from."""
+
+from numpy.random import Generator
+
+from ..backend import pointwise
+from ..backend.groups.group import Field, Matrices
+from ..backend.layout.lattice import Lattice
+from .hmc import draw_momenta
+
+
+def random_links(lattice: Lattice, generator: Generator) -> Field:
+    """A hot start: a few large random rotations leave each link as good as uniform on the group."""
+    links, momenta = lattice.unit_links(), lattice.new_algebra()
+    for _ in range(8):
+        draw_momenta(lattice, momenta, generator)
+        pointwise.drift(lattice, links, momenta, 8.0)
+    pointwise.reunitarize(lattice, links)
+    return links
+
+
+def smooth_links(lattice: Lattice, generator: Generator, roughness: float) -> Field:
+    links, momenta = lattice.unit_links(), lattice.new_algebra()
+    draw_momenta(lattice, momenta, generator)
+    pointwise.drift(lattice, links, momenta, roughness)
+    return links
+
+
+def onto_group(lattice: Lattice, matrices: Matrices) -> Field:
+    """Links from a file, which may have been rounded to single precision or a few digits."""
+    links = lattice.pack(matrices)
+    for _ in range(3):
+        pointwise.reunitarize(lattice, links)
+    return links

@@ -1,0 +1,125 @@
+"""The parts that a run file can name, in one table for each kind.
+
+A row holds what must be known without Numba: to check a run file, to estimate its memory and to
+find its data. Its `code` names, as `module:name` in this package, what `assembly` calls to make
+the part. `link_fields` is the memory that the part keeps, in fields of links.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from .values import choice, integer, list_of, number, setting
+
+
+@dataclass(frozen=True)
+class LayerKind:
+    """`code` is a `Layer`, called with its weights, its loops and, as keywords, its options."""
+
+    code: str
+    # For each stage, where the options make several.
+    link_fields: float
+    # Their names, with the values that make the layer the identity; None means one for each loop.
+    weights: Mapping[str, float] | None = None
+    # The keys of a layer that apply to this kind only, with their defaults.
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+_NESTED = {"alpha1": 0.0, "alpha2": 0.0, "alpha3": 0.0}
+LAYERS = {
+    "stout": LayerKind("network.stout:Stout", 2.75),
+    "ape": LayerKind("network.ape:Ape", 3, {"w1": 1.0, "w2": 0.0}),
+    "hyp": LayerKind("network.nested:Hyp", 22, _NESTED),
+    "hex": LayerKind("network.nested:Hex", 27, _NESTED),
+    "flow": LayerKind(
+        "network.stout:Flow", 2.75, options={"time": 1.0, "steps": 4, "integrator": "rk3"}
+    ),
+}
+# Stands for a layer in a user's own file.
+OWN_LAYER = LayerKind("", 2.75)
+
+
+@dataclass(frozen=True)
+class QuarkKind:
+    """`code` is a `DiracOperator`, called with the lattice and the four boundary signs."""
+
+    code: str
+    # How many flavours one determinant of K + m² stands for.
+    flavors: int
+
+
+QUARKS = {
+    "staggered": QuarkKind("quarks.staggered:Staggered", flavors=4),
+}
+
+
+@dataclass(frozen=True)
+class UpdateKind:
+    """`code` gives an `Update`, from the theory, the `md` keys and the trained model, if any."""
+
+    code: str
+    # It keys the update's random numbers and locks, so it is unique and never changes.
+    number: int
+    # Whether it needs an [effective] table, and training.
+    learned: bool = False
+
+
+# The slowest come first, since streams start in this order.
+UPDATES = {
+    "slhmc": UpdateKind("assembly.samplers:hybrid_monte_carlo", 1, learned=True),
+    "hmc": UpdateKind("assembly.samplers:hybrid_monte_carlo", 0),
+}
+
+
+def learned_updates() -> set[str]:
+    return {name for name, kind in UPDATES.items() if kind.learned}
+
+
+@dataclass(frozen=True)
+class IntervalSpec:
+    every: int = setting(integer(0), 1)
+
+
+@dataclass(frozen=True)
+class CondensateSpec(IntervalSpec):
+    vectors: int = setting(integer(1, 10_000), 2)
+
+
+@dataclass(frozen=True)
+class PionSpec(IntervalSpec):
+    sources: int = setting(integer(1, 10_000), 1)
+
+
+def flow_times(value: Any, key: str) -> tuple[float, ...]:
+    return tuple(sorted(list_of(number(0, 1000), 1, 1000, distinct=True)(value, key)))
+
+
+@dataclass(frozen=True)
+class FlowSpec(IntervalSpec):
+    action: str = setting(choice("wilson", "symanzik"), "wilson")
+    times: tuple[float, ...] = setting(flow_times, (1.0,))
+    step: float = setting(number(1e-4, 0.2), 0.05)
+
+
+@dataclass(frozen=True)
+class MeasurementKind:
+    """`code` is a `Meter`, and `keys` are those of its table under [measure]."""
+
+    code: str
+    keys: type[IntervalSpec] = IntervalSpec
+    # Whether a run that can make it does so unasked.
+    by_default: bool = False
+    needs_quarks: bool = False
+    link_fields: float = 0
+
+
+# This is the order of a history's columns and of their random numbers: add new rows at the end.
+MEASUREMENTS = {
+    "plaquette": MeasurementKind("observables.gluonic:PlaquetteMeter", by_default=True),
+    "polyakov": MeasurementKind("observables.gluonic:PolyakovMeter", by_default=True),
+    "condensate": MeasurementKind(
+        "observables.condensate:CondensateMeter", CondensateSpec, by_default=True, needs_quarks=True
+    ),
+    "pion": MeasurementKind("observables.pion:PionMeter", PionSpec, needs_quarks=True),
+    "flow": MeasurementKind("observables.flow:FlowMeter", FlowSpec, link_fields=12),
+}

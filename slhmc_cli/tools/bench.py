@@ -1,0 +1,189 @@
+"""`slhmc bench`: kernels and whole trajectories, beside the machine's measured limits.
+
+Each time is the fastest of repeats. Operations are counted as the textbook formula needs them.
+"""
+
+import platform
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..assembly.samplers import hybrid_monte_carlo
+from ..assembly.theory import Theory
+from ..backend import pointwise
+from ..backend.compiler.native import work_clock
+from ..backend.compiler.trace import LANES
+from ..backend.groups.group import Field
+from ..backend.kernels import peak
+from ..backend.layout.lattice import Lattice
+from ..execution.context import Context
+from ..execution.limits import require_memory
+from ..network.loops import make_loop
+from ..quarks.solver import Solver
+from ..sampling.starts import smooth_links
+from ..spec.memory import chain_bytes, link_field_bytes
+from ..spec.parts import LAYERS
+from ..spec.presets import find_preset
+from ..spec.runfile import read_run
+from ..spec.schema import LayerSpec
+
+
+@dataclass(frozen=True)
+class _Case:
+    """`flops` and `doubles` moved are for one site; `count` is how many of it one call does."""
+
+    name: str
+    call: Callable[[], Any]
+    flops: float | None = None
+    doubles: float | None = None
+    count: float = 1
+
+
+def _fastest(call: Callable[[], Any], seconds: float) -> float:
+    best, repeats, deadline, batches = np.inf, 1, work_clock() + seconds, 0
+    while batches < 2 or work_clock() < deadline:
+        started = work_clock()
+        for _ in range(repeats):
+            call()
+        elapsed, batches = work_clock() - started, batches + 1
+        best = min(best, elapsed / repeats)
+        repeats *= 2 if elapsed < 2e-4 else 1
+    return best
+
+
+def _machine(lattice: Lattice, threads: int, seconds: float) -> dict[str, Any]:
+    name = platform.processor() or platform.machine()
+    with suppress(OSError, IndexError):
+        name = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
+    rounds = 200_000
+    flops = threads * rounds * peak.FLOPS_PER_ROUND
+    fastest = _fastest(lambda: peak.multiply_add(lattice, rounds, 0.5), seconds)
+    stream = np.ones(2**25)  # 256 MiB, read and written
+    bandwidth = 2 * stream.nbytes / _fastest(lambda: np.negative(stream, out=stream), seconds)
+    return {
+        "cpu": name,
+        "lanes": LANES,
+        "peak_gflops": flops / fastest / 1e9,
+        "bandwidth_gb_per_second": bandwidth / 1e9,
+    }
+
+
+def _fermion_cases(solver: Solver, links: Field, mass: float) -> Iterator[_Case]:
+    lattice, source = solver.lattice, solver.operator.new_vectors()
+    vector, link = lattice.group.vector_size, lattice.group.link_size
+    lattice.fill(source, np.random.default_rng(0).normal(size=source.size), 0)
+    solver.operator.load(links)
+    hop_flops, hop_doubles = 8 * 8 * lattice.colors**2 - vector, 8 * link + 2 * vector
+    yield _Case("hopping term", lambda: solver.image(source), hop_flops, hop_doubles, 0.5)
+
+    def solve() -> None:
+        solver.solve(source, np.array([mass**2]), 1e-10)
+
+    before = solver.iterations
+    solve()
+    yield _Case("solver iteration", solve, count=solver.iterations - before)
+    yield _Case("solve to 1e-10", solve)
+
+
+def _gauge_cases(theory: Theory, links: Field) -> Iterator[_Case]:
+    lattice, n = theory.lattice, theory.lattice.colors
+    out, momenta, link = lattice.new_links(), lattice.new_algebra(), lattice.group.link_size
+    product, algebra = 32 if n == 2 else 8 * n**3, lattice.group.algebra_size
+    plaquette = make_loop(lattice, "plaquette")
+    yield _Case(
+        "plaquette staples", lambda: plaquette.set_staples(out, links, 1.0), 48 * product, 8 * link
+    )
+    yield _Case(
+        "kick",
+        lambda: pointwise.kick(lattice, momenta, out, links, 1e-12),
+        4 * product,
+        8 * (link + algebra),
+    )
+    yield _Case(
+        "drift", lambda: pointwise.drift(lattice, out, momenta, 1e-3), None, 8 * link + 4 * algebra
+    )
+    layers = {
+        f"stout {name}": LayerSpec("stout", (name,), (0.01,))
+        for name in ("plaquette", "rectangle", "polyakov_space")
+    }
+    layers["flow step"] = LayerSpec(
+        "flow", ("plaquette",), (1.0,), time=0.05, steps=1, integrator="rk3"
+    )
+    layers |= {
+        name: LayerSpec(name, None, tuple(np.resize([0.6, 0.1, 0.3], len(kind.weights))))
+        for name, kind in LAYERS.items()
+        if kind.weights
+    }
+    out.fill(0.0)  # Any other gradient would overflow, passed back again and again.
+    for name, spec in layers.items():
+        network = theory.network([spec])
+        yield _Case(f"{name}, forward", partial(network.forward, links))
+        yield _Case(f"{name}, backward", partial(network.backward, out, train=True))
+
+
+def _cases(theory: Theory, trajectories: bool) -> Iterator[_Case]:
+    lattice, spec, generator = theory.lattice, theory.spec, np.random.default_rng(0)
+    assert spec.fermion and theory.fermions
+    links = smooth_links(lattice, generator, 0.5)
+    # The solver's work depends on the field, so bring it near equilibrium.
+    warm_up = hybrid_monte_carlo(
+        theory, replace(spec.md, integrator="omelyan", steps=8, tolerance=1e-3)
+    )
+    for _ in range(100 if lattice.volume <= 8**4 else 10):
+        warm_up.propose(links, generator)
+        np.copyto(links, warm_up.proposed_links)
+    yield from _fermion_cases(theory.fermions.solver, links, spec.fermion.mass[0])
+    yield from _gauge_cases(theory, links)
+    if trajectories:
+        for name, model in [("HMC", None), ("SLHMC", theory.model())]:
+            yield _Case(
+                f"{name} trajectory",
+                partial(hybrid_monte_carlo(theory, spec.md, model).propose, links, generator),
+            )
+
+
+def run_benchmarks(
+    size: Sequence[int], colors: int, seconds: float, trajectories: bool, context: Context
+) -> dict[str, Any]:
+    overrides = [f"lattice.size={list(size)}", f"lattice.colors={colors}"]
+    if colors > 2:
+        overrides += [
+            f"gauge.beta={5.7 * colors**2 / 9}",
+            "fermion.mass=0.1",
+            "effective.mass=0.12",
+        ]
+    spec = read_run(find_preset("mh04-published"), overrides)
+    require_memory(
+        chain_bytes(spec) + 60 * link_field_bytes(spec.lattice), "a benchmark of this size"
+    )
+    theory, rows = Theory(spec, context), []
+    threads = theory.lattice.team.size
+    machine, volume = _machine(theory.lattice, threads, seconds), theory.lattice.volume
+    for case in _cases(theory, trajectories):
+        time = _fastest(case.call, seconds) / case.count
+        gflops = case.flops and case.flops * volume / time / 1e9
+        traffic = case.doubles and 8 * case.doubles * volume / time / 1e9
+        rows.append(
+            {
+                "name": case.name,
+                "seconds": time,
+                "ns_per_site": time / volume * 1e9,
+                "gflops": gflops,
+                "share_of_peak": gflops and gflops / machine["peak_gflops"],
+                "share_of_bandwidth": traffic and traffic / machine["bandwidth_gb_per_second"],
+            }
+        )
+    return {
+        "format": 1,
+        "machine": machine,
+        "size": list(size),
+        "colors": colors,
+        "threads": threads,
+        "benchmarks": rows,
+    }

@@ -1,0 +1,16 @@
+"""The random numbers of each part of a run."""
+
+from numpy.random import PCG64, Generator, SeedSequence
+
+from ..spec.parts import UPDATES
+from ..spec.schema import RunSpec
+
+# These numbers are part of every chain: they may be added to, but never changed.
+_STAGES = {"start": 0, "thermalize": 1, "train": 2, "validate": 3, "produce": 4, "tools": 5}
+
+
+def make_generator(
+    spec: RunSpec, stage: str, algorithm: str = "hmc", stream: int = 0, measuring: bool = False
+) -> Generator:
+    key = [_STAGES[stage], UPDATES[algorithm].number, stream, int(measuring)]
+    return Generator(PCG64(SeedSequence(spec.seed, spawn_key=key)))
