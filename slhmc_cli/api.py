@@ -4,6 +4,7 @@ A gauge field is a complex array [x, y, z, t, direction, row, column]. The gradi
 function f has the same shape, with df = Σ Re tr Ū† dU for every change of U within the group.
 """
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -126,6 +127,7 @@ class Actions:
             self._theory, trained = Theory(parse_run(dict(run))), None
         else:
             found = find_run(Path(run))
+            found.announce_code(logging.getLogger("slhmc").warning)
             self._theory, trained = (
                 Theory(found.spec, None, found.find_input),
                 found.trained_weights(),

@@ -1,4 +1,4 @@
-"""Text as editors save it."""
+"""Text as editors save it, and as it may safely be shown."""
 
 import codecs
 
@@ -25,3 +25,8 @@ def decode(data: bytes) -> str:
     """Bytes of a legacy code page become U+FFFD: harmless in a comment, an error in a value."""
     text = data.decode(encoding_of(data), errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def printable(text: str) -> str:
+    """A name must not steer a terminal, or start a line of its own in a log or a header."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -37,7 +37,7 @@ def document(*assignments, without=(), **tables):
 
 def build(*assignments, threads=1, **tables):
     spec, context = parse_run(document(*assignments, **tables)), Context(threads=threads)
-    context.cores = threads
+    context.cores, context.shares_cores = threads, False
     theory = Theory(spec, context)
     return theory, theory.model() if spec.effective else None
 

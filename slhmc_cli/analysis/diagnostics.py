@@ -45,12 +45,16 @@ def disagreement(streams: Sequence[Series]) -> float | None:
     return ratio if ratio ** (1 / 3) - 1 + variance > _DISAGREEMENT * variance**0.5 else None
 
 
-def warnings_for(name: str, streams: Mapping[int, Series], tau_int: float) -> list[str]:
+def warnings_for(
+    name: str, streams: Mapping[int, Series], tau_int: float, interval: int
+) -> list[str]:
+    """`tau_int` counts measurements, which lie `interval` trajectories apart."""
     series = list(streams.values())
     if too_short(series, tau_int):
         return [
             f"the chain is too short for {name}: {sum(map(len, series)):,} measurements with "
-            f"tau_int {tau_int:.3g}, so its error is unreliable; produce more trajectories"
+            f"tau_int {'at most ' * (interval > 1)}{tau_int * interval:.3g}, "
+            "so its error is unreliable; produce more trajectories"
         ]
     if ratio := disagreement(series):
         return [

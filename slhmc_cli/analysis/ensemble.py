@@ -40,11 +40,11 @@ class Ensemble:
         return {index: series for index, series in found.items() if len(series)}
 
     def interval(self, name: str) -> int:
-        """Trajectories from one measurement to the next."""
-        for columns in self.streams.values():
-            if name in columns and len(rows := np.flatnonzero(~np.isnan(columns[name]))) > 1:
-                return int(rows[1] - rows[0])
-        return 1
+        """Trajectories from one measurement to the next, which are made at its multiples."""
+        measured = [c["trajectory"][~np.isnan(c[name])] for c in self.streams.values() if name in c]
+        if sum(map(len, measured)) in (0, self.trajectories):
+            return 1
+        return int(np.gcd.reduce(np.concatenate(measured).astype(int)))
 
     def add(self, index: int, store: ChainStore, discard: int) -> None:
         progress, columns = store.progress(), store.columns()

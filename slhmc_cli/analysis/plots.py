@@ -1,5 +1,6 @@
-"""The paper's figures: loss and weight histories, and histograms with jackknife errors."""
+"""Figures of a run: time series, the loss and weights in training, and histograms."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from matplotlib.figure import Figure
 from ..spec.parts import UPDATES
 from ..storage.atomic import replacing
 from ..storage.chainstore import WEIGHT_PREFIX, Columns
+from ..storage.rundir import RunDirectory
 from .ensemble import Ensemble
 from .gamma import gamma_method
 from .jackknife import automatic_bin_size, jackknife
@@ -21,6 +23,8 @@ _LABELS = {
 }
 _COLORS, _MARKERS = ("C0", "C3", "C2", "C1", "C4", "C5"), "os^vDP"
 _BINS = 30
+# A time series shows at most so many streams of an algorithm, and so many points of each.
+_MOST_STREAMS, _MOST_POINTS = 8, 20_000
 
 
 def _style(algorithm: str) -> tuple[str, str]:
@@ -39,12 +43,14 @@ def _panels(count: int) -> tuple[Figure, list[Any]]:
 def _loss_figure(history: Columns) -> Figure:
     figure, panels = _panels(2)
     steps, loss = history["trajectory"], history["loss"]
-    window = max(1, len(loss) // 50)
+    window = max(1, len(loss) // 50, min(30, len(loss) // 10))
     running = np.convolve(loss, np.ones(window) / window, "valid")
     for panel, scale in zip(panels, ("log", "linear"), strict=True):
         panel.plot(steps, loss, ".", markersize=2, color="0.6", label="each step")
         panel.plot(steps[window - 1 :], running, color="C3", label=f"mean of {window}")
         panel.set(xlabel="training step", ylabel="loss", yscale=scale if loss.any() else "linear")
+    if running.min() > 0:  # Single steps scatter over many decades, and would flatten the mean.
+        panels[0].set_ylim(bottom=running.min() / 10)
     panels[1].legend()
     return figure
 
@@ -88,12 +94,54 @@ def _histogram_figure(ensembles: Mapping[str, Ensemble], names: list[str]) -> Fi
     return figure
 
 
-def draw_figures(folder: Path, ensembles: Mapping[str, Ensemble], history: Columns) -> list[Path]:
-    figures = {}
-    if history:
+def _draw_series(panel: Any, columns: Columns, name: str, **style: Any) -> None:
+    if name in columns:
+        rows = np.flatnonzero(~np.isnan(columns[name]))
+        rows = rows[:: max(1, math.ceil(len(rows) / _MOST_POINTS))]
+        marker = "." if len(rows) < 50 else ""
+        panel.plot(columns["trajectory"][rows], columns[name][rows], marker=marker, **style)
+
+
+def _series_figure(ensembles: Mapping[str, Ensemble], names: list[str], start: Columns) -> Figure:
+    """A row for each observable and a column for each algorithm, below the thermalization."""
+    rows = len(names) + bool(start)
+    figure = Figure(
+        figsize=(max(8.0, 5.5 * len(ensembles)), 1.9 * rows + 0.5), layout="constrained"
+    )
+    grid = figure.add_gridspec(rows, len(ensembles))
+    if start:
+        panel = figure.add_subplot(grid[0, :])
+        _draw_series(panel, start, "plaquette", color="0.3", linewidth=0.8)
+        panel.set(title="thermalization", xlabel="trajectory", ylabel="plaquette")
+    for row, name in enumerate(names, bool(start)):
+        panels: list[Any] = []
+        for column, (algorithm, ensemble) in enumerate(sorted(ensembles.items())):
+            panel = figure.add_subplot(grid[row, column], sharey=panels[0] if panels else None)
+            panels.append(panel)
+            streams = list(ensemble.streams.values())[:_MOST_STREAMS]
+            for index, columns in enumerate(streams):
+                color = _style(algorithm)[0] if index == 0 else str(0.45 + 0.05 * index)
+                _draw_series(panel, columns, name, color=color, linewidth=0.4, zorder=-index)
+            if name == names[0]:
+                others = ": the first stream in colour, others in grey" * (len(streams) > 1)
+                panel.set_title(algorithm.upper() + others)
+            if name == names[-1]:
+                panel.set_xlabel("trajectory")
+        panels[0].set_ylabel(_LABELS.get(name, name), parse_math=False)
+    return figure
+
+
+def draw_figures(directory: RunDirectory, ensembles: Mapping[str, Ensemble]) -> list[Path]:
+    folder, figures = directory.analysis, {}
+    if history := directory.train.columns():
         figures = {"loss": _loss_figure(history), "weights": _weights_figure(history)}
     if names := [name for name in _LABELS if any(e.series(name) for e in ensembles.values())]:
         figures["histograms"] = _histogram_figure(ensembles, names)
+    # The charge after the longest flow is the slowest thing in most runs.
+    charges = [n for e in ensembles.values() for n in e.observables if n.startswith("charge_t")]
+    start = directory.thermalize.columns()
+    if names or charges or start:
+        figures["timeseries"] = _series_figure(ensembles, names + charges[-1:], start)
     for name, figure in figures.items():
         with replacing(folder / f"{name}.png") as file:
             figure.savefig(file, format="png", dpi=110)

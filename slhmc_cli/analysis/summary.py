@@ -20,6 +20,10 @@ _DIFFERENT = 4.0
 
 def _entry(estimate: Estimate, interval: int) -> dict[str, Any]:
     times = {"tau_int": estimate.tau_int * interval, "tau_int_error": estimate.tau_error * interval}
+    if interval > 1:
+        # Measurements cannot show a time shorter than the interval between them.
+        is_bound = estimate.tau_int - 2 * estimate.tau_error < 1
+        times |= {"every": interval, "tau_int_is_upper_bound": is_bound}
     return {"value": estimate.value, "error": estimate.error, **times}
 
 
@@ -40,7 +44,7 @@ class _Estimator:
         streams = list(series.values())
         estimate = gamma_method(streams)
         if estimate.error != 0 and name != "exp_minus_delta_h":
-            self.warnings += warnings_for(name, series, estimate.tau_int)
+            self.warnings += warnings_for(name, series, estimate.tau_int, interval)
         if self._use_jackknife and estimate.error:
             return self._binned(name, streams, estimate, interval, lambda mean: mean)
         return _entry(estimate, interval)

@@ -13,15 +13,18 @@ from .model import Model
 from .theory import Theory
 
 
+def build_integrator(theory: Theory, md: MdSpec, model: Model | None = None) -> Integrator:
+    scales = theory.effective_scales(md, model) if model else theory.target_scales(md)
+    return Integrator(md.integrator, scales, md.length, theory.context.poll)
+
+
 def hybrid_monte_carlo(theory: Theory, md: MdSpec, model: Model | None = None) -> HybridMonteCarlo:
     """SLHMC with a model, HMC without."""
     if theory.fermions:
         theory.fermions.solver.most_iterations = md.max_iterations
     if model:
         md = replace(md, hasenbusch=())
-    scales = theory.effective_scales(md, model) if model else theory.target_scales(md)
-    integrator = Integrator(md.integrator, scales, md.length, theory.context.poll)
-    return HybridMonteCarlo(theory.target(md), integrator)
+    return HybridMonteCarlo(theory.target(md), build_integrator(theory, md, model))
 
 
 def build_update(theory: Theory, algorithm: str, trained: Callable[[], EffectiveSpec]) -> Update:

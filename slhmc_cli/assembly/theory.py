@@ -27,7 +27,7 @@ def make_lattice(shape: LatticeSpec, context: Context) -> Lattice:
     """With as many threads as help, and with its compiling reported to the context."""
     compile_observers[:] = [context.poll, context.reporter.compiling]
     threads = context.threads_for(shape.volume * shape.colors**2 // _WORK_PER_THREAD)
-    return Lattice(shape.size, shape.colors, threads)
+    return Lattice(shape.size, shape.colors, threads, context.shares_cores)
 
 
 def _with_gauge(quarks: list[TimeScale], gauge: Action, md: MdSpec) -> list[TimeScale]:

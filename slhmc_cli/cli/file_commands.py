@@ -2,7 +2,7 @@
 
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -19,7 +19,7 @@ from .options import (
     parse_numbers,
     parse_size,
 )
-from .output import Format, Table, emit_path, records, report, say
+from .output import Format, Table, complain, emit_path, records, report, say
 
 
 class FlowAction(StrEnum):
@@ -34,12 +34,14 @@ class NetworkChoice(StrEnum):
 
 
 Source = Annotated[Path, Argument(metavar="IN", help="A gauge file in any known format.")]
-Destination = Annotated[Path, Argument(metavar="OUT", help="Ends in .ildg, .nersc or .txt.")]
+Destination = Annotated[Path, Argument(metavar="OUT", help="Ends in .ildg, .nersc, .npy or .txt.")]
 Force = Annotated[bool, Option("--force", help="Replace the file if it exists.")]
 
 
 def _refuse_to_replace(path: Path, force: bool) -> None:
-    if path.exists() and not force:
+    from ..storage.lookups import path_exists
+
+    if path_exists(path) and not force:
         raise InputError(f"{path} exists; choose another name, or use --force to replace it")
 
 
@@ -75,6 +77,17 @@ def init(
     emit_path(path)
 
 
+def _report_measurements(results: list[dict[str, Any]], format: Format) -> None:
+    rows, tables = [], []
+    for result in results:
+        row: dict[str, Any] = result | {"size": "x".join(map(str, result["size"]))}
+        origin = row.pop("origin", {})
+        shown = [[k, f"{v:.12g}" if isinstance(v, float) else v] for k, v in row.items()]
+        rows.append(row)
+        tables.append(Table(["quantity", "value"], [*shown[1:], *origin.items()], row["file"]))
+    report(format, results, records(rows), tables)
+
+
 def measure(
     files: Annotated[
         list[Path], Argument(metavar="FILE...", help="Gauge files in any known format.")
@@ -104,21 +117,18 @@ def measure(
         times = parse_numbers(flow_times or "1", "--flow-times", parts.flow_times)
         step = number()(flow_step, "--flow-step")
         settings = parts.FlowSpec(1, (flow or FlowAction.wilson).value, times, step)
-    results = [measure_file(path, context, parse_size(size), colors, settings) for path in files]
-    rows = [result | {"size": "x".join(map(str, result["size"]))} for result in results]
-    tables = [
-        Table(
-            ["quantity", "value"],
-            [
-                [k, f"{v:.12g}" if isinstance(v, float) else v]
-                for k, v in row.items()
-                if k != "file"
-            ],
-            row["file"],
-        )
-        for row in rows
-    ]
-    report(format, results, records(rows), tables)
+    results, known_size = [], parse_size(size)
+    for path in files:
+        try:
+            results.append(measure_file(path, context, known_size, colors, settings))
+        except InputError as error:
+            if len(files) == 1:
+                raise
+            complain(error)
+    if results:
+        _report_measurements(results, format)
+    if failed := len(files) - len(results):
+        raise InputError(f"{failed:,} of {len(files):,} files could not be measured")
 
 
 def convert(
@@ -129,11 +139,12 @@ def convert(
     force: Force = False,
 ) -> None:
     """Write a gauge file in another format."""
-    from ..storage.gaugefiles.formats import read_gauge, write_gauge, writer_for
+    from ..storage.gaugefiles.formats import writer_for
+    from ..tools.fields import convert_file
 
     writer_for(destination)
     _refuse_to_replace(destination, force)
-    write_gauge(destination, read_gauge(source, parse_size(size), colors))
+    convert_file(source, destination, make_context(), parse_size(size), colors)
 
 
 def smear(

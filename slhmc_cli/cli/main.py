@@ -42,7 +42,11 @@ _EXAMPLES: dict[Callable[..., None], str] = {
     files.smear: "field.ildg smeared.ildg --run results/mh04",
 }
 for _command, _example in _EXAMPLES.items():
-    app.command(epilog=f"Example: slhmc {_command.__name__} {_example}")(_command)
+    app.command(
+        epilog=f"Example: slhmc {_command.__name__} {_example}",
+        # Left to itself, the list of commands cuts a summary off where it could wrap it.
+        short_help=_command.__doc__,
+    )(_command)
 
 
 def _print_version(wanted: bool) -> None:

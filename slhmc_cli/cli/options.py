@@ -62,6 +62,15 @@ Threads = Annotated[
         min=1, metavar="N", help="Threads within a lattice. By default, spare cores if they help."
     ),
 ]
+Mpi = Annotated[
+    bool | None,
+    Option(
+        "--mpi/--no-mpi",
+        envvar="SLHMC_MPI",
+        show_default=False,
+        help="Whether to work with the other tasks of an MPI launch. By default this is detected.",
+    ),
+]
 Size = Annotated[
     str | None, Option(metavar="X,Y,Z,T", help="The lattice, where a file does not say.")
 ]
@@ -109,10 +118,11 @@ def make_context(max_time: str | None = None, threads: int | None = None) -> "Co
 
 
 def locate(path: Path | None, output: Path | None, overrides: Sequence[str] | None) -> "Run":
+    from ..storage.lookups import path_exists
     from ..workflow.run import find_run, last_used
 
     if path is None:
-        path = output if output and (output / "run.toml").exists() else last_used()
+        path = output if output and path_exists(output / "run.toml") else last_used()
         say(f"Using the run {path}")
     elif str(path) == "-":
         lines = sys.stdin.buffer.read(1 << 16).splitlines() if sys.stdin else []
@@ -123,11 +133,11 @@ def locate(path: Path | None, output: Path | None, overrides: Sequence[str] | No
 
 
 @contextmanager
-def joined(join: bool = True) -> Iterator["Cluster"]:
+def joined(join: bool | None, context: "Context") -> Iterator["Cluster"]:
     """This process's place in an MPI job. If it fails, so does the job."""
     from ..execution.cluster import Cluster
 
-    cluster = Cluster(join)
+    cluster = Cluster(join, context.reporter)
     try:
         yield cluster
     except BaseException as error:

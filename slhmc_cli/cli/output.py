@@ -5,14 +5,19 @@ import io
 import json
 import math
 import os
+import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
 from typing import Any
 
+from ..decoding import printable
 from ..errors import Interrupted, RunError
+
+_NUMBER = re.compile(r"-?(?:inf|[0-9]+(?:\.[0-9]*)?(?:e[-+]?[0-9]+)?)")
+_PLAIN_LINE = re.compile(rf"[a-z]+(?:,(?:{_NUMBER.pattern})?)*\n")
 
 
 class Format(StrEnum):
@@ -28,11 +33,6 @@ class Table:
     title: str = ""
     # How many of the first columns hold words, and so are aligned to the left.
     labels: int = 1
-
-
-def printable(text: str) -> str:
-    """A file's name or content must not steer the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
 
 
 def say(text: str, label: str = "", color: str = "") -> None:
@@ -65,7 +65,8 @@ def emit(chunks: Iterable[str | bytes]) -> None:
 
 
 def emit_path(path: Path) -> None:
-    emit([os.fsencode(path) + b"\n"])
+    """To the byte for the next command in a pipe, and harmless on a terminal."""
+    emit([printable(str(path)) + "\n" if sys.stdout.isatty() else os.fsencode(path) + b"\n"])
 
 
 def _finite(value: Any) -> Any:
@@ -80,10 +81,27 @@ def as_json(document: Any) -> str:
     return json.dumps(_finite(document), indent=2, allow_nan=False) + "\n"
 
 
-def as_csv(table: Table) -> str:
+def _inert(cell: Any) -> Any:
+    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
+    if not isinstance(cell, str) or _NUMBER.fullmatch(cell):
+        return cell
+    return "'" * cell.lstrip().startswith(("=", "+", "-", "@")) + printable(cell)
+
+
+def _csv_line(cells: Iterable[Any]) -> str:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([table.columns, *_finite(table.rows)])
+    csv.writer(text, lineterminator="\n").writerow(map(_inert, cells))
     return text.getvalue()
+
+
+def as_csv(table: Table) -> str:
+    return "".join(map(_csv_line, [table.columns, *_finite(table.rows)]))
+
+
+def inert_lines(lines: Iterable[str]) -> Iterator[str]:
+    """Stored CSV lines, which anyone may have edited."""
+    for line in lines:
+        yield line if _PLAIN_LINE.fullmatch(line) else _csv_line(line.rstrip("\n").split(","))
 
 
 def as_text(tables: Sequence[Table], terminal: bool = False) -> str:
@@ -116,11 +134,12 @@ def as_text(tables: Sequence[Table], terminal: bool = False) -> str:
 
 
 def report(
-    format: Format, document: Any, data: Table, tables: Sequence[Table], after: str = ""
+    format: Format, document: Any, data: Table, tables: Sequence[Table], after: Sequence[str] = ()
 ) -> None:
-    """`document` is the JSON, `data` the CSV, and `tables` with `after` are for people."""
+    """`document` is the JSON and `data` the CSV. People get `tables`, and the lines `after`."""
     if format is Format.table:
-        emit([as_text(tables, sys.stdout.isatty()), f"\n{printable(after)}\n" if after else ""])
+        lines = [printable(line) + "\n" for line in (["", *after] if after else ())]
+        emit([as_text(tables, sys.stdout.isatty()), *lines])
     else:
         emit([as_json(document) if format is Format.json else as_csv(data)])
 

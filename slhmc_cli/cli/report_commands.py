@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from ..decoding import printable
 from ..errors import RunError
 from ..spec.parts import UPDATES
 from .options import (
@@ -16,13 +17,31 @@ from .options import (
     locate,
     make_context,
 )
-from .output import Format, Table, as_csv, as_json, as_text, emit, records, report, say, warn
+from .output import (
+    Format,
+    Table,
+    as_csv,
+    as_json,
+    as_text,
+    emit,
+    inert_lines,
+    records,
+    report,
+    say,
+    warn,
+)
 
 if TYPE_CHECKING:
     from ..workflow.run import Run
 
 Jackknife = Annotated[bool, Option("--jackknife", help="Binned jackknife, not the Gamma method.")]
-Plot = Annotated[bool, Option("--plot", help="Draw the loss, the weights and histograms.")]
+Plot = Annotated[
+    bool, Option("--plot", help="Draw time series, histograms, the loss and the weights.")
+]
+
+
+def _tau_cell(entry: dict[str, Any]) -> str:
+    return "<" * entry.get("tau_int_is_upper_bound", False) + f"{entry['tau_int']:.1f}"
 
 
 def _analysis_tables(summary: dict[str, Any]) -> list[Table]:
@@ -36,9 +55,7 @@ def _analysis_tables(summary: dict[str, Any]) -> list[Table]:
             continue  # It vanishes identically for SU(2).
         row = [name]
         for e in entries:
-            row += (
-                [with_error(e["value"], e["error"]), f"{e['tau_int']:.1f}"] if e else [None, None]
-            )
+            row += [with_error(e["value"], e["error"]), _tau_cell(e)] if e else [None, None]
         if differences:
             row.append(None if differences.get(name) is None else f"{differences[name]:+.1f}")
         results.append(row)
@@ -56,6 +73,9 @@ def _analysis_tables(summary: dict[str, Any]) -> list[Table]:
         for name, e in ensembles.items()
     ]
     method = {"jackknife": "binned jackknife", "gamma": "the Gamma method"}[summary["method"]]
+    title = f"Errors by {method}; tau is tau_int"
+    if any(str(cell).startswith("<") for row in results for cell in row[1:]):
+        title += ", and < marks an upper bound: measure more often to resolve it"
     return [
         Table(
             ["", "trajectories", "streams", "acceptance", "<exp(-dH)>", "iterations", "ms each"],
@@ -64,7 +84,7 @@ def _analysis_tables(summary: dict[str, Any]) -> list[Table]:
         Table(
             columns + ["sigma"] * bool(differences),
             results,
-            f"Errors by {method}; tau is tau_int",
+            title,
         ),
     ]
 
@@ -80,9 +100,11 @@ def _analysis_data(summary: dict[str, Any]) -> Table:
                 entry["error"],
                 entry.get("tau_int"),
                 ensemble["trajectories"],
+                int(entry.get("tau_int_is_upper_bound", False)),
             ]
             rows.append([algorithm, name, *numbers])
-    return Table(["algorithm", "observable", "value", "error", "tau_int", "trajectories"], rows)
+    columns = ["algorithm", "observable", "value", "error", "tau_int", "trajectories"]
+    return Table([*columns, "tau_int_is_upper_bound"], rows)
 
 
 def show_analysis(
@@ -108,7 +130,9 @@ def show_analysis(
     report(format, summary, data, tables)
     for warning in summary["warnings"]:
         warn(warning)
-    text = as_text(tables) + "".join(f"Warning: {warning}\n" for warning in summary["warnings"])
+    text = as_text(tables) + "".join(
+        f"Warning: {printable(warning)}\n" for warning in summary["warnings"]
+    )
     try:
         for suffix, content in {"txt": text, "json": as_json(summary), "csv": as_csv(data)}.items():
             write_text(directory.analysis / f"summary.{suffix}", content)
@@ -117,7 +141,7 @@ def show_analysis(
     if plot:
         from ..analysis.plots import draw_figures
 
-        for path in draw_figures(directory.analysis, ensembles, directory.train.columns()):
+        for path in draw_figures(directory, ensembles):
             say(f"Wrote {path}")
 
 
@@ -183,12 +207,13 @@ def status(
     advice = f"Next: {state['next']}"
     if state["running"]:
         advice = "A command is working on this run; `slhmc analyze` shows the results so far."
-    elif state["diverged"]:
-        advice = found.directory.divergence_note.read_text(encoding="utf-8").strip()
+    elif state["diverged"] or state["stuck"]:
+        note = found.directory.stuck_note if state["stuck"] else found.directory.divergence_note
+        advice = note.read_text(encoding="utf-8", errors="surrogateescape").strip()
     table = Table(
         ["stage", "trajectories", "acceptance", "core time left"], rows, state["directory"]
     )
-    report(format, state, records(state["stages"]), [table], advice)
+    report(format, state, records(state["stages"]), [table], [advice])
 
 
 def history(
@@ -206,4 +231,5 @@ def history(
     from ..workflow import results
 
     found = results.as_stored(locate(run, output, None), make_context().reporter)
-    emit(results.history(found, algorithm.value if algorithm else None, stream, discarded))
+    lines = results.history(found, algorithm.value if algorithm else None, stream, discarded)
+    emit(inert_lines(lines))

@@ -9,6 +9,7 @@ from .options import (
     AlgorithmOption,
     FormatOption,
     MaxTime,
+    Mpi,
     Output,
     Overrides,
     RunArgument,
@@ -39,6 +40,7 @@ def _early_stage(
     overrides: list[str] | None,
     max_time: str | None,
     threads: int | None,
+    mpi: bool | None,
     trains: bool,
     retrain: bool = False,
 ) -> None:
@@ -54,7 +56,7 @@ def _early_stage(
             stages.train(report=True) if trains else stages.thermalize()
         emit_path(found.directory.path)
 
-    with joined() as cluster:
+    with joined(mpi, context) as cluster:
         cluster.from_root(work)
 
 
@@ -64,9 +66,10 @@ def thermalize(
     overrides: Overrides = None,
     max_time: MaxTime = None,
     threads: Threads = None,
+    mpi: Mpi = None,
 ) -> None:
     """Bring a start configuration to equilibrium with HMC."""
-    _early_stage(run, output, overrides, max_time, threads, trains=False)
+    _early_stage(run, output, overrides, max_time, threads, mpi, trains=False)
 
 
 def train(
@@ -81,9 +84,10 @@ def train(
     overrides: Overrides = None,
     max_time: MaxTime = None,
     threads: Threads = None,
+    mpi: Mpi = None,
 ) -> None:
     """Train the network; write the weights and their history."""
-    _early_stage(run, output, overrides, max_time, threads, trains=True, retrain=retrain)
+    _early_stage(run, output, overrides, max_time, threads, mpi, trains=True, retrain=retrain)
 
 
 def produce(
@@ -98,12 +102,13 @@ def produce(
     overrides: Overrides = None,
     max_time: MaxTime = None,
     threads: Threads = None,
+    mpi: Mpi = None,
 ) -> None:
     """Generate and measure trajectories."""
     from ..workflow.produce import produce
 
     context = make_context(max_time, threads)
-    with joined(stream is None) as cluster:
+    with joined(mpi if stream is None else False, context) as cluster:
         found = cluster.from_root(lambda: locate(run, output, _with_streams(overrides, streams)))
         context.catch_signals()
         produce(found, context, cluster, [algorithm.value] if algorithm else None, jobs, stream)
@@ -122,12 +127,13 @@ def run(
     overrides: Overrides = None,
     max_time: MaxTime = None,
     threads: Threads = None,
+    mpi: Mpi = None,
 ) -> None:
     """Thermalize, train, produce and analyze in turn."""
     from ..workflow.produce import produce
 
     context = make_context(max_time, threads)
-    with joined() as cluster:
+    with joined(mpi, context) as cluster:
         found = cluster.from_root(lambda: locate(run, output, _with_streams(overrides, streams)))
         context.catch_signals()
         produce(found, context, cluster, jobs=jobs)

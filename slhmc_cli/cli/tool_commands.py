@@ -107,7 +107,7 @@ def compare(
     result["run_file"] = tomli_w.dumps({"produce": settings})
     shown, data = _comparison_tables(algorithms)
     advice = f"{result['verdict']}\n\nTo use these settings, paste into the run file:\n\n"
-    report(format, result, data, [shown], advice + result["run_file"].rstrip())
+    report(format, result, data, [shown], (advice + result["run_file"]).splitlines())
     write_text(found.directory.analysis / "compare.json", as_json(result))
 
 
@@ -144,4 +144,4 @@ def bench(
         f"memory bandwidth {machine['bandwidth_gb_per_second']:.0f} GB/s.\n"
         "A share of the bandwidth above 100% means that the fields fit in cache."
     )
-    report(format, result, records(result["benchmarks"]), [table], footer)
+    report(format, result, records(result["benchmarks"]), [table], footer.splitlines())

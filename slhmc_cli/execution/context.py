@@ -39,6 +39,8 @@ class Context:
         self._signal: str | None = None
         # This process's share of the machine.
         self.cores = usable_cores()
+        # Whether threads step back while other programs need the cores.
+        self.shares_cores = True
 
     def catch_signals(self) -> None:
         """From now on Ctrl-C and SIGTERM stop the work at the next `poll`, where that is safe."""

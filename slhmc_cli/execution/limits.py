@@ -1,48 +1,37 @@
 """How many cores and how much memory this process may use."""
 
 import os
-from pathlib import Path
+import re
+from collections.abc import Iterable, Sequence
 
 from ..errors import InputError
+from .control_groups import core_quotas, memory_limits
 
-# What Slurm, PBS, LSF and Grid Engine call the cores given to a job.
-_BATCH_VARIABLES = (
-    "SLURM_CPUS_PER_TASK",
-    "SLURM_CPUS_ON_NODE",
-    "NCPUS",
-    "LSB_DJOB_NUMPROC",
-    "NSLOTS",
-)
+# What Slurm gives to one task, and what Slurm, PBS, LSF and Grid Engine give to a node or a job.
+_OF_A_TASK = ("SLURM_CPUS_PER_TASK",)
+_OF_A_NODE = ("SLURM_CPUS_ON_NODE", "NCPUS", "LSB_DJOB_NUMPROC", "NSLOTS")
 
 
-def _control_group_numbers(name: str) -> list[list[int]]:
-    """The numbers in a limit file of this process's control group and of each one above it."""
-    root, found = Path("/sys/fs/cgroup"), []
-    try:
-        own = Path(Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip())
-    except OSError:
-        return []
-    for group in (own, *own.parents):
-        try:
-            found.append([int(word) for word in (root / group / name).read_text().split()])
-        except (OSError, ValueError):  # no such limit, or "max"
-            continue
-    return found
+def numbers_in_environment(names: Iterable[str]) -> list[int]:
+    return [int(text) for name in names if re.fullmatch("[0-9]{1,9}", text := os.getenv(name, ""))]
 
 
-def usable_cores() -> int:
+def allowed_cores() -> set[int]:
     affinity = getattr(os, "sched_getaffinity", None)
-    limits = [len(affinity(0)) if affinity else os.cpu_count() or 1]
-    limits += [
-        int(os.environ[name]) for name in _BATCH_VARIABLES if os.getenv(name, "").isdecimal()
-    ]
-    limits += [quota // period for quota, period in _control_group_numbers("cpu.max")]
-    return max(1, min(limits))
+    return affinity(0) if affinity else set(range(os.cpu_count() or 1))
+
+
+def usable_cores(neighbours: Sequence[set[int]] = ()) -> int:
+    """`neighbours` are the allowed cores of each other process of this job on this node."""
+    share = sum(1 / (1 + sum(core in other for other in neighbours)) for core in allowed_cores())
+    of_the_node = [*numbers_in_environment(_OF_A_NODE), *core_quotas()]
+    limits = [share, *numbers_in_environment(_OF_A_TASK)]
+    limits += [limit / (1 + len(neighbours)) for limit in of_the_node]
+    return max(1, int(min(limits) + 1e-9))
 
 
 def usable_memory() -> int:
-    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return min([physical, *(limit for (limit,) in _control_group_numbers("memory.max"))])
+    return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *memory_limits()])
 
 
 def require_memory(needed: int, what: str) -> None:

@@ -10,6 +10,7 @@ from .memory import sample_bytes
 from .parts import LAYERS, MEASUREMENTS, UPDATES
 from .schema import (
     FORMAT,
+    MOST_DRIFTS,
     EffectiveSpec,
     FermionSpec,
     LayerSpec,
@@ -21,7 +22,6 @@ from .values import choice, wrong
 
 _BUFFER_BYTES, _LONGEST_BUFFER, _SHORTEST_BUFFER = 256 * 2**20, 1000, 50
 _RATES = {"sgd": 1e-7, "adam": 3e-4}
-_MOST_DRIFTS = 10**6
 
 
 def _defaults(settings: Any, **values: Any) -> Any:
@@ -181,8 +181,8 @@ def _check_dynamics(spec: RunSpec) -> None:
     for key, md in {"md": spec.md, **{f"produce.{a}": spec.md_for(a) for a in UPDATES}}.items():
         if md.hasenbusch and not (spec.fermion and min(md.hasenbusch) > min(spec.fermion.mass)):
             raise wrong(f"{key}.hasenbusch", list(md.hasenbusch), "heavier than fermion.mass")
-        if md.steps * md.gauge_substeps * md.hasenbusch_substeps > _MOST_DRIFTS:
-            raise InputError(f"{key}.steps times the substeps must be at most {_MOST_DRIFTS:,}")
+        if md.drifts > MOST_DRIFTS:
+            raise InputError(f"{key}.steps times the substeps must be at most {MOST_DRIFTS:,}")
 
 
 def resolve(spec: RunSpec) -> RunSpec:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
+from ..sampling.warmup import UNTESTED_TRAJECTORIES, closing_length
 from .parts import LAYERS, MEASUREMENTS, OWN_LAYER, QUARKS, UPDATES, LayerKind
 from .values import (
     boolean,
@@ -22,6 +23,7 @@ from .values import (
 
 FORMAT = 1
 MOST_COLORS, MOST_LAYERS, MOST_STREAMS, MOST_SPECIES, LONGEST_EXTENT = 8, 64, 4096, 8, 1024
+MOST_DRIFTS = 10**6
 RECTANGLE_COEFFICIENTS = {"wilson": 0.0, "symanzik": -1 / 12, "iwasaki": -0.331}
 
 _mass = number(1e-6, 1e3)
@@ -152,6 +154,20 @@ class MdSpec:
         """With a force that is the derivative of the action's value, to rounding."""
         return replace(self, tolerance=1e-12, rational_order=0)
 
+    def refined(self, halvings: int) -> "MdSpec":
+        """With a shorter step, and a force so accurate that the step alone decides ΔH."""
+        if not halvings:
+            return self
+        order = 0 if self.rational_order == 0 else None
+        tolerance = min(self.tolerance, 1e-8)
+        return replace(
+            self, steps=self.steps << halvings, tolerance=tolerance, rational_order=order
+        )
+
+    @property
+    def drifts(self) -> int:
+        return self.steps * self.gauge_substeps * self.hasenbusch_substeps
+
 
 @dataclass(frozen=True)
 class EffectiveSpec:
@@ -176,6 +192,18 @@ class EffectiveSpec:
 class ThermalizeSpec:
     start: str = setting(_start, "hot")
     trajectories: int = setting(integer(0), 1000)
+
+    @property
+    def starts_from_file(self) -> bool:
+        return self.start not in ("hot", "cold")
+
+    @property
+    def untested(self) -> int:
+        return 0 if self.starts_from_file else UNTESTED_TRAJECTORIES
+
+    @property
+    def closing(self) -> int:
+        return closing_length(self.trajectories - self.untested)
 
 
 @dataclass(frozen=True)
@@ -206,7 +234,7 @@ class ProduceSpec:
     streams: int = setting(integer(1, MOST_STREAMS), 1)
     discard: int = setting(integer(0), 100)
     save_every: int = setting(integer(0), 0)
-    format: str = setting(choice("ildg", "nersc", "txt", aliases={"text": "txt"}), "ildg")
+    format: str = setting(choice("ildg", "nersc", "txt", "npy", aliases={"text": "txt"}), "ildg")
     hmc: dict[str, Any] = setting(some_of(MdSpec), {})
     slhmc: dict[str, Any] = setting(some_of(MdSpec), {})
 

@@ -117,7 +117,10 @@ class ChainStore:
 
     def lines(self, skip_header: bool = False) -> Iterator[str]:
         """The complete lines of the CSV file."""
-        with suppress(FileNotFoundError), self.rows_path.open(encoding="utf-8-sig") as file:
+        with (
+            suppress(FileNotFoundError),
+            self.rows_path.open(encoding="utf-8-sig", errors="replace") as file,
+        ):
             if skip_header:
                 file.readline()
             yield from (line for line in file if line.endswith("\n"))

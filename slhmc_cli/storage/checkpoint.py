@@ -1,6 +1,7 @@
 """A checkpoint is a zip archive of `meta.json` and NumPy arrays, each with its CRC-32."""
 
 import json
+import os
 import zipfile
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ..errors import InputError
+from .arrays import read_array_header
 
 FORMAT = 1
 
@@ -38,18 +40,30 @@ def write_checkpoint(file: BinaryIO, progress: Progress, arrays: dict[str, Any])
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
+def _check_sizes(archive: zipfile.ZipFile, length: int) -> None:
+    """Nothing that is read from a checkpoint can then be larger than its file."""
+    members = archive.infolist()
+    if any(member.compress_type != zipfile.ZIP_STORED for member in members):
+        raise zipfile.BadZipFile("it is compressed, which slhmc's checkpoints never are")
+    if sum(max(member.file_size, member.compress_size) for member in members) > length:
+        raise zipfile.BadZipFile("it claims to hold more than its own size")
+
+
 def read_checkpoint(path: Path, with_arrays: bool = True) -> tuple[Progress, dict[str, Any]]:
     arrays = {}
     with path.open("rb") as file:
         try:
             archive = zipfile.ZipFile(file)
+            _check_sizes(archive, os.fstat(file.fileno()).st_size)
             meta = json.loads(archive.read("meta.json"))
             if meta["format"] > FORMAT:
                 raise InputError(f"{path} was written by a newer slhmc; please upgrade")
             if with_arrays and (member := archive.testzip()):
                 raise zipfile.BadZipFile(f"the checksum of {member} is wrong")
-            for name in meta["arrays"] if with_arrays else ():
+            for name in dict.fromkeys(meta["arrays"]) if with_arrays else ():
                 with archive.open(f"{name}.npy") as data:
+                    read_array_header(data, archive.getinfo(f"{name}.npy").file_size)
+                    data.seek(0)
                     arrays[name] = np.lib.format.read_array(data, allow_pickle=False)
             return Progress(**meta["progress"]), arrays
         except (InputError, MemoryError):

@@ -17,6 +17,7 @@ class RunDirectory:
         self.run_file, self.weights_file = path / "run.toml", path / "weights.toml"
         self.analysis, self.command_log = path / "analysis", path / "commands.jsonl"
         self.divergence_note = path / "train" / "diverged.txt"
+        self.stuck_note = path / "thermalize" / "stuck.txt"
         self.weights_seal = path / "train" / "weights.sha256"
         self.thermalize = ChainStore(path / "thermalize")
         self.train = ChainStore(path / "train", "history.csv")

@@ -162,6 +162,7 @@ def run_benchmarks(
     require_memory(
         chain_bytes(spec) + 60 * link_field_bytes(spec.lattice), "a benchmark of this size"
     )
+    context.shares_cores = False  # The rows must be those of the stated number of threads.
     theory, rows = Theory(spec, context), []
     threads = theory.lattice.team.size
     machine, volume = _machine(theory.lattice, threads, seconds), theory.lattice.volume

@@ -55,6 +55,7 @@ def _model(run: Run, theory: Theory) -> Model | None:
 
 
 def run_checks(run: Run, context: Context) -> Iterator[Result]:
+    run.announce_code(context.reporter.message)
     theory, spec = Theory(run.spec, context, run.find_input), run.spec
     lattice, generator = theory.lattice, make_generator(spec, "tools")
     links, model = _links(run, theory, context), _model(run, theory)

@@ -12,17 +12,31 @@ from ..errors import InputError
 from ..network.paths import POLYAKOV_DIRECTIONS
 from ..spec.resolve import resolve
 from ..spec.schema import LatticeSpec, LayerSpec, RunSpec
+from ..storage.lookups import expand_home, path_exists
 from ..storage.rundir import RunDirectory
 from ..storage.weightsfile import WeightsFile, read_weights
 
 
 def _find(name: str, key: str, base: Path) -> Path:
     """Relative to the run file; failing that, as `--set` would mean it, to the current folder."""
-    written = Path(name).expanduser()
+    written = expand_home(name)
     for path in (base / written, written):
-        if path.exists():
+        if path_exists(path):
             return path
     raise InputError(f"{key}: there is no {base / written}")
+
+
+def _digest(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def holds_input(path: Path, name: str) -> bool:
+    """Whether the file has the content that `take_in` gave this name."""
+    return _digest(path) == Path(name).stem
 
 
 def _map_layers(spec: RunSpec, change: Callable[[LayerSpec, str], LayerSpec]) -> RunSpec:
@@ -87,9 +101,7 @@ def take_in(spec: RunSpec, base: Path) -> tuple[RunSpec, dict[str, Path]]:
         path = _find(name, key, base)
         if not path.is_file():
             raise InputError(f"{key}: {path} is not a file")
-        with path.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()[:16]
-        stored = f"inputs/{digest}{'.py' if name.endswith('.py') else '.gauge'}"
+        stored = f"inputs/{_digest(path)}{'.py' if name.endswith('.py') else '.gauge'}"
         sources[stored] = path
         return stored
 
@@ -97,8 +109,8 @@ def take_in(spec: RunSpec, base: Path) -> tuple[RunSpec, dict[str, Path]]:
         return replace(layer, type=adopt(layer.type, f"{key}.type")) if layer.is_own else layer
 
     spec = _map_layers(spec, adopt_layer)
-    if (start := spec.thermalize.start) not in ("hot", "cold"):
-        start = adopt(start, 'thermalize.start is not "hot", "cold" or a file')
+    if spec.thermalize.starts_from_file:
+        start = adopt(spec.thermalize.start, 'thermalize.start is not "hot", "cold" or a file')
         spec = replace(spec, thermalize=replace(spec.thermalize, start=start))
     if spec.effective and spec.effective.start_from:
         path = _find(spec.effective.start_from, "effective.start_from", base)

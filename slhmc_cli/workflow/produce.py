@@ -8,6 +8,7 @@ from typing import Any
 
 from ..execution.cluster import Cluster
 from ..execution.context import Context
+from ..execution.limits import usable_cores
 from ..execution.pool import run_in_workers, worker_count
 from ..spec.memory import chain_bytes
 from ..spec.runfile import parse_run
@@ -30,7 +31,7 @@ def _run_stream(run: Run, locks: Locks, context: Context, task: Task) -> None:
 
 def prepare_worker(settings: dict[str, Any], context: Context) -> Callable[[Task], None]:
     run = Run(parse_run(settings["spec"]), RunDirectory(Path(settings["directory"])))
-    return partial(_run_stream, run, Locks(run.directory.path), context)
+    return partial(_run_stream, run, Locks(run.directory.path, context), context)
 
 
 def produce(
@@ -43,6 +44,7 @@ def produce(
 ) -> None:
     settings = run.spec.produce
     algorithms = algorithms or settings.algorithms or ()
+    cluster.require_memory(chain_bytes(run.spec), len(algorithms) * settings.streams)
     with ExitStack() as stack:
         if cluster.is_root:
             locks = stack.enter_context(run.opened(context))
@@ -50,7 +52,7 @@ def produce(
         tasks = cluster.from_root(lambda: stages.plan(algorithms, only_stream))
         mine = tasks[cluster.rank :: cluster.size]
         if not cluster.is_root:
-            locks = Locks(run.directory.path)
+            locks = Locks(run.directory.path, context)
             stack.callback(locks.close)
         elif not tasks:
             context.reporter.message("The streams are already complete.")
@@ -67,7 +69,8 @@ def produce(
         processes = 1
         if cluster.size == 1:
             processes = worker_count(len(mine), chain_bytes(run.spec), jobs, context)
-        context.cores //= cluster.size
+        else:
+            context.cores = usable_cores(cluster.neighbours(is_busy=bool(mine)))
         with cluster.together():
             if processes > 1:
                 plain = {"spec": to_plain(run.spec), "directory": str(run.directory.path)}

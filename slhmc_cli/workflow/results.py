@@ -64,6 +64,7 @@ def status(run: Run) -> dict[str, Any]:
         "directory": str(directory.path),
         "running": is_in_use(directory.path),
         "diverged": directory.divergence_note.exists(),
+        "stuck": directory.stuck_note.exists(),
         "stages": stages,
         "next": ({"validate": "train"} | dict.fromkeys(UPDATES, "produce")).get(
             unfinished, unfinished

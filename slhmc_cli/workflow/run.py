@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,12 +17,14 @@ from ..spec.schema import EffectiveSpec, RunSpec
 from ..storage.atomic import replacing, write_text
 from ..storage.gaugefiles.formats import read_gauge
 from ..storage.locks import IN_USE, SETTINGS, Locks
+from ..storage.lookups import path_exists
 from ..storage.rundir import RunDirectory
 from ..storage.weightsfile import read_weights
 from .changes import LEARNED, STAGES, Change, changes_between
-from .inputs import take_in
+from .inputs import holds_input, take_in
 
 _LAST_USED = Path(".slhmc-last-run")
+_AGAIN = "repeat the command"
 
 
 @dataclass
@@ -32,7 +34,24 @@ class Run:
     sources: dict[str, Path] = field(default_factory=dict)
 
     def find_input(self, name: str) -> Path:
-        return self.sources.get(name, self.directory.path / name)
+        """The directory's own copy; the original only for a run that has not been opened yet."""
+        copy = self.directory.path / name
+        path = copy if copy.exists() else self.sources.get(name, copy)
+        if not holds_input(path, name):
+            way_out = "restore it, or delete it and name the run file" if path == copy else _AGAIN
+            raise InputError(f"{path} has changed since the run took it in; {way_out}")
+        return path
+
+    def announce_code(self, say: Callable[[str], None]) -> None:
+        """A run file is no longer just data once it names a layer's file."""
+        users: dict[str, list[str]] = {}
+        for key, layers in self.spec.networks().items():
+            for index, layer in enumerate(layers, 1):
+                if layer.is_own:
+                    users.setdefault(layer.type, []).append(f"{key}.{index}")
+        for name, keys in users.items():
+            path = self.sources.get(name, self.directory.path / name)
+            say(f"This run executes the Python code in {path}, for {', '.join(keys)}.")
 
     def stored_spec(self) -> RunSpec | None:
         return read_run(self.directory.run_file) if self.directory.run_file.exists() else None
@@ -53,6 +72,12 @@ class Run:
             f"{path} holds {', '.join(sorted(stages))} data made with other settings; changing "
             f"{change} would mix them. Use --output NEW_DIR for a separate run, {way_out}"
         )
+
+    def stuck_start(self, cause: str) -> RunError:
+        """The note that this leaves lets the user change the settings in the same directory."""
+        message = f"thermalization is stuck, so the field is not in equilibrium: {cause}"
+        write_text(self.directory.stuck_note, message + "\n")
+        return RunError(message)
 
     def stored_weights(self) -> EffectiveSpec:
         return read_weights(self.directory.weights_file).effective
@@ -76,7 +101,8 @@ class Run:
         require_memory(chain_bytes(spec), "this lattice.size with its layers")
         require_memory(chain_bytes(spec) + 2 * buffer * sample_bytes(spec), "train.buffer")
         if spec.thermalize.start in self.sources and not (path / spec.thermalize.start).exists():
-            read_gauge(self.sources[spec.thermalize.start], spec.lattice.size, spec.lattice.colors)
+            start = self.sources[spec.thermalize.start]
+            read_gauge(start, spec.lattice.size, spec.lattice.colors, remark=lambda _: None)
         if blocking := next((p for p in (path, *path.parents) if p.is_file()), None):
             raise InputError(f"{blocking} is a file, so {path} cannot be the run directory")
         if not self.directory.run_file.exists() and self.directory.stages_with_data():
@@ -84,16 +110,30 @@ class Run:
                 f"{path} has data but no run.toml; restore it, or use --output NEW_DIR"
             )
 
+    def _copy_in(self, name: str, source: Path) -> None:
+        with replacing(self.directory.path / name) as copy, source.open("rb") as original:
+            shutil.copyfileobj(original, copy)
+            copy.flush()
+            if not holds_input(Path(copy.name), name):
+                raise InputError(f"{source} changed while it was being read; {_AGAIN}")
+
     def _adopt(self, locks: Locks, context: Context, retrain: bool) -> None:
         directory, stored = self.directory, self.stored_spec()
         changes = changes_between(stored, self.spec) if stored else []
-        alone = locks.take(IN_USE)
+        spoiled = frozenset().union(*(change.spoils for change in changes))
+        if retrain or spoiled:
+            if not locks.take(IN_USE):
+                what = "retrain" if retrain else f"change {next(c for c in changes if c.spoils)}"
+                raise RunError(
+                    f"another command is using {directory.path}, so this one cannot {what}"
+                )
+            locks.release(IN_USE)
         locks.take(IN_USE, shared=True, wait=True)
-        if not alone and (retrain or any(change.spoils for change in changes)):
-            what = "retrain" if retrain else f"change {next(c for c in changes if c.spoils)}"
-            raise RunError(f"another command is using {directory.path}, so this one cannot {what}")
-        failed = directory.divergence_note.exists() and any("train" in c.spoils for c in changes)
-        retrain = retrain or failed
+        is_stuck = directory.stuck_note.exists() and directory.stages_with_data() == {"thermalize"}
+        if is_stuck and "thermalize" in spoiled:
+            folder = directory.set_aside(["thermalize"])
+            context.reporter.message(f"The stuck thermalization is now in {folder}")
+        retrain = retrain or (directory.divergence_note.exists() and "train" in spoiled)
         if conflicts := self.conflicts(STAGES - LEARNED if retrain else STAGES):
             raise self.refusal(conflicts[0])
         if retrain and (
@@ -102,9 +142,8 @@ class Run:
             context.reporter.message(f"The earlier training and its SLHMC data are now in {folder}")
         for name, source in self.sources.items():
             if not (directory.path / name).exists():
-                with replacing(directory.path / name) as copy, source.open("rb") as original:
-                    shutil.copyfileobj(original, copy)
-        directory.discard_empty(frozenset().union(*(change.spoils for change in changes)))
+                self._copy_in(name, source)
+        directory.discard_empty(spoiled)
         if changes or not stored:
             write_text(directory.run_file, format_run(self.spec), locked=True)
         directory.record_command(context.command, [str(change) for change in changes])
@@ -113,11 +152,12 @@ class Run:
     def opened(self, context: Context, retrain: bool = False) -> Iterator[Locks]:
         """Make the directory agree with the settings, or refuse, and keep it so while in use."""
         self._prepare()
-        locks = Locks(self.directory.path)
+        locks = Locks(self.directory.path, context)
         try:
             with locks.holding(SETTINGS):
                 self._adopt(locks, context, retrain)
             self.remember()
+            self.announce_code(context.reporter.message)
             yield locks
         finally:
             locks.close()
@@ -135,8 +175,10 @@ def last_used() -> Path:
 
 def find_run(path: Path, output: Path | None = None, overrides: Sequence[str] = ()) -> Run:
     """`path` is a run file or a run directory."""
-    if not path.exists():
+    if not path_exists(path):
         raise InputError(f"there is no run file or run directory {path}")
+    if output:
+        path_exists(output)
     home = RunDirectory(path if path.is_dir() else path.parent)
     if path.is_dir() or (path == home.run_file and home.command_log.exists()):
         if not home.run_file.exists():

@@ -8,13 +8,16 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from time import sleep
 
+import numpy as np
+
 from ..analysis.gamma import Estimate, gamma_method
 from ..analysis.notation import with_error
 from ..errors import InputError, RunError
 from ..execution.context import Context
+from ..sampling.warmup import is_stuck
 from ..spec.parts import UPDATES, learned_updates
 from ..storage.atomic import reporting_write_errors, write_text
-from ..storage.chainstore import ChainStore
+from ..storage.chainstore import ChainStore, Columns
 from ..storage.locks import THERMALIZE, TRAIN, Locks, stream_slot
 from ..storage.weightsfile import write_weights
 from .run import Run
@@ -68,22 +71,44 @@ class Stages:
 
     def thermalize(self) -> None:
         store, length = self._directory.thermalize, self.run.spec.thermalize.trajectories
-        if store.is_complete(length):
-            return
-        with (
-            self._exclusive(THERMALIZE, "thermalize"),
-            self.showing({"thermalize": [(store, length)]}),
-        ):
-            from .thermalization import Thermalization
+        is_new = not store.is_complete(length)
+        if is_new:
+            with (
+                self._exclusive(THERMALIZE, "thermalize"),
+                self.showing({"thermalize": [(store, length)]}),
+            ):
+                from .thermalization import Thermalization
 
-            Thermalization(self.run, self.context).run(store, length, "thermalize")
-        if length >= 20:
-            acceptance = store.columns()["accepted"][length // 2 :].mean()
-            if acceptance < _LOW_ACCEPTANCE:
-                self._reporter.warning(
-                    f"only {acceptance:.0%} of the last thermalizing trajectories were accepted, "
-                    "so the field may be far from equilibrium; use more md.steps"
+                Thermalization(self.run, self.context).run(store, length, "thermalize")
+        if closing := self.run.spec.thermalize.closing:
+            self._judge_start(store.columns(), closing, is_new)
+
+    def _judge_start(self, rows: Columns, closing: int, is_new: bool) -> None:
+        """Every later stage asks this, so repeating a command never gets past a stuck start."""
+        delta_h, accepted = rows["delta_h"][-closing:], rows["accepted"]
+        if is_stuck(delta_h):
+            cause = (
+                f"at md.steps = {self.run.spec.md.steps:,} it accepted "
+                f"{accepted[-closing:].sum():.0f} of its last {closing} trajectories, with a "
+                f"median dH of {np.median(delta_h):.3g}"
+            )
+            if self._directory.stages_with_data() <= {"thermalize"}:
+                raise self.run.stuck_start(
+                    f"{cause}. Use more md.steps, a smaller md.length or a tighter md.tolerance; "
+                    "if the plaquette was still drifting, more thermalize.trajectories may do"
                 )
+            self._reporter.warning(
+                f"this run's data comes from a stuck thermalization, and may be wrong: {cause}"
+            )
+            return
+        with reporting_write_errors(self._directory.stuck_note):
+            self._directory.stuck_note.unlink(missing_ok=True)
+        acceptance = accepted[len(accepted) // 2 :].mean()
+        if is_new and len(accepted) >= 20 and acceptance < _LOW_ACCEPTANCE:
+            self._reporter.warning(
+                f"only {acceptance:.0%} of the last thermalizing trajectories were accepted, "
+                "so the field may be far from equilibrium; use more md.steps"
+            )
 
     def _weights_are_current(self) -> bool:
         """The seal ties weights.toml to a finished training, and shows if it is edited later."""
@@ -106,7 +131,11 @@ class Stages:
     def _fit(self, steps: int) -> None:
         directory, spec = self._directory, self.run.spec
         if directory.divergence_note.exists():
-            raise RunError(directory.divergence_note.read_text(encoding="utf-8").strip())
+            raise RunError(
+                directory.divergence_note.read_text(
+                    encoding="utf-8", errors="surrogateescape"
+                ).strip()
+            )
         if not directory.train.is_complete(steps):
             with reporting_write_errors(directory.validation.folder):
                 directory.validation.remove()

@@ -1,5 +1,6 @@
 """The chain that produces and measures."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from ..assembly.meters import Meters
@@ -7,10 +8,36 @@ from ..assembly.samplers import build_update
 from ..assembly.theory import Theory
 from ..execution.context import Context
 from ..sampling.update import Step
+from ..spec.schema import LayerSpec
+from ..spec.values import to_plain
 from ..storage.gaugefiles.formats import write_gauge
+from ..storage.gaugefiles.reading import Origin
 from .chain import Chain
 from .run import Run
 from .seeds import make_generator
+
+
+def _listed(values: Iterable[Any]) -> str:
+    return ", ".join(map(str, values))
+
+
+def _layer_text(layer: LayerSpec) -> str:
+    options = [f"{name} {getattr(layer, name)}" for name in layer.kind.options]
+    # The weights of every link would not fit in a header.
+    weights = "for each link" if layer.sharing == "link" else str(to_plain(layer.weights))
+    return " ".join([layer.type, *(layer.loops or ()), weights, *options])
+
+
+def _origin(run: Run, algorithm: str, stream: int) -> Origin:
+    """What a saved field says of itself: its chain, and the couplings of the target action."""
+    spec = run.spec
+    origin = {"run": run.directory.path.resolve().name, "algorithm": algorithm, "stream": stream}
+    origin |= {"seed": spec.seed, "beta": spec.gauge.beta, "rectangle": spec.gauge.rectangle}
+    if fermion := spec.fermion:
+        origin |= {"quarks": fermion.action, "mass": _listed(fermion.mass)}
+        origin |= {"flavors": _listed(fermion.flavors), "boundary": _listed(fermion.boundary)}
+        origin |= {"layers": "; ".join(map(_layer_text, fermion.layers)) or "none"}
+    return {key: str(value) for key, value in origin.items()}
 
 
 class Stream(Chain):
@@ -24,6 +51,7 @@ class Stream(Chain):
         self._meters = Meters(theory, noise)
         self.columns += self._meters.columns
         self.store = run.directory.stream(algorithm, index)
+        self._origin = _origin(run, algorithm, index)
         self.start_from(run.directory.thermalize)
 
     def observe(self, number: int, step: Step) -> list[Any]:
@@ -31,5 +59,6 @@ class Stream(Chain):
         kept = number - produce.discard
         if produce.save_every and kept > 0 and kept % produce.save_every == 0:
             path = self.store.folder / "configs" / f"{number:08d}.{produce.format}"
-            write_gauge(path, self.theory.lattice.unpack(step.links), locked=True)
+            origin = self._origin | {"trajectory": str(number)}
+            write_gauge(path, self.theory.lattice.unpack(step.links), locked=True, origin=origin)
         return self._meters.row(step.links, number)

@@ -62,6 +62,7 @@ def test_three_commands_as_typed(finished_elsewhere):
         "loss.png",
         "weights.png",
         "histograms.png",
+        "timeseries.png",
     }
     first = json.loads(Path("results/small/commands.jsonl").read_text().splitlines()[0])
     assert (first["version"], first["command"]) == (__version__, ["slhmc", "train", "small.toml"])

@@ -1,16 +1,21 @@
 """From a function that emits instructions to machine code, which Numba keeps on disk."""
 
+import hashlib
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
+import llvmlite
 import numba
 from numba import types
 from numba.core.caching import FunctionCache
 from numba.core.event import Listener, install_listener
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
+from ...errors import InputError
 from .trace import DOUBLE, Value, emitting_into
 
 # Called when a function has to be compiled, as opposed to loaded from the cache.
@@ -46,6 +51,18 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
             super().save_overload(*arguments)
 
 
+@cache
+def _target_digest() -> str:
+    """Of the CPU that code is made for, and of the compiler that makes it.
+
+    Numba tells CPUs apart only in a function's index file, and numbers the code files in the order
+    in which they are saved. Two nodes that save at once can therefore take the same number.
+    """
+    target = cpu_target.target_context.codegen().magic_tuple()
+    versions = numba.__version__, llvmlite.__version__
+    return hashlib.sha256(repr((target, versions)).encode()).hexdigest()[:12]
+
+
 def _data_of(context: Any, builder: Any, raw: Any, kind: Any) -> Any:
     is_array = isinstance(kind, types.Array)
     return context.make_array(kind)(context, builder, raw).data if is_array else raw
@@ -59,7 +76,12 @@ def compile_native(
     `body` gets each number as it is, and each array as a pointer. `name` must change with whatever
     changes the instructions that it emits.
     """
-    started = time.perf_counter()
+    started, name = time.perf_counter(), f"{name}_{_target_digest()}"
+
+    if numba.config.DISABLE_JIT:
+        raise InputError(
+            "NUMBA_DISABLE_JIT is set, but slhmc's kernels run only compiled; unset it"
+        )
 
     def emit(context: Any, builder: Any, _: Any, packed: Any) -> Any:
         with emitting_into(builder):
@@ -75,7 +97,7 @@ def compile_native(
         return types.float64(packed), emit
 
     # A function of its own for each variant: Numba names cache files after the function, so
-    # processes that compile different kernels at once never write the same file.
+    # processes that compile different code at once never write the same file.
     names = ", ".join(f"a{k}" for k in range(len(signature)))
     scope = {"traced": intrinsic(traced), "__name__": __name__}
     exec(compile(f"def {name}({names}): return traced(({names},))", __file__, "exec"), scope)

@@ -75,11 +75,11 @@ def kernel(
         if lattice.colors not in compiled:
             compiled[lattice.colors] = _compile(body, name, meanings or {}, lattice.group)
         (function, unchecked), team, tape = compiled[lattice.colors], lattice.team, lattice.tape
-        for jobs in team.helpers:
-            jobs.put((function, arguments))
+        if team.size > 1 and (count := team.available()) > 1:
             tape.calls = None  # Threads are for lattices too large to gain from a replay.
+            return team.run(count, function, arguments)
         if tape.calls is not None:
-            tape.calls.append((unchecked, (team.context, *arguments)))
-        return function(team.context, *arguments)
+            tape.calls.append((unchecked, (team.alone, *arguments)))
+        return function(team.alone, *arguments)
 
     return launch

@@ -31,7 +31,9 @@ def aligned_zeros(*shape: int, dtype: Any = np.float64) -> Any:
 
 
 class Lattice:
-    def __init__(self, size: Sequence[int], colors: int, threads: int = 1) -> None:
+    def __init__(
+        self, size: Sequence[int], colors: int, threads: int = 1, adaptive: bool = False
+    ) -> None:
         self.size = tuple(int(extent) for extent in size)
         if len(self.size) != 4 or any(extent < 2 or extent % 2 for extent in self.size):
             raise InputError(f"a lattice needs four even extents, not {list(self.size)}")
@@ -43,7 +45,7 @@ class Lattice:
         self.sites = self.layout.sites
         tables = self.layout.neighbours, self.layout.paired_neighbours
         extras = [self.sites, *(0 if table is None else table.ctypes.data for table in tables)]
-        self.team = Team(min(threads, MOST_THREADS), 4 * self.sites, extras)
+        self.team = Team(min(threads, MOST_THREADS), 4 * self.sites, extras, adaptive)
         self.tape = Tape()
         self._scratch: dict[tuple[str, int], Field] = {}
 

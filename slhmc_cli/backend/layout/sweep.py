@@ -28,7 +28,9 @@ from ..compiler.trace import (
 )
 
 _BLOCK = 128
-_SPINS_BEFORE_YIELDING = 2000
+# A few tenths of a millisecond, which is longer than a sleeper takes to wake. A thread then sleeps:
+# yielding would give a busy neighbour a whole slice of time at every barrier.
+_SPINS_BEFORE_SLEEPING, _SLEEP_MICROSECONDS = 600_000, 20
 # Offsets, a cache line apart, into the memory that the threads share.
 _ARRIVED, _GENERATION, _SUMS = 0, 16, 32
 
@@ -90,5 +92,5 @@ def _barrier(shared: Memory, threads: Value) -> None:
         emit.store_atomic((entered + 1).llvm, generation, "release", 8)
     with repeat_while(lambda: current().equals(entered)):
         spins.add(1)
-        with when(spins.get() > _SPINS_BEFORE_YIELDING):
-            call("sched_yield", I32)
+        with when(spins.get() > _SPINS_BEFORE_SLEEPING):
+            call("usleep", I32, Value(I32(_SLEEP_MICROSECONDS)))

@@ -9,16 +9,21 @@ from ...decoding import decode, encoding_of
 from ...errors import InputError
 from ...execution.limits import require_memory
 from .field import Links
-from .payload import Shape, arrange, checked_matrices, file_order, find_encoding
+from .payload import Shape, file_order
+from .reading import Origin, Reading
 
 _SPELLINGS = str.maketrans({"D": "e", "d": "e", "−": "-"})
 
 
-def looks_like_text(data: memoryview) -> bool:
-    start = bytes(data[:1024])
+def recognizes(start: bytes) -> bool:
+    start = start[:1024]
     lines = start.decode(encoding_of(start), "replace").splitlines()
     is_binary = any(ord(character) < 9 for line in lines for character in line)
     return not is_binary and any(re.match(r"\s*[-+−]?\.?\d", line) for line in lines)
+
+
+def stated_size(start: bytes) -> None:
+    """There is no header to state it."""
 
 
 def _numbers(text: str) -> list[float]:
@@ -31,13 +36,14 @@ def _numbers(text: str) -> list[float]:
     return numbers
 
 
-def read(data: memoryview, hint: Shape) -> Links:
+def read(data: memoryview, reading: Reading) -> Links:
     require_memory(10 * len(data), "reading it")
     payload = np.array(_numbers(decode(bytes(data))), "<f8").view(np.uint8).data
-    encoding = find_encoding(payload, Shape(precision=64, byte_order="<").merged_with(hint))
-    return arrange(checked_matrices(payload, encoding), hint.size, is_stated=False)
+    encoding = reading.encoding(payload, Shape(precision=64, byte_order="<"))
+    return reading.links_in_file_order(payload, encoding, None)
 
 
-def write(file: BinaryIO, links: Links) -> None:
+def write(file: BinaryIO, links: Links, origin: Origin) -> None:
+    """The format has no place for the origin."""
     for site in file_order(links):
         file.write("".join(f"{number!r}\n" for number in site.tolist()).encode())

@@ -1,61 +1,136 @@
 """A gauge file is recognised by its content when read, and by its suffix when written."""
 
+import math
 import mmap
+import re
 import stat
+import struct
+import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
+from types import ModuleType
 from typing import BinaryIO
 
+from ...decoding import printable
 from ...errors import InputError
+from ...execution.limits import usable_memory
+from ...spec.schema import MOST_COLORS
 from ..atomic import replacing
-from . import bridge, lime, milc, nersc, openqcd
+from . import bridge, gzipped, hirep, lime, milc, nersc, npy, openqcd
 from .field import Links
 from .payload import Shape
+from .reading import Origin, Reading
 
-_WRITERS = {".ildg": lime.write, ".lime": lime.write, ".nersc": nersc.write, ".txt": bridge.write}
+# Each has `recognizes`, `stated_size` and `read`. Those without a magic number come last.
+_READERS = lime, nersc, milc, npy, hirep, openqcd, bridge
+_WRITERS = {".ildg": lime, ".lime": lime, ".nersc": nersc, ".npy": npy, ".txt": bridge}
+_OLD_MILC = "an old MILC format, which MILC can save again as version 5"
+_NOT_READ = {
+    **{
+        struct.pack(f"{order}i", magic): name
+        for magic, name in {
+            0xE7DA: _OLD_MILC,
+            0xD12A: _OLD_MILC,
+            0x71626434: "Fermilab's format",
+        }.items()
+        for order in "<>"
+    },
+    b"20103\n": "MILC's text format",
+    b"\x89HDF": "the HDF5 format",
+    b"HDF5-based Julia": "Julia's JLD2 format",
+    b"PK\x03\x04": "a zip or .npz archive",
+    b"BZh": "bzip2's compression",
+    b"\xfd7zXZ": "xz's compression",
+    b"\x28\xb5\x2f\xfd": "zstd's compression",
+    gzipped.MAGIC: "gzip's compression twice",
+    b"version https://git-lfs": "a Git LFS pointer in place of its data",
+}
+# Of a site of SU(8) in double precision, and of all that a file may hold beside its links.
+_LARGEST_SITE, _LARGEST_HEADERS = 4 * MOST_COLORS**2 * 16, 4 << 20
 
 
-def _reader(data: memoryview) -> Callable[[memoryview, Shape], Links]:
-    start = bytes(data[:256])
-    if start.startswith(lime.MAGIC):
-        return lime.read
-    if start.lstrip().startswith(nersc.MAGIC):
-        return nersc.read
-    if start[:4] in milc.BYTE_ORDERS:
-        return milc.read
-    if openqcd.byte_order(data):
-        return openqcd.read
-    if bridge.looks_like_text(data):
-        return bridge.read
-    raise InputError("it is not an ILDG, SciDAC, NERSC, MILC, openQCD or Bridge++ text gauge file")
+def _format_of(start: bytes) -> ModuleType:
+    for magic, name in _NOT_READ.items():
+        if start.startswith(magic):
+            raise InputError(f"it uses {name}; slhmc does not read that")
+    if start[257:262] == b"ustar":
+        raise InputError("it is a tar archive; slhmc does not read that")
+    for reader in _READERS:
+        if reader.recognizes(start):
+            return reader
+    raise InputError(
+        "it is not an ILDG, SciDAC, NERSC, MILC, openQCD, HiRep, NumPy or Bridge++ text gauge "
+        "file, which are the formats that slhmc reads"
+    )
 
 
-def read_gauge(
-    path: Path | str, size: Sequence[int] | None = None, colors: int | None = None
-) -> Links:
-    """The links as stored, as [x, y, z, t, direction, row, column]."""
+def _longest(hint: Shape, start: bytes) -> tuple[int, str]:
+    reader = _format_of(start)
+    # The content and three copies of its links are in memory at once, and text takes more.
+    limits = [(usable_memory() // (11 if reader is bridge else 4), "can be read in this memory")]
+    if size := reader.stated_size(start) or hint.size:
+        site = _LARGEST_SITE * (8 if reader is bridge else 1) + 4
+        limits.append((max(0, math.prod(size)) * site + _LARGEST_HEADERS, "its lattice can fill"))
+    return min(limits)
+
+
+def _content(path: Path, hint: Shape) -> memoryview:
+    status = path.stat()
+    if not stat.S_ISREG(status.st_mode) or status.st_size == 0:
+        raise InputError("it is empty" if stat.S_ISREG(status.st_mode) else "it is not a file")
+    with path.open("rb") as file:
+        if file.peek(2).startswith(gzipped.MAGIC):
+            return gzipped.unzip(file, partial(_longest, hint))
+        return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+
+
+def read_with_origin(
+    path: Path | str, size: Sequence[int] | None, colors: int | None, remark: Callable[[str], None]
+) -> tuple[Links, Origin]:
+    """`remark` is told whatever was not taken as it stands in the file."""
+    reading = Reading(Shape(tuple(size) if size else None, colors))
     try:
-        status = Path(path).stat()
-        if not stat.S_ISREG(status.st_mode) or status.st_size == 0:
-            raise InputError("it is empty" if stat.S_ISREG(status.st_mode) else "it is not a file")
-        with Path(path).open("rb") as file:
-            data = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
-        return _reader(data)(data, Shape(tuple(size) if size else None, colors))
+        data = _content(Path(path), reading.hint)
+        links = _format_of(bytes(data[:1024])).read(data, reading)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except InputError as error:
         raise type(error)(f"cannot read {path}: {error}") from None
+    for text in reading.remarks:
+        remark(f"{path}: {text}")
+    return links, reading.origin
 
 
-def writer_for(path: Path) -> Callable[[BinaryIO, Links], None]:
+def _warn(text: str) -> None:
+    warnings.warn(printable(text), stacklevel=4)
+
+
+def read_gauge(
+    path: Path | str,
+    size: Sequence[int] | None = None,
+    colors: int | None = None,
+    remark: Callable[[str], None] = _warn,
+) -> Links:
+    """The periodic links of a file, as [x, y, z, t, direction, row, column]."""
+    return read_with_origin(path, size, colors, remark)[0]
+
+
+def writer_for(path: Path) -> Callable[[BinaryIO, Links, Origin], None]:
     if path.suffix.lower() not in _WRITERS:
-        raise InputError(f"{path} must end in .ildg, .nersc or .txt, which chooses its format")
-    return _WRITERS[path.suffix.lower()]
+        raise InputError(
+            f"{path} must end in .npy, .ildg, .nersc or .txt, which chooses its format"
+        )
+    return _WRITERS[path.suffix.lower()].write
 
 
-def write_gauge(path: Path | str, links: Links, locked: bool = False) -> None:
+def write_gauge(
+    path: Path | str, links: Links, locked: bool = False, origin: Origin | None = None
+) -> None:
     write = writer_for(Path(path))
     if links.ndim != 7 or links.shape[4:] != (4, links.shape[-1], links.shape[-1]):
         raise InputError(f"links have the shape [x, y, z, t, 4, N, N], not {links.shape}")
+    if not all(re.fullmatch("[a-z_]{1,40}", key) for key in origin or ()):
+        raise InputError("the keys of an origin may hold only small letters and _")
     with replacing(Path(path), locked=locked) as file:
-        write(file, links)
+        write(file, links, {key: str(value) for key, value in (origin or {}).items()})

@@ -1,26 +1,24 @@
 """ILDG and SciDAC files: records in a LIME container."""
 
+import html
 import re
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any, BinaryIO
+from urllib.parse import quote
 
 import numpy as np
 
+from ...decoding import printable
 from ...errors import InputError
+from .checksums import rotating_checksums, verify_checksum
 from .field import Links
-from .payload import (
-    Shape,
-    arrange,
-    checked_matrices,
-    file_order,
-    find_encoding,
-    rotating_checksums,
-    verify_checksum,
-)
+from .payload import Shape, file_order
+from .reading import Origin, Reading
 
-MAGIC = b"\x45\x67\x89\xab"
+_MAGIC = b"\x45\x67\x89\xab"
 # Magic, version, flags, length and type. The data that follows is padded to eight bytes.
 _HEADER = struct.Struct(">4sHHQ128s")
 _MESSAGE_BEGIN, _MESSAGE_END = 0x8000, 0x4000
@@ -33,7 +31,7 @@ def _records(data: memoryview) -> Iterator[tuple[str, memoryview]]:
         if position + _HEADER.size > len(data):
             raise InputError("it is truncated in the header of a LIME record")
         magic, _, _, length, raw_type = _HEADER.unpack_from(data, position)
-        if magic != MAGIC:
+        if magic != _MAGIC:
             raise InputError(f"it is damaged: there is no LIME record at byte {position:,}")
         kind = raw_type.partition(b"\0")[0].decode("ascii", "replace")
         position += _HEADER.size
@@ -94,32 +92,77 @@ def _site_checksums(data: Any, site_bytes: int) -> tuple[int, int]:
     return rotating_checksums(np.fromiter(sums, np.uint32))
 
 
-def read(data: memoryview, hint: Shape) -> Links:
+def recognizes(start: bytes) -> bool:
+    return start.startswith(_MAGIC)
+
+
+def stated_size(start: bytes) -> tuple[int, ...] | None:
+    records: dict[str, memoryview] = {}
+    with suppress(InputError):  # The start ends within a record.
+        for kind, content in _records(memoryview(start)):
+            records.setdefault(kind, content)
+    return _stated_shape(records).size
+
+
+def _refuse_other_contents(records: dict[str, memoryview]) -> None:
+    if "scidac-sitelist" in records:
+        raise InputError(
+            "it is one part of a SciDAC field in several files; slhmc reads single files"
+        )
+    datatype = _element(records.get("scidac-private-record-xml"), "datatype") or ""
+    if re.search("Fermion|Propagator|ColorVector", datatype):
+        raise InputError(f"it holds a {datatype!r} field, not an SU(N) gauge field")
+
+
+def _stated_origin(record: memoryview | None) -> Origin:
+    xml = bytes((record or b"")[:_LONGEST_XML]).decode(errors="replace")
+    entries = xml.partition("<slhmc>")[2].partition("</slhmc>")[0]
+    return {k: html.unescape(v) for k, v in re.findall(r"<([a-z_]{1,40})>([^<]*)</", entries)}
+
+
+def read(data: memoryview, reading: Reading) -> Links:
     records: dict[str, memoryview] = {}
     for kind, content in _records(data):
         if kind not in ("ildg-binary-data", "scidac-binary-data"):
             records.setdefault(kind, content)
         elif records.setdefault("binary", content) is not content:
+            _refuse_other_contents(records)
             raise InputError("it holds several binary records; only one gauge field a file is read")
     if "binary" not in records:
         raise InputError("it is truncated, or no gauge file: there is no binary data record")
+    _refuse_other_contents(records)
     stated, payload = _stated_shape(records), records["binary"]
-    shape = stated.merged_with(hint)
-    encoding = find_encoding(payload, shape)
+    encoding = reading.encoding(payload, stated)
+    reading.origin = _stated_origin(records.get("scidac-record-xml"))
     if checksum := records.get("scidac-checksum"):
         sums = [
             _numbers(_element(checksum, name) or "", name, base=16) for name in ("suma", "sumb")
         ]
         verify_checksum(_site_checksums(payload, encoding.site_bytes), tuple(sums))
-    return arrange(checked_matrices(payload, encoding), shape.size, stated.size is not None)
+    return reading.links_in_file_order(payload, encoding, stated.size)
+
+
+def _elements(elements: Mapping[str, Any]) -> str:
+    def content(value: Any) -> str:
+        return _elements(value) if isinstance(value, dict) else html.escape(printable(str(value)))
+
+    return "".join(f"<{name}>{content(value)}</{name}>" for name, value in elements.items())
 
 
 def _xml(root: str, attributes: str = "", **elements: Any) -> bytes:
-    body = "".join(f"<{name}>{value}</{name}>" for name, value in elements.items())
+    body = _elements(elements)
     return f'<?xml version="1.0" encoding="UTF-8"?><{root}{attributes}>{body}</{root}>'.encode()
 
 
-def write(file: BinaryIO, links: Links) -> None:
+def _logical_name(origin: Origin, checksum: str) -> bytes:
+    """ILDG's name of a field. The checksum keeps it apart from those of namesake runs."""
+    parts = [origin[key] for key in ("run", "algorithm", "stream", "trajectory") if key in origin]
+    return "/".join(
+        ["lfn://slhmc", *(quote(printable(p), safe="") for p in parts), checksum]
+    ).encode()
+
+
+def write(file: BinaryIO, links: Links, origin: Origin) -> None:
     """With the SciDAC records too, which QIO needs before it reads an ILDG file."""
     size, colors, sites = links.shape[:4], links.shape[-1], file_order(links)
     payload = sites.reshape(-1).view(np.uint8).data
@@ -148,12 +191,13 @@ def write(file: BinaryIO, links: Links) -> None:
         ("scidac-private-file-xml", _MESSAGE_BEGIN, private_file),
         ("scidac-file-xml", _MESSAGE_END, _xml("info", creator="slhmc")),
         ("scidac-private-record-xml", _MESSAGE_BEGIN, private_record),
-        ("scidac-record-xml", 0, _xml("info", content="gauge field")),
+        ("scidac-record-xml", 0, _xml("info", content="gauge field", slhmc=origin)),
         ("ildg-format", 0, ildg),
+        ("ildg-data-lfn", 0, _logical_name(origin, f"{suma:08x}{sumb:08x}")),
         ("ildg-binary-data", 0, payload),
         ("scidac-checksum", _MESSAGE_END, checksum),
     ]
     for kind, flags, content in records:
-        file.write(_HEADER.pack(MAGIC, 1, flags, len(content), kind.encode()))
+        file.write(_HEADER.pack(_MAGIC, 1, flags, len(content), kind.encode()))
         file.write(content)
         file.write(bytes(-len(content) % 8))

@@ -4,23 +4,21 @@ import re
 from collections.abc import Callable
 from decimal import Decimal
 from typing import Any, BinaryIO
+from urllib.parse import quote, unquote
 
 import numpy as np
 
 from ... import __version__
+from ...decoding import printable
 from ...errors import InputError
+from .checksums import verify_average, verify_checksum
 from .field import Links, link_trace, plaquette
-from .payload import (
-    Shape,
-    arrange,
-    checked_matrices,
-    file_order,
-    find_encoding,
-    verify_average,
-    verify_checksum,
-)
+from .payload import Shape, file_order
+from .reading import Origin, Reading
 
-MAGIC = b"BEGIN_HEADER"
+_OURS = "SLHMC_"
+# MILC reads lines of up to 1024 characters.
+_LONGEST_VALUE = 900
 _LONGEST_HEADER = 1 << 20
 # Some writers average in single precision, or before rounding the links to it.
 _AVERAGE_TOLERANCE = 2e-6
@@ -41,6 +39,15 @@ class _Header:
             raise InputError(f"its header gives {key} more than once, with different values")
         return values.pop() if values else None
 
+    def origin(self) -> Origin:
+        found = {
+            key.removeprefix(_OURS).lower(): unquote(value)
+            for key, value in self._pairs
+            if re.fullmatch(_OURS + "[A-Z_]{1,40}", key)
+        }
+        number = dict(self._pairs).get("SEQUENCE_NUMBER", "")
+        return found | ({"trajectory": number} if re.fullmatch("0*[1-9][0-9]*", number) else {})
+
 
 def _stated_shape(header: _Header) -> Shape:
     extents = tuple(header.get(f"DIMENSION_{axis}", int) for axis in range(1, 5))
@@ -60,18 +67,33 @@ def _checksum(data: Any, byte_order: str) -> int:
     return int(np.frombuffer(data, f"{byte_order}u4").sum(dtype=np.uint32))
 
 
-def read(data: memoryview, hint: Shape) -> Links:
+def _split(data: memoryview | bytes) -> tuple[_Header, int]:
+    """The header, and where the links start."""
     start = bytes(data[:_LONGEST_HEADER])
     if not (end := re.search(rb"END_HEADER[ \t\r]{0,80}\n", start)):
         raise InputError("it is truncated or damaged: its header has no END_HEADER")
-    header, payload = _Header(start[: end.start()].decode("latin-1")), data[end.end() :]
-    stated = _stated_shape(header)
-    shape = stated.merged_with(hint)
-    encoding = find_encoding(payload, shape)
+    return _Header(start[: end.start()].decode("latin-1")), end.end()
+
+
+def recognizes(start: bytes) -> bool:
+    return start[:256].lstrip().startswith(b"BEGIN_HEADER")
+
+
+def stated_size(start: bytes) -> tuple[int, ...] | None:
+    return _stated_shape(_split(start)[0]).size
+
+
+def read(data: memoryview, reading: Reading) -> Links:
+    header, length = _split(data)
+    stated, payload = _stated_shape(header), data[length:]
+    encoding, reading.origin = reading.encoding(payload, stated), header.origin()
     if (checksum := header.get("CHECKSUM", lambda text: int(text, 16))) is not None:
         verify_checksum((_checksum(payload, encoding.dtype.byteorder),), (checksum,))
-    links = arrange(checked_matrices(payload, encoding), shape.size, stated.size is not None)
-    for key, average in [("PLAQUETTE", plaquette), ("LINK_TRACE", link_trace)]:
+    links = reading.links_in_file_order(payload, encoding, stated.size)
+    averages = {"PLAQUETTE": plaquette, "LINK_TRACE": link_trace}
+    if reading.has_undone_signs:
+        del averages["LINK_TRACE"]  # It may have been taken with the signs or without.
+    for key, average in averages.items():
         if (value := header.get(key, Decimal)) is not None:
             exponent = value.as_tuple().exponent if value.is_finite() else 0
             last_digit = 10.0 ** min(-2, exponent)
@@ -79,8 +101,15 @@ def read(data: memoryview, hint: Shape) -> Links:
     return links
 
 
-def write(file: BinaryIO, links: Links) -> None:
-    colors, payload = links.shape[-1], file_order(links)
+def _value(text: str) -> str:
+    """One line of ASCII that no reader can take for another key, or for the header's end."""
+    quoted = quote(printable(text), safe=" ,:;+()[]/").replace("_HEADER", "%5FHEADER")
+    return quoted[:_LONGEST_VALUE]
+
+
+def write(file: BinaryIO, links: Links, origin: Origin) -> None:
+    colors, payload, number = links.shape[-1], file_order(links), origin.get("trajectory", "")
+    ensemble = {"ENSEMBLE_ID": _value(origin["run"])} if "run" in origin else {}
     header = {
         "HDR_VERSION": "1.0",
         "DATATYPE": f"4D_SU{colors}_GAUGE_{colors}x{colors}",
@@ -90,7 +119,11 @@ def write(file: BinaryIO, links: Links) -> None:
         "PLAQUETTE": f"{plaquette(links):.15f}",
         **{f"BOUNDARY_{axis}": "PERIODIC" for axis in range(1, 5)},
         "CHECKSUM": f"{_checksum(payload, '>'):08x}",
-        "SEQUENCE_NUMBER": 0,  # Grid aborts without one.
+        **ensemble,
+        "SEQUENCE_NUMBER": number if re.fullmatch("[0-9]+", number) else 0,  # Grid needs one.
+        **{
+            _OURS + key.upper(): _value(text) for key, text in origin.items() if key != "trajectory"
+        },
         "CREATOR": f"slhmc {__version__}",
         "FLOATING_POINT": "IEEE64BIG",
     }

@@ -4,37 +4,54 @@ Sites run with z fastest and t slowest; each has U(n, μ) and U(n − μ, μ) fo
 """
 
 import struct
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
-from .field import Links, plaquette
-from .payload import Shape, checked_matrices, find_encoding, verify_average
+from ...spec.schema import LONGEST_EXTENT, MOST_COLORS
+from .checksums import verify_exact_plaquette
+from .field import Links
+from .payload import Shape
+from .reading import Reading
 
 _HEADER_BYTES = 24
 
 
-def byte_order(data: memoryview) -> str | None:
+def _byte_order(start: bytes | memoryview) -> str | None:
     """There is no magic number, so a plausible header stands for one."""
-    for order in "<>" if len(data) >= _HEADER_BYTES else "":
-        *extents, trace = struct.unpack_from(f"{order}4id", data)
-        if all(0 < extent < 2**16 for extent in extents) and abs(trace) <= 8:
+    for order in "<>" if len(start) >= _HEADER_BYTES else "":
+        *extents, trace = struct.unpack_from(f"{order}4id", start)
+        if (
+            all(0 < n <= LONGEST_EXTENT and n % 2 == 0 for n in extents)
+            and abs(trace) <= MOST_COLORS
+        ):
             return order
     return None
 
 
-def read(data: memoryview, hint: Shape) -> Links:
-    order = byte_order(data)
-    t, x, y, z, trace = struct.unpack_from(f"{order}4id", data)
-    size, payload = (x, y, z, t), data[_HEADER_BYTES:]
-    if any(extent % 2 for extent in size):
-        raise InputError(f"its header is damaged: openQCD's extents are even, not {size}")
-    encoding = find_encoding(payload, Shape(size, 3, 3, 64, order).merged_with(hint))
-    stored = checked_matrices(payload, encoding).reshape(-1, 4, 2, 3, 3)
-    odd = np.argwhere(np.indices((t, x, y, z)).sum(axis=0) % 2)[:, [1, 2, 3, 0]]
-    links = np.empty((*size, 4, 3, 3), complex)
+def recognizes(start: bytes) -> bool:
+    return _byte_order(start) is not None
+
+
+def stated_size(start: bytes | memoryview) -> tuple[int, ...]:
+    t, x, y, z = struct.unpack_from(f"{_byte_order(start)}4i", start)
+    return x, y, z, t
+
+
+def _placed(size: tuple[int, ...], matrices: Any) -> Links:
+    stored = matrices.reshape(-1, 4, 2, *matrices.shape[-2:])
+    odd = np.argwhere(np.indices((size[3], *size[:3])).sum(axis=0) % 2)[:, [1, 2, 3, 0]]
+    links = np.empty((*size, *matrices.shape[1:]), complex)
     for position, mu in enumerate((3, 0, 1, 2)):
         links[(*odd.T, mu)] = stored[:, position, 0]
         links[(*(odd - np.eye(4, dtype=int)[mu]).T, mu)] = stored[:, position, 1]
-    verify_average("the plaquette", plaquette(links), trace / 3, 1e-9)
+    return links
+
+
+def read(data: memoryview, reading: Reading) -> Links:
+    order, size, payload = _byte_order(data), stated_size(data), data[_HEADER_BYTES:]
+    encoding = reading.encoding(payload, Shape(size, 3, 3, 64, order))
+    links = reading.links(payload, encoding, partial(_placed, size))
+    verify_exact_plaquette(links, struct.unpack_from(f"{order}16xd", data)[0] / encoding.colors)
     return links
