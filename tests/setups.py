@@ -3,16 +3,20 @@
 import copy
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import tomli_w
 
 from slhmc_cli.assembly.theory import Theory
 from slhmc_cli.execution.context import Context
 from slhmc_cli.spec.runfile import override, parse_run
 
+MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+needs_mpi = pytest.mark.skipif(not MPIEXEC and not os.getenv("CI"), reason="no mpiexec")
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "slhmc_cli"]
 PAPER_LOOPS = ["plaquette", "polyakov_space", "polyakov_time"]

@@ -70,8 +70,7 @@ def run_example(page):
     return subprocess.check_output([sys.executable, "-c", code], text=True)
 
 
-def test_the_api_example(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_api_example():
     Path("runs").symlink_to(ROOT / "runs")
     write_gauge("field.ildg", links := f.random_field((4, 4, 4, 4), 2))
     target = float(run_example("extending.md").split()[-2])
@@ -79,11 +78,16 @@ def test_the_api_example(tmp_path, monkeypatch):
     assert read_gauge("smeared.nersc") == pytest.approx(f.nested(links, [0.72, 0.6, 0.44], "hex"))
 
 
-def test_the_pyerrors_example(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+@pytest.mark.parametrize("every", [1, 10])
+def test_the_pyerrors_example(every):
     found = slhmc_json(
         "run",
-        write_run(Path("a.toml"), "produce.trajectories=2000", without=["effective", "train"]),
+        write_run(
+            Path("a.toml"),
+            "produce.trajectories=2000",
+            f"measure.plaquette.every={every}",
+            without=["effective", "train"],
+        ),
     )
     Path("hmc.csv").write_text(slhmc("history", "--algorithm", "hmc").stdout)
     value, digits = re.fullmatch(r"(.*)\((\d+)\)\n", run_example("running.md")).groups()

@@ -84,6 +84,8 @@ def main() -> None:
     # A BLAS pool would oversubscribe the cores, and make sums depend on their number.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"
+    # Figures need no backend, and that of a notebook may not be installed here.
+    os.environ.pop("MPLBACKEND", None)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -184,3 +184,19 @@ def test_a_chain_that_never_moved_has_no_errors():
         None
     }
     assert "stuck" in summary["warnings"][0]
+
+
+@pytest.mark.parametrize(("tau_int", "is_bound"), [(0.5, True), (4, True), (40, False)])
+def test_a_time_that_sparse_measurements_cannot_resolve_is_marked_as_a_bound(tau_int, is_bound):
+    sparse = ar1(200_000, tau_int, 0)[::10]
+    found = summary_of(ensemble_of(interval=10, plaquette=[sparse]))["ensembles"]["hmc"]
+    for name in ("plaquette", "plaquette_susceptibility"):
+        entry = found["observables"][name]
+        assert (entry["every"], entry["tau_int_is_upper_bound"]) == (10, is_bound)
+        assert entry["tau_int"] > max(tau_int * 0.85, 4.9)
+        assert is_bound or entry["tau_int"] == pytest.approx(tau_int, rel=0.15)
+
+
+def test_one_measurement_a_stream_still_has_its_interval():
+    assert ensemble_of(interval=10, plaquette=[[0.5], [0.6]]).interval("plaquette") == 10
+    assert ensemble_of(plaquette=[[0.5]]).interval("plaquette") == 1

@@ -31,6 +31,18 @@ def test_quick_commands_do_not_load_what_is_slow(finished, arguments, unwanted):
     assert "typer" in imports and not re.search(rf"\| +{unwanted}$", imports, re.MULTILINE)
 
 
+@pytest.mark.parametrize("columns", ["50", "80"])
+def test_no_summary_of_a_command_is_cut_off(columns):
+    shown = "".join(slhmc("--help", env={"COLUMNS": columns}).stdout.split())
+    for command in app.registered_commands:
+        assert "".join(command.callback.__doc__.split()) in shown
+
+
+def test_figures_ignore_the_backend_of_a_notebook(finished):
+    slhmc("analyze", "--plot", env={"MPLBACKEND": "not installed"})
+    assert (finished / "analysis/timeseries.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_shell_completion():
     words = {"_SLHMC_COMPLETE": "complete_bash", "COMP_WORDS": "slhmc init qu", "COMP_CWORD": "2"}
     assert slhmc(env=words).stdout.split() == ["quick"]
@@ -85,6 +97,12 @@ def test_six_colors():
         (["measure", "a.toml", "--size", "4,4"], "--size"),
         (["convert", "a.toml", "b.dat"], ".ildg, .nersc or .txt"),
         (["train", "a.toml", "--output", "a.toml/run"], "a.toml is a file"),
+        (["train", "a.toml", "--set", "thermalize.start=~nosuchuser/run.toml"], "~nosuchuser"),
+        (["train", "a.toml", "--set", "effective.start_from=~nosuchuser/run"], "~nosuchuser"),
+        (["train", "a.toml", "--set", "effective.layers.1.type=~nosuchuser/a.py"], "~nosuchuser"),
+        (["train", "~nosuchuser/run.toml"], "there is no run file"),
+        (["train", "x" * 5000], "too long"),
+        (["train", "a.toml", "--output", "x" * 5000], "too long"),
         (["bench", "--size", "4,4,4,3"], "even"),
     ],
 )

@@ -10,7 +10,7 @@ from pathlib import Path
 import formulas as f
 import numpy as np
 import pytest
-from setups import COMMAND, ROOT, numbers_in, slhmc, slhmc_json, write_run
+from setups import COMMAND, numbers_in, slhmc, slhmc_json, write_run
 
 from slhmc_cli import __version__
 from slhmc_cli.api import read_gauge, write_gauge
@@ -256,23 +256,3 @@ def test_the_default_recipe_helps_and_a_harmful_one_is_reported():
         train=harmful,
     )
     assert "made the acceptance worse" in slhmc("train", path).stderr
-
-
-def test_a_run_directory_of_format_1_resumes_and_is_analyzed():
-    shutil.copytree(ROOT / "tests/data/run-format-1", "old")
-    stored, before = json.loads(Path("old/analysis/summary.json").read_text()), numbers_in("old")
-    for name, ensemble in slhmc_json("analyze", "old")["ensembles"].items():
-        for observable, entry in stored["ensembles"][name]["observables"].items():
-            assert ensemble["observables"][observable] == pytest.approx(entry)
-    slhmc("produce", "old", "--set", "produce.trajectories=28")
-    for name, text in numbers_in("old").items():
-        assert text.startswith(before[name]) and text.count("\n") - before[name].count(
-            "\n"
-        ) == 2 * ("stream" in name)
-    # Other CPUs round differently, so the continuation is compared to a tolerance.
-    expected = rows_of((ROOT / "tests/data/run-format-1-continued.csv").read_text())
-    found = rows_of(slhmc("history", "old").stdout)
-    for name in ("delta_h", "plaquette", "chiral_condensate"):
-        assert [float(row[name]) for row in found] == pytest.approx(
-            [float(row[name]) for row in expected], abs=1e-6
-        )

@@ -5,13 +5,12 @@ import resource
 import shutil
 import signal
 import subprocess
-import sys
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pytest
-from setups import COMMAND, numbers_in, slhmc, slhmc_json, write_run
+from setups import COMMAND, MPIEXEC, needs_mpi, numbers_in, slhmc, slhmc_json, write_run
 
 from slhmc_cli.errors import Interrupted
 from slhmc_cli.execution.cluster import Cluster
@@ -21,8 +20,6 @@ from slhmc_cli.workflow.produce import produce
 from slhmc_cli.workflow.run import find_run
 
 LONG = ["--set", "produce.trajectories=1e9", "--algorithm", "hmc", "--jobs", 2]
-MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
-needs_mpi = pytest.mark.skipif(not MPIEXEC and not os.getenv("CI"), reason="no mpiexec")
 
 
 def wait_until(condition):
@@ -74,7 +71,7 @@ def test_stopping_at_any_point_of_any_stage(monkeypatch, fault, optimizer):
         "produce.save_every=2",
     ]
     path = write_run(Path("a.toml"), *settings, train=train, measure={"flow": {"times": [0.2]}})
-    produce(find_run(path, Path("calm")), Context(), Cluster(), jobs=1)
+    produce(find_run(path, Path("calm/a")), Context(), Cluster(), jobs=1)
     monkeypatch.setattr(chain, "_CHECKPOINT_SECONDS", 0)
     monkeypatch.setattr(chain, "_WORK_PER_SAVING", 0)
     countdown = 0
@@ -96,12 +93,12 @@ def test_stopping_at_any_point_of_any_stage(monkeypatch, fault, optimizer):
     for attempt in range(1, 500):
         countdown = attempt * (1 if fault == "kill" else 7)
         with suppress(Killed, Interrupted):
-            produce(find_run(path, Path("troubled")), Context(), Cluster(), jobs=1)
+            produce(find_run(path, Path("troubled/a")), Context(), Cluster(), jobs=1)
             break
     assert 10 < attempt < 499
     assert numbers_in("troubled") == numbers_in("calm")
     saved = [
-        {p.name: p.read_bytes() for p in Path(name).glob("slhmc/*1/configs/*")}
+        {p.name: p.read_bytes() for p in Path(name).glob("a/slhmc/*1/configs/*")}
         for name in ("calm", "troubled")
     ]
     assert saved[0] == saved[1] != {}

@@ -59,7 +59,7 @@ def _target_digest() -> str:
     in which they are saved. Two nodes that save at once can therefore take the same number.
     """
     target = cpu_target.target_context.codegen().magic_tuple()
-    versions = numba.__version__, llvmlite.__version__
+    versions = numba.__version__, llvmlite.__version__, int(numba.config.OPT)
     return hashlib.sha256(repr((target, versions)).encode()).hexdigest()[:12]
 
 

@@ -59,7 +59,7 @@ class Reading:
         is_off = distances > GROUP_TOLERANCE
         is_negated = distance_from_group(-matrices[is_off]) <= GROUP_TOLERANCE
         if not is_negated.all():
-            if not matrices[is_off][~is_negated].any():
+            if not np.count_nonzero(matrices[is_off][~is_negated]):
                 refuse_open(place(matrices))
             distances[is_off] *= ~is_negated
             raise InputError(

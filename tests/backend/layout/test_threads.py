@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from formulas import random_field
@@ -27,3 +29,16 @@ def test_a_trajectory_is_the_same_for_any_number_of_threads(colors):
         assert np.isfinite(proposal.delta_h)
         results.append((proposal, sampler.proposed_links.tobytes()))
     assert results[0] == results[1] == results[2]
+
+
+def test_the_number_of_threads_may_change_at_any_kernel(monkeypatch):
+    results, rng = [], np.random.default_rng(0)
+    for threads in (1, 3):
+        theory, _ = build("lattice.size=[8, 6, 4, 12]", threads=threads)
+        # Long stretches of one thread are recorded and replayed.
+        counts = iter(np.repeat(rng.integers(1, 4, 5000), rng.choice([1, 40], 5000)).tolist())
+        monkeypatch.setattr(theory.lattice.team, "available", partial(next, counts))
+        links = theory.lattice.pack(random_field((8, 6, 4, 12), 2))
+        sampler, generator = hybrid_monte_carlo(theory, theory.spec.md), np.random.default_rng(0)
+        results.append([sampler.propose(links, generator) for _ in range(5)])
+    assert results[0] == results[1]
