@@ -94,3 +94,33 @@ def test_the_pyerrors_example(every):
     ours, unit = found["ensembles"]["hmc"]["observables"]["plaquette"], 10.0 ** (2 - len(value))
     assert float(value) == pytest.approx(ours["value"], abs=unit)
     assert int(digits) * unit == pytest.approx(ours["error"], rel=0.1)
+
+
+def test_the_tutorial_as_a_student_follows_it():
+    page, outputs = (ROOT / "docs/tutorial.md").read_text(), ""
+    for language, block in re.findall(r"```(toml|sh)\n(.*?)```", page, re.DOTALL):
+        if language == "toml":
+            with Path("first.toml").open("a") as file:
+                file.write(block)
+        for line in block.splitlines() if language == "sh" else ():
+            result = slhmc(*line.removeprefix("slhmc ").split())
+            outputs += result.stdout + result.stderr
+    for name in re.findall(r"`(?:results/first/analysis/)?(\w+\.png)`", page):
+        assert Path("results/first/analysis", name).exists()
+    before, after = re.search(r"([\d.]+)\S* before training, ([\d.]+)", outputs).groups()
+    assert (float(before), float(after)) == pytest.approx((0.5, 0.8), abs=0.12)
+    value, digits = re.search(r"plaquette of \*\*(0\.\d{5})\((\d+)\)", page).groups()
+    for ensemble in slhmc_json("analyze")["ensembles"].values():
+        found, error = ensemble["observables"]["plaquette"], int(digits) * 1e-5
+        assert found["value"] == pytest.approx(float(value), abs=3.5 * np.hypot(error, found["error"]))
+        assert found["error"] == pytest.approx(error, rel=0.5)
+
+
+def test_every_link_in_the_docs_leads_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
+            path = page.parent / (target or page.name)
+            assert path.exists(), (page, target)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", path.read_text().lower(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles], (page, anchor)
