@@ -33,6 +33,11 @@ def _style(algorithm: str) -> tuple[str, str]:
     return _COLORS[index], _MARKERS[index]
 
 
+def _plain(name: str) -> str:
+    """Between two $, Matplotlib would read a column's name as a formula."""
+    return name.replace("$", r"\$")
+
+
 def _panels(count: int) -> tuple[Figure, list[Any]]:
     columns = min(count, 3)
     rows = -(-count // columns)
@@ -59,7 +64,7 @@ def _weights_figure(history: Columns) -> Figure:
     groups: dict[str, dict[str, Any]] = {}
     for name, values in history.items():
         if name.startswith(WEIGHT_PREFIX):
-            owner, _, weight = name.removeprefix(WEIGHT_PREFIX).partition(":")
+            owner, _, weight = _plain(name.removeprefix(WEIGHT_PREFIX)).partition(":")
             groups.setdefault(owner, {})[weight or owner] = values
     figure, panels = _panels(len(groups))
     for panel, (owner, weights) in zip(panels, groups.items(), strict=True):
@@ -127,7 +132,7 @@ def _series_figure(ensembles: Mapping[str, Ensemble], names: list[str], start: C
                 panel.set_title(algorithm.upper() + others)
             if name == names[-1]:
                 panel.set_xlabel("trajectory")
-        panels[0].set_ylabel(_LABELS.get(name, name), parse_math=False)
+        panels[0].set_ylabel(_plain(_LABELS.get(name, name)))
     return figure
 
 

@@ -121,9 +121,8 @@ class Claims:
             self.release(slot)
             if self._keeps(owner, rivals) and not wait:
                 return False
-            time.sleep(
-                random.uniform(0, _BEAT_SECONDS / 5)
-            )  # Or two could collide again and again.
+            # Without a random pause, two could collide again and again.
+            time.sleep(random.uniform(0, _BEAT_SECONDS / 5))
 
     def release(self, slot: int) -> None:
         with self._changing, suppress(OSError):

@@ -178,7 +178,7 @@ def find_run(path: Path, output: Path | None = None, overrides: Sequence[str] = 
     if not path_exists(path):
         raise InputError(f"there is no run file or run directory {path}")
     if output:
-        path_exists(output)
+        path_exists(output)  # It refuses a name that cannot be one.
     home = RunDirectory(path if path.is_dir() else path.parent)
     if path.is_dir() or (path == home.run_file and home.command_log.exists()):
         if not home.run_file.exists():
