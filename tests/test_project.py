@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import formulas as f
+import numpy as np
 import pytest
 from setups import ROOT, slhmc, slhmc_json, write_run
 
@@ -112,7 +113,9 @@ def test_the_tutorial_as_a_student_follows_it():
     value, digits = re.search(r"plaquette of \*\*(0\.\d{5})\((\d+)\)", page).groups()
     for ensemble in slhmc_json("analyze")["ensembles"].values():
         found, error = ensemble["observables"]["plaquette"], int(digits) * 1e-5
-        assert found["value"] == pytest.approx(float(value), abs=3.5 * np.hypot(error, found["error"]))
+        assert found["value"] == pytest.approx(
+            float(value), abs=3.5 * np.hypot(error, found["error"])
+        )
         assert found["error"] == pytest.approx(error, rel=0.5)
 
 
@@ -123,4 +126,7 @@ def test_every_link_in_the_docs_leads_somewhere():
             assert path.exists(), (page, target)
             if anchor:
                 titles = re.findall(r"^#+ (.*)", path.read_text().lower(), re.MULTILINE)
-                assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles], (page, anchor)
+                assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles], (
+                    page,
+                    anchor,
+                )
