@@ -5,12 +5,17 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ..sampling.warmup import is_stuck
+from ..spec.schema import RunSpec
+from ..storage.chainstore import Columns
 from .gamma import Series, gamma_method
 
 _SHORTEST_IN_TAU = 100
 _SHORTEST_STREAM_IN_TAU = 10
 # In standard deviations of a normal distribution: one false alarm in about 4,000.
 _DISAGREEMENT = 3.5
+# Version 0.1.0 went on from one.
+AFTER_A_STUCK_START = "the data comes from a stuck thermalization, and may be wrong"
 
 
 def stuck(series: Series) -> int | None:
@@ -71,3 +76,14 @@ def stuck_warnings(streams: Mapping[int, Series]) -> list[str]:
         for index, series in streams.items()
         if (length := stuck(series))
     ]
+
+
+def stuck_start(rows: Columns, spec: RunSpec) -> str | None:
+    """The evidence that a finished thermalization, with these rows, ended stuck."""
+    closing = spec.thermalize.closing
+    if not (closing and "delta_h" in rows and is_stuck(delta_h := rows["delta_h"][-closing:])):
+        return None
+    return (
+        f"at md.steps = {spec.md.steps:,} it accepted {rows['accepted'][-closing:].sum():.0f} of "
+        f"its last {closing} trajectories, with a median dH of {np.median(delta_h):.3g}"
+    )

@@ -1,12 +1,15 @@
 """The kept trajectories of one algorithm, read from a run directory."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..errors import RunError
 from ..spec.schema import RunSpec
 from ..storage.chainstore import BOOKKEEPING, WEIGHT_PREFIX, ChainStore, Columns
 from ..storage.rundir import RunDirectory
+from .diagnostics import AFTER_A_STUCK_START, stuck_start
 from .gamma import Series
 
 # Stands among the stream numbers for the trajectories made while training.
@@ -62,6 +65,9 @@ def read_ensemble(
     directory: RunDirectory, spec: RunSpec, algorithm: str, include_training: bool = False
 ) -> Ensemble:
     ensemble = Ensemble()
+    with suppress(RunError):  # Damage to the thermalization's rows must not hide the results.
+        if cause := stuck_start(directory.thermalize.columns(), spec):
+            ensemble.warnings.append(f"{AFTER_A_STUCK_START}: {cause}")
     for index, store in directory.streams(algorithm).items():
         ensemble.add(index, store, spec.produce.discard)
     if include_training and spec.train and spec.train.algorithm == algorithm == "slhmc":

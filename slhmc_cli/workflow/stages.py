@@ -10,11 +10,11 @@ from time import sleep
 
 import numpy as np
 
+from ..analysis.diagnostics import AFTER_A_STUCK_START, stuck_start
 from ..analysis.gamma import Estimate, gamma_method
 from ..analysis.notation import with_error
 from ..errors import InputError, RunError
 from ..execution.context import Context
-from ..sampling.warmup import is_stuck
 from ..spec.parts import UPDATES, learned_updates
 from ..storage.atomic import reporting_write_errors, write_text
 from ..storage.chainstore import ChainStore, Columns
@@ -80,35 +80,28 @@ class Stages:
                 from .thermalization import Thermalization
 
                 Thermalization(self.run, self.context).run(store, length, "thermalize")
-        if closing := self.run.spec.thermalize.closing:
-            self._judge_start(store.columns(), closing, is_new)
+        self._judge_start(store.columns(), is_new)
 
-    def _judge_start(self, rows: Columns, closing: int, is_new: bool) -> None:
+    def _judge_start(self, rows: Columns, is_new: bool) -> None:
         """Every later stage asks this, so repeating a command never gets past a stuck start."""
-        delta_h, accepted = rows["delta_h"][-closing:], rows["accepted"]
-        if is_stuck(delta_h):
-            cause = (
-                f"at md.steps = {self.run.spec.md.steps:,} it accepted "
-                f"{accepted[-closing:].sum():.0f} of its last {closing} trajectories, with a "
-                f"median dH of {np.median(delta_h):.3g}"
-            )
+        if cause := stuck_start(rows, self.run.spec):
             if self._directory.stages_with_data() <= {"thermalize"}:
                 raise self.run.stuck_start(
                     f"{cause}. Use more md.steps, a smaller md.length or a tighter md.tolerance; "
                     "if the plaquette was still drifting, more thermalize.trajectories may do"
                 )
-            self._reporter.warning(
-                f"this run's data comes from a stuck thermalization, and may be wrong: {cause}"
-            )
+            self._reporter.warning(f"{AFTER_A_STUCK_START}: {cause}")
             return
         with reporting_write_errors(self._directory.stuck_note):
             self._directory.stuck_note.unlink(missing_ok=True)
-        acceptance = accepted[len(accepted) // 2 :].mean()
-        if is_new and len(accepted) >= 20 and acceptance < _LOW_ACCEPTANCE:
-            self._reporter.warning(
-                f"only {acceptance:.0%} of the last thermalizing trajectories were accepted, "
-                "so the field may be far from equilibrium; use more md.steps"
-            )
+        accepted = rows.get("accepted", np.empty(0))
+        if is_new and len(accepted) >= 20:
+            acceptance = accepted[len(accepted) // 2 :].mean()
+            if acceptance < _LOW_ACCEPTANCE:
+                self._reporter.warning(
+                    f"only {acceptance:.0%} of the last thermalizing trajectories were accepted, "
+                    "so the field may be far from equilibrium; use more md.steps"
+                )
 
     def _weights_are_current(self) -> bool:
         """The seal ties weights.toml to a finished training, and shows if it is edited later."""

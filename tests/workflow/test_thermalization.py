@@ -102,7 +102,8 @@ def test_it_gives_up_when_no_step_helps():
 
 def test_data_that_version_0_1_0_made_after_a_stuck_start_opens_with_a_warning(monkeypatch):
     path = write_run(Path("a.toml"), "md.steps=1", "md.length=3", **QUENCHED)
-    monkeypatch.setattr(stages, "is_stuck", lambda _: False)
+    monkeypatch.setattr(stages, "stuck_start", lambda *_: None)
     produce(find_run(path), Context(), Cluster(), jobs=1)
     more = slhmc("produce", path, "--set", "produce.trajectories=70")
     assert "comes from a stuck thermalization" in more.stderr
+    assert "comes from a stuck thermalization" in slhmc_json("analyze")["warnings"][0]
