@@ -186,6 +186,7 @@ def status(
     run: RunArgument = None, format: FormatOption = Format.table, output: Output = None
 ) -> None:
     """How far a run has got, and what to type next."""
+    from ..storage.atomic import read_text
     from ..workflow import results
     from .progress import duration
 
@@ -209,7 +210,7 @@ def status(
         advice = "A command is working on this run; `slhmc analyze` shows the results so far."
     elif state["diverged"] or state["stuck"]:
         note = found.directory.stuck_note if state["stuck"] else found.directory.divergence_note
-        advice = note.read_text(encoding="utf-8", errors="surrogateescape").strip()
+        advice = read_text(note).strip()
     table = Table(
         ["stage", "trajectories", "acceptance", "core time left"], rows, state["directory"]
     )

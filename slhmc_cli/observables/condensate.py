@@ -5,7 +5,7 @@ from numpy.random import Generator
 
 from ..backend.groups.group import Field
 from ..quarks.solver import Solver
-from .meter import Apparatus, Meter
+from .meter import Apparatus, QuarkMeter
 
 
 def trace_estimate(solver: Solver, mass: float, noise: Field) -> float:
@@ -23,14 +23,10 @@ def trace_estimates(solver: Solver, mass: float, count: int, generator: Generato
     return estimates
 
 
-class CondensateMeter(Meter):
+class CondensateMeter(QuarkMeter):
     def __init__(self, apparatus: Apparatus, vectors: int) -> None:
-        assert apparatus.quarks
-        self._quarks, self._generator, self._vectors = (
-            apparatus.quarks,
-            apparatus.generator,
-            vectors,
-        )
+        super().__init__(apparatus)
+        self._vectors = vectors
         suffixes = ["", *self._quarks.suffixes] + ["_squared"] * (vectors > 1)
         self.columns = [f"chiral_condensate{suffix}" for suffix in suffixes]
 

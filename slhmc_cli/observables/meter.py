@@ -52,3 +52,11 @@ class Meter(ABC):
 
     @abstractmethod
     def __call__(self, links: Field) -> Sequence[float]: ...
+
+
+class QuarkMeter(Meter):
+    """For a row of the table that `needs_quarks`."""
+
+    def __init__(self, apparatus: Apparatus) -> None:
+        assert apparatus.quarks
+        self._quarks, self._generator = apparatus.quarks, apparatus.generator

@@ -5,7 +5,7 @@ from numpy.random import Generator
 
 from ..backend.groups.group import Field
 from ..quarks.solver import Solver
-from .meter import Apparatus, Meter
+from .meter import Apparatus, QuarkMeter
 
 
 def pion_correlator(solver: Solver, mass: float, source: tuple[int, ...]) -> Field:
@@ -28,14 +28,10 @@ def random_even_site(size: tuple[int, ...], generator: Generator) -> tuple[int, 
     return tuple(site.tolist())
 
 
-class PionMeter(Meter):
+class PionMeter(QuarkMeter):
     def __init__(self, apparatus: Apparatus, sources: int) -> None:
-        assert apparatus.quarks
-        self._quarks, self._generator, self._sources = (
-            apparatus.quarks,
-            apparatus.generator,
-            sources,
-        )
+        super().__init__(apparatus)
+        self._sources = sources
         times = range(apparatus.lattice.size[3])
         self.columns = [f"pion{tag}_t{t}" for tag in self._quarks.suffixes or [""] for t in times]
 

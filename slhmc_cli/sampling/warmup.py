@@ -28,8 +28,8 @@ def closing_length(tested: int) -> int:
 
 
 def is_stuck(delta_h: NDArray[np.float64]) -> bool:
-    """From the closing trajectories. The fewer they are, the worse they have to be."""
-    for tail in (delta_h, delta_h[len(delta_h) // 2 :]) if len(delta_h) else ():
+    """From one or more closing trajectories. The fewer they are, the worse they have to be."""
+    for tail in (delta_h, delta_h[len(delta_h) // 2 :]):
         limit = _LOWEST_ACCEPTANCE ** max(1, _TRUSTED_COUNT / len(tail))
         if np.exp(-np.maximum(tail, 0)).mean() < limit:
             return True

@@ -50,3 +50,8 @@ def replacing(path: Path, backup: Path | None = None, locked: bool = False) -> I
 def write_text(path: Path, text: str, locked: bool = False) -> None:
     with replacing(path, locked=locked) as file:
         file.write(text.encode("utf-8", "surrogateescape"))
+
+
+def read_text(path: Path) -> str:
+    """What `write_text` wrote, even a path in it that is not UTF-8."""
+    return path.read_text(encoding="utf-8", errors="surrogateescape")

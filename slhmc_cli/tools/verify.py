@@ -15,7 +15,7 @@ from ..network.weights import Parameter
 from ..sampling.hmc import draw_momenta, kinetic_energy
 from ..sampling.integrator import ORDERS, Integrator, TimeScale
 from ..sampling.starts import random_links
-from ..storage.gaugefiles.field import dagger
+from ..storage.gaugefiles.field import dagger, distance_from_group
 
 
 def _random_algebra(lattice: Lattice, generator: Generator) -> Field:
@@ -44,9 +44,7 @@ def covariance_error(
 
 
 def unitarity_error(lattice: Lattice, links: Field) -> float:
-    matrices = lattice.unpack(links)
-    unitarity = np.abs(dagger(matrices) @ matrices - np.eye(lattice.colors)).max()
-    return float(np.maximum(unitarity, np.abs(np.linalg.det(matrices) - 1).max()))
+    return float(distance_from_group(lattice.unpack(links)).max())
 
 
 def invariance_error(

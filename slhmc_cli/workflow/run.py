@@ -73,7 +73,7 @@ class Run:
             f"{change} would mix them. Use --output NEW_DIR for a separate run, {way_out}"
         )
 
-    def stuck_start(self, cause: str) -> RunError:
+    def note_stuck_start(self, cause: str) -> RunError:
         """The note that this leaves lets the user change the settings in the same directory."""
         message = f"thermalization is stuck, so the field is not in equilibrium: {cause}"
         write_text(self.directory.stuck_note, message + "\n")

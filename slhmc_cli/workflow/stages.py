@@ -16,7 +16,7 @@ from ..analysis.notation import with_error
 from ..errors import InputError, RunError
 from ..execution.context import Context
 from ..spec.parts import UPDATES, learned_updates
-from ..storage.atomic import reporting_write_errors, write_text
+from ..storage.atomic import read_text, reporting_write_errors, write_text
 from ..storage.chainstore import ChainStore, Columns
 from ..storage.locks import THERMALIZE, TRAIN, Locks, stream_slot
 from ..storage.weightsfile import write_weights
@@ -86,7 +86,7 @@ class Stages:
         """Every later stage asks this, so repeating a command never gets past a stuck start."""
         if cause := stuck_start(rows, self.run.spec):
             if self._directory.stages_with_data() <= {"thermalize"}:
-                raise self.run.stuck_start(
+                raise self.run.note_stuck_start(
                     f"{cause}. Use more md.steps, a smaller md.length or a tighter md.tolerance; "
                     "if the plaquette was still drifting, more thermalize.trajectories may do"
                 )
@@ -124,11 +124,7 @@ class Stages:
     def _fit(self, steps: int) -> None:
         directory, spec = self._directory, self.run.spec
         if directory.divergence_note.exists():
-            raise RunError(
-                directory.divergence_note.read_text(
-                    encoding="utf-8", errors="surrogateescape"
-                ).strip()
-            )
+            raise RunError(read_text(directory.divergence_note).strip())
         if not directory.train.is_complete(steps):
             with reporting_write_errors(directory.validation.folder):
                 directory.validation.remove()

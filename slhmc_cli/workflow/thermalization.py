@@ -48,7 +48,7 @@ class Thermalization(Chain):
     def _use_step(self, halvings: int, number: int) -> None:
         md = self.theory.spec.md.refined(halvings)
         if halvings > MOST_HALVINGS or md.drifts > MOST_DRIFTS:
-            raise self._run.stuck_start(
+            raise self._run.note_stuck_start(
                 f"by trajectory {number - 1:,} even the shortest step allowed is rejected. "
                 "Run `slhmc check`; if that passes, use more md.steps or a smaller md.length"
             )
