@@ -66,6 +66,17 @@ class Plaquette(Loop):
         staples.plaquette_pullback(self.lattice, out, links, gradient, weight, 0)
 
 
+class Rectangle(Loop):
+    degree = 5
+
+    def add_staples(self, out: Field, links: Field, weight: float) -> None:
+        staples.rectangle(self.lattice, out, links, *self.lattice.scratch_pair(), weight)
+
+    def add_pullback(self, out: Field, links: Field, gradient: Field, weight: float) -> None:
+        work = self.lattice.scratch_pair(2)
+        staples.rectangle_pullback(self.lattice, out, links, gradient, *work, weight)
+
+
 class PathLoop(Loop):
     """Any closed path; with `symmetrize`, all its rotations and reflections."""
 
@@ -109,7 +120,8 @@ def make_loop(
         return PathLoop(lattice, *custom[name])
     if name in POLYAKOV_DIRECTIONS:
         return Polyakov(lattice, POLYAKOV_DIRECTIONS[name])
-    return Plaquette(lattice) if name == "plaquette" else PathLoop(lattice, NAMED_PATHS[name])
+    own_kernel = {"plaquette": Plaquette, "rectangle": Rectangle}.get(name)
+    return own_kernel(lattice) if own_kernel else PathLoop(lattice, NAMED_PATHS[name])
 
 
 class LoopSum:

@@ -10,11 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend import pointwise
+from ..actions.charge import CloverCharge
 from ..backend.groups.group import Field
-from ..backend.kernels import staples
 from ..backend.layout.lattice import Lattice
-from ..network.loops import make_loop, plain_path_table
+from ..network.loops import make_loop
 from ..network.stout import Flow
 from ..network.weights import Weights
 from .meter import Apparatus, Meter
@@ -23,8 +22,6 @@ FLOW_WEIGHTS = {
     "wilson": {"plaquette": 1.0},
     "symanzik": {"plaquette": 5 / 3, "rectangle": -1 / 12},
 }
-# Planes in the same position are dual to each other.
-_PLANES = [(0, 3), (1, 3), (2, 3)], [(1, 2), (2, 0), (0, 1)]
 
 
 @dataclass(frozen=True)
@@ -35,26 +32,9 @@ class Clover:
 
 
 def clover(lattice: Lattice, links: Field) -> Clover:
-    leaves, unit = lattice.scratch("staples"), lattice.unit_links()
-    electric, magnetic = fields = lattice.new_algebra(), lattice.new_algebra()
-    for planes, field in zip(_PLANES, fields, strict=True):
-        paths = []
-        for slot, (mu, nu) in enumerate(planes):
-            leaf = (mu, nu, mu + 4, nu + 4)
-            paths += [(slot, leaf[k:] + leaf[:k]) for k in range(4)]
-        leaves.fill(0.0)
-        staples.paths(lattice, leaves, links, plain_path_table(paths), 0.25)
-        # At unit links this kick leaves the components of TA(leaves).
-        pointwise.kick(lattice, field, leaves, unit, -2.0)
-
-    def minus_trace(left: Field, right: Field) -> float:
-        return 0.5 * pointwise.algebra_dot(lattice, left, right)
-
-    return Clover(
-        minus_trace(electric, electric) / lattice.volume,
-        minus_trace(magnetic, magnetic) / lattice.volume,
-        minus_trace(electric, magnetic) / (4 * math.pi**2),
-    )
+    action = CloverCharge(lattice)
+    charge = action.value(links)
+    return Clover(*action.energies(), charge)
 
 
 def along_flow(

@@ -24,7 +24,7 @@ from .values import (
 FORMAT = 1
 MOST_COLORS, MOST_LAYERS, MOST_STREAMS, MOST_SPECIES, LONGEST_EXTENT = 8, 64, 4096, 8, 1024
 MOST_DRIFTS = 10**6
-RECTANGLE_COEFFICIENTS = {"wilson": 0.0, "symanzik": -1 / 12, "iwasaki": -0.331}
+RECTANGLE_COEFFICIENTS = {"wilson": 0.0, "symanzik": -1 / 12, "iwasaki": -0.331, "dbw2": -1.4088}
 
 _mass = number(1e-6, 1e3)
 _order = integer(1, 48)

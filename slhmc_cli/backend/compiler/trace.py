@@ -29,6 +29,7 @@ LANES = {"4": 4, "8": 8}.get(os.environ.get("SLHMC_LANES", ""), 8 if _has_avx512
 _PERMUTES_FREELY = LANES == 8 and _has_avx512()
 I32, I64, DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 VECTOR, SINGLES = ir.VectorType(DOUBLE, LANES), ir.VectorType(ir.FloatType(), 2 * LANES)
+WORDS = ir.VectorType(I64, LANES)
 # Fused multiply-add is allowed but, unlike under full fast-math, NaN stays detectable.
 _FLAGS = ("contract", "nsz")
 
@@ -46,26 +47,26 @@ def emitting_into(target: Any) -> Iterator[None]:
 
 
 class Value:
-    """An integer, a real number, or a real number for each lane; mixed operands are widened."""
+    """An integer or a real number, or one for each lane; mixed operands are widened."""
 
     def __init__(self, llvm: Any) -> None:
         self.llvm = llvm
 
     @property
     def is_integer(self) -> bool:
-        return isinstance(self.llvm.type, ir.IntType)
+        return _is_integer(self.llvm.type)
 
     def _arithmetic(self, other: Any, integer: str, real: str) -> Any:
         if not isinstance(other, Value | int | float):
             return NotImplemented
         left, right = _common(self, other)
-        if isinstance(left.type, ir.IntType):
+        if _is_integer(left.type):
             return Value(getattr(builder(), integer)(left, right))
         return Value(getattr(builder(), real)(left, right, flags=_FLAGS))
 
     def _compare(self, operator: str, other: Number) -> Value:
         left, right = _common(self, other)
-        if isinstance(left.type, ir.IntType):
+        if _is_integer(left.type):
             return Value(builder().icmp_signed(operator, left, right))
         return Value(builder().fcmp_ordered(operator, left, right))
 
@@ -105,6 +106,13 @@ class Value:
     def __rshift__(self, other: int) -> Value:
         return self._arithmetic(other, "lshr", "")
 
+    def __or__(self, other: Number) -> Value:
+        return self._arithmetic(other, "or_", "")
+
+    def reinterpreted(self, kind: Any) -> Value:
+        """The same bits as another type."""
+        return Value(builder().bitcast(self.llvm, kind))
+
     def __lt__(self, other: Number) -> Value:
         return self._compare("<", other)
 
@@ -128,6 +136,10 @@ def _is(number: Any, constant: int) -> bool:
     return isinstance(number, int | float) and number == constant
 
 
+def _is_integer(kind: Any) -> bool:
+    return isinstance(getattr(kind, "element", kind), ir.IntType)
+
+
 def _common(*numbers: Number) -> list[Any]:
     kinds = [number.llvm.type for number in numbers if isinstance(number, Value)]
     if not kinds:
@@ -139,7 +151,8 @@ def _common(*numbers: Number) -> list[Any]:
 def _widen(number: Number, kind: Any) -> Any:
     is_vector = isinstance(kind, ir.VectorType)
     if not isinstance(number, Value):
-        return ir.Constant(kind, [float(number)] * kind.count if is_vector else number)
+        lane = number if _is_integer(kind) else float(number)
+        return ir.Constant(kind, [lane] * kind.count if is_vector else number)
     if number.llvm.type == kind:
         return number.llvm
     scalar = number.llvm

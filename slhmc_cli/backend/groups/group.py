@@ -6,13 +6,23 @@ is stored as its N² − 1 components π in i π^a T^a, with tr T^a T^b = δ/2.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..compiler.elements import Cell, Element, value_of
-from ..compiler.trace import Value, Variable, across_lanes, choose, larger, loop, repeat_while
+from ..compiler.trace import (
+    Memory,
+    Value,
+    Variable,
+    across_lanes,
+    choose,
+    larger,
+    loop,
+    repeat_while,
+)
 
 Field = NDArray[np.float64]
 Matrices = NDArray[np.complex128]
@@ -87,6 +97,15 @@ class Group(ABC):
     @abstractmethod
     def project_pullback(self, matrix: Any, projected: Any, gradient: Any) -> Any:
         """The gradient for z, given N(z) and the gradient TA(N̄ N†) in the algebra."""
+
+    @abstractmethod
+    def turn_in_subgroups(
+        self, link: Any, staples: Any, pairs: Memory, turn: Callable[[Any, Value], Any]
+    ) -> Any:
+        """U ← r U for the SU(2) subgroup of each pair of rows in turn (Cabibbo and Marinari).
+
+        `turn(w, k)` gives the quaternion r for pair k, where Re tr r U C† = Re(r w) + constant.
+        """
 
     @abstractmethod
     def pack_links(self, matrices: Matrices) -> Field:

@@ -6,13 +6,14 @@ of one, so every product is the same 16 multiply-adds.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from math import factorial
 from typing import Any
 
 import numpy as np
 
 from ..compiler.elements import Element, apply_linear
-from ..compiler.trace import Value, choose, sqrt, vector
+from ..compiler.trace import Memory, Value, choose, sqrt, vector
 from .group import TAYLOR_DEGREE, Field, Group, Matrices
 
 _SMALLEST_NORM = 1e-12
@@ -75,6 +76,11 @@ class SU2(Group):
 
     def project_pullback(self, matrix: Any, projected: Any, gradient: Any) -> Quaternion:
         return (gradient @ projected) * (1.0 / matrix.dot(projected))
+
+    def turn_in_subgroups(
+        self, link: Any, staples: Any, pairs: Memory, turn: Callable[[Any, Value], Any]
+    ) -> Quaternion:
+        return turn((link @ staples.dagger) * 2.0, pairs[0]) @ link
 
     def pack_links(self, matrices: Matrices) -> Field:
         return self.pack_vectors(matrices[..., 0])

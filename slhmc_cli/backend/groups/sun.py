@@ -1,5 +1,6 @@
 """SU(N) for N ≥ 3, as full complex matrices."""
 
+from collections.abc import Callable
 from itertools import combinations, product
 from math import factorial
 from typing import Any
@@ -8,18 +9,22 @@ import numpy as np
 
 from ..compiler.elements import Cell, Dual, Element, apply_linear, value_of
 from ..compiler.trace import (
+    VECTOR,
+    Memory,
     Value,
     Variable,
     across_lanes,
     choose,
     lane_by_lane,
     larger,
+    loop,
     repeat_while,
     sqrt,
     vector,
 )
 from .group import TAYLOR_DEGREE, Field, Group, Matrices
 from .matrix import Complex, Matrix, sum_of_products
+from .su2 import Quaternion
 
 # A step multiplies a small singular value by 1.5, so this reaches condition numbers of 1e12.
 _MOST_POLAR_STEPS = 75
@@ -151,6 +156,26 @@ class SUN(Group):
         unitary = self._times(projected, (real * scale, imaginary * scale))
         # V is the gradient of the nuclear norm, so its Jacobian is its own transpose.
         return self._polar(Dual(matrix, gradient @ unitary))[0].tangent
+
+    def turn_in_subgroups(
+        self, link: Any, staples: Any, pairs: Memory, turn: Callable[[Any, Value], Any]
+    ) -> Matrix:
+        n, size = self.colors, self.link_size
+        turned, product = Memory.on_stack(VECTOR, size), Memory.on_stack(VECTOR, size)
+        link.store(turned)
+        (link @ staples.dagger).store(product)
+        for k in loop(0, len(self._pairs)):
+            rows = pairs[2 * k], pairs[2 * k + 1]
+            a, b, c, d = (Matrix.load(product, size).entry(i, j) for i in rows for j in rows)
+            part = Quaternion([a[0] + d[0], b[1] + c[1], b[0] - c[0], a[1] - d[1]])
+            r0, r1, r2, r3 = turn(part, k).parts
+            block = [(r0, r3), (r2, r1)], [(-r2, r1), (r0, -r3)]
+            for memory, column in ((memory, j) for memory in (turned, product) for j in range(n)):
+                old = [Matrix.load(memory, size).entry(i, column) for i in rows]
+                for i, factors in zip(rows, block, strict=True):
+                    at = memory + (i * n + column) * 2
+                    at[0], at[1] = sum_of_products(zip(factors, old, strict=True))
+        return Matrix.load(turned, size)
 
     def pack_links(self, matrices: Matrices) -> Field:
         return self.pack_vectors(matrices).reshape(*matrices.shape[:-2], -1)

@@ -8,7 +8,7 @@ formula on dual numbers, gathered site by site, at under three times the cost fo
 from collections.abc import Callable
 from typing import Any, cast
 
-from ..compiler.elements import Cell, Dual
+from ..compiler.elements import Cell, Dual, value_of
 from ..compiler.trace import Memory, Number, Value, Variable, loop, when
 from ..layout.grid import Grid, Place
 from .launch import kernel
@@ -84,6 +84,72 @@ def plaquette_pullback(
     grid: Grid, out: Links, links: Links, gradient: Links, weight: Real, accumulate: Integer
 ) -> None:
     _plaquette(grid, out, _dual(links, gradient), weight, accumulate)
+
+
+class _Work:
+    """A field that a kernel keeps for itself. With tangents, it is two fields end to end."""
+
+    def __init__(self, grid: Grid, field: Links, is_dual: bool) -> None:
+        self._field, self._tangents = field, grid.sites * 4 if is_dual else None
+
+    def at(self, place: Place, direction: Value) -> Any:
+        value = self._field.at(place, direction)
+        if self._tangents is None:
+            return value
+        return Dual(value, self._field.at(place, direction + self._tangents))
+
+    def __setitem__(self, index: Value, item: Any) -> None:
+        self._field[index] = value_of(item)
+        if self._tangents is not None:
+            self._field[index + self._tangents] = item.tangent
+
+
+def _rectangle(
+    grid: Grid, out: Links, link: Reader, double: _Work, wide: _Work, weight: Value
+) -> None:
+    """From products of two links in a row: 27 multiplications a link in place of 72."""
+    for here, mu in grid.each_site_and_direction():
+        double[here.site * 4 + mu] = link(here, mu) @ link(grid.step(here, mu), mu)
+    for here, mu in grid.each_site_and_direction():
+        index, ahead = here.site * 4 + mu, grid.step(here, mu)
+        far = grid.step(ahead, mu)
+        # The staples of this link and the next together, and those that are two links tall.
+        flat, tall = Cell(link(here, mu) * 0.0), Cell(_wanted(link(here, mu)) * 0.0)
+        for turn in loop(1, 4):
+            nu = (mu + turn) & 3
+            up, down = grid.step(here, nu), grid.step(here, nu + 4)
+            flat.add(link(here, nu) @ (double.at(up, mu) @ link(far, nu).dagger))
+            corner = double.at(down, mu) @ link(grid.step(far, nu + 4), nu)
+            flat.add(link(down, nu).dagger @ corner)
+            up, down = grid.step(up, nu), grid.step(down, nu + 4)
+            tall.add(_wanted(double.at(here, nu) @ (link(up, mu) @ double.at(ahead, nu).dagger)))
+            corner = link(down, mu) @ double.at(grid.step(down, mu), nu)
+            tall.add(_wanted(double.at(down, nu).dagger @ corner))
+        wide[index] = flat.get()
+        out[index] = (
+            out[index] + (tall.get() + _wanted(flat.get() @ link(ahead, mu).dagger)) * weight
+        )
+    for here, mu in grid.each_site_and_direction():
+        index, behind = here.site * 4 + mu, grid.step(here, mu + 4)
+        out[index] = out[index] + _wanted(link(behind, mu).dagger @ wide.at(behind, mu)) * weight
+
+
+@kernel
+def rectangle(
+    grid: Grid, out: Links, links: Links, first: Links, second: Links, weight: Real
+) -> None:
+    """out += weight · (the 18 rectangle staples). `first` and `second` are working memory."""
+    _rectangle(
+        grid, out, _plain(links), _Work(grid, first, False), _Work(grid, second, False), weight
+    )
+
+
+@kernel
+def rectangle_pullback(
+    grid: Grid, out: Links, links: Links, gradient: Links, first: Links, second: Links, weight: Real
+) -> None:
+    link = _dual(links, gradient)
+    _rectangle(grid, out, link, _Work(grid, first, True), _Work(grid, second, True), weight)
 
 
 def _path_product(walker: _Walker, link: Reader, steps: Memory, length: Value) -> Any:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from numba import types
 
 from ..compiler.elements import Element
-from ..compiler.trace import DOUBLE, I64, SINGLES, VECTOR, Memory, Number, Value
+from ..compiler.trace import DOUBLE, I64, SINGLES, VECTOR, WORDS, Memory, Number, Value
 from ..groups.group import Group
 from ..layout.grid import Place
 
@@ -30,6 +30,12 @@ class LinkReals(Memory):
     """One real number a link: [site, direction, lane]."""
 
     numba_type, item = types.float64[:, :, ::1], VECTOR
+
+
+class LinkIntegers(Memory):
+    """One integer a link: [site, direction, lane]."""
+
+    numba_type, item = types.int64[:, :, ::1], WORDS
 
 
 class ElementField:

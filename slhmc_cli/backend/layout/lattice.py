@@ -76,6 +76,10 @@ class Lattice:
             self._scratch[name, stack] = self.new_links(stack)
         return self._scratch[name, stack]
 
+    def scratch_pair(self, stack: int = 1) -> tuple[Field, Field]:
+        """Two such fields for a kernel's own use, of which nothing outlasts the call."""
+        return self.scratch("first of a pair", stack), self.scratch("second of a pair", stack)
+
     def to_lanes(self, by_point: Any) -> Any:
         """[point, ...] to [site, ..., lane]."""
         result = aligned_zeros(self.sites, *by_point.shape[1:], LANES, dtype=by_point.dtype)

@@ -1,0 +1,43 @@
+"""Classes of links that share no loop of the gauge action, and so can be updated together.
+
+A class depends on coordinates alone. Where the extents allow, it repeats after half the lattice,
+so that all lanes of a site are in one class and no lane of a vector is wasted.
+"""
+
+import numpy as np
+
+from .lanes import Indices
+
+
+def _distinct_within_two(extent: int) -> Indices:
+    """Labels along one axis, different for points one or two steps apart."""
+    period = extent // 2 if extent >= 6 else extent
+    fours = period // 4 if period % 4 == 0 else period % 3
+    runs = [5] if period == 5 else [4] * fours + [3] * ((period - 4 * fours) // 3)
+    return np.resize(np.concatenate([np.arange(run) for run in runs]), extent)
+
+
+def _distinct_neighbours(extent: int) -> Indices:
+    period = extent // 2 if extent >= 6 else extent
+    labels = np.arange(period) % 2
+    labels[-1] += 2 * (period % 2)
+    return np.resize(labels, extent)
+
+
+def link_classes(size: tuple[int, ...], coordinates: Indices, rectangles: bool) -> Indices:
+    """[direction, ...] of coordinates to [μ, ...] of class numbers, which count from 0.
+
+    Two links along μ share a plaquette if they are ±ν apart, and a rectangle if they are ±μ, ±ν,
+    ±2ν or ±μ ± ν apart. Rectangles need extents of at least 4.
+    """
+    if not rectangles:
+        return np.array([2 * mu + coordinates.sum(axis=0) % 2 for mu in range(4)])
+    across = [_distinct_within_two(extent)[x] for extent, x in zip(size, coordinates, strict=True)]
+    classes, count = [], 0
+    for mu in range(4):
+        others = across[:mu] + across[mu + 1 :]
+        modulus = max(labels.max() for labels in others) + 1
+        along = _distinct_neighbours(size[mu])[coordinates[mu]]
+        classes.append(count + along * modulus + sum(others) % modulus)
+        count += (along.max() + 1) * modulus
+    return np.array(classes)
