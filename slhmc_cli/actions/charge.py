@@ -46,6 +46,10 @@ class NetworkCharge(Action):
     def __init__(self, lattice: Lattice, network: Network, scale: Parameter) -> None:
         self.lattice, self.network, self.scale = lattice, network, scale
         self._clover = CloverCharge(lattice)
+        self.parameters: dict[str, Parameter] = {
+            f"layer{index}": layer.weights for index, layer in enumerate(network.layers, 1)
+        }
+        self.parameters["scale"] = scale
 
     def value(self, links: Field) -> float:
         return self.scale.values.item() * self._clover.value(self.network.forward(links))

@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..errors import RunError
-from ..spec.schema import RunSpec
-from ..storage.chainstore import BOOKKEEPING, WEIGHT_PREFIX, ChainStore, Columns
+from ..spec.parts import UPDATES
+from ..spec.schema import BiasSpec, RunSpec
+from ..storage.chainstore import BIAS_COLUMNS, BOOKKEEPING, WEIGHT_PREFIX, ChainStore, Columns
 from ..storage.rundir import RunDirectory
+from ..storage.weightsfile import read_bias
 from .diagnostics import AFTER_A_STUCK_START, stuck_start
 from .gamma import Series
 
@@ -21,6 +23,8 @@ class Ensemble:
     streams: dict[int, Columns] = field(default_factory=dict)
     seconds: float = 0.0
     warnings: list[str] = field(default_factory=list)
+    # Of a biased or tempered chain.
+    bias: BiasSpec | None = None
 
     @property
     def trajectories(self) -> int:
@@ -29,9 +33,24 @@ class Ensemble:
     @property
     def observables(self) -> list[str]:
         names = next(iter(self.streams.values()))
-        return [
-            n for n in names if n not in (*BOOKKEEPING, "loss") and not n.startswith(WEIGHT_PREFIX)
-        ]
+        others = (*BOOKKEEPING, *BIAS_COLUMNS, "loss")
+        return [n for n in names if n not in others and not n.startswith(WEIGHT_PREFIX)]
+
+    @property
+    def flow_times(self) -> list[str]:
+        """Ascending, as the columns spell them."""
+        return [n.removeprefix("charge_t") for n in self.observables if n.startswith("charge_t")]
+
+    def weights(self, name: str) -> list[Series] | None:
+        """For each of `series(name)`, with a mean of 1 overall; None for an unweighted chain."""
+        if not all("log_weight" in columns for columns in self.streams.values()):
+            return None
+        rows = (self.streams[index] for index in self.series(name))
+        logarithms = [columns["log_weight"][~np.isnan(columns[name])] for columns in rows]
+        largest = max(series.max() for series in logarithms)
+        weights = [np.exp(series - largest) for series in logarithms]
+        mean = np.concatenate(weights).mean()
+        return [series / mean for series in weights]
 
     def series(self, name: str) -> dict[int, Series]:
         """By stream, without the trajectories on which nothing was measured."""
@@ -57,8 +76,16 @@ class Ensemble:
             )
         if not columns or not (kept := columns["trajectory"] > discard).any():
             return
-        self.streams[index] = {name: values[kept] for name, values in columns.items()}
+        self.add_rows(index, {name: values[kept] for name, values in columns.items()})
         self.seconds += progress.seconds / max(progress.done, 1) * int(kept.sum())
+
+    def add_rows(self, index: int, columns: Columns) -> None:
+        squares = {
+            name.replace("charge", "charge_squared"): values**2
+            for name, values in columns.items()
+            if name.startswith("charge_t")
+        }
+        self.streams[index] = columns | squares
 
 
 def read_ensemble(
@@ -72,4 +99,6 @@ def read_ensemble(
         ensemble.add(index, store, spec.produce.discard)
     if include_training and spec.train and spec.train.algorithm == algorithm == "slhmc":
         ensemble.add(TRAINING_STREAM, directory.train, 0)
+    if UPDATES[algorithm].biased and ensemble.streams:
+        ensemble.bias = read_bias(directory.bias_file)
     return ensemble

@@ -39,8 +39,12 @@ def _autocovariance(deviations: Sequence[Series]) -> Series:
     return sums / counts
 
 
-def gamma_method(streams: Sequence[Series]) -> Estimate:
-    """Deviations are taken from the common mean, so streams that differ enlarge the error."""
+def gamma_method(streams: Sequence[Series], slow_window: int = 0) -> Estimate:
+    """Deviations are taken from the common mean, so streams that differ enlarge the error.
+
+    Fast noise can close the window before a slow mode shows. Where such a mode is known, the sum
+    goes on to `slow_window`, if that gives more.
+    """
     everything = np.concatenate(streams)
     count, mean = len(everything), float(everything.mean())
     if count < 2:
@@ -55,7 +59,9 @@ def gamma_method(streams: Sequence[Series]) -> Estimate:
     # The first window at which the bias of stopping falls below the noise of going on.
     enough = np.exp(-windows / slowest) * np.sqrt(windows * count) < slowest
     enough[0], enough[-1] = False, True
-    window = int(np.argmax(enough))
+    window, longer = int(np.argmax(enough)), min(slow_window, len(gamma) - 1)
+    if longer > window and running[longer] > running[window]:
+        window = longer
     tau_int = running[window] * (1 + (2 * window + 1) / count) / (1 + 1 / count)
     error = unit * math.sqrt(2 * tau_int * gamma[0] * (1 + 1 / count) / count)
     tau_error = 2 * running[window] * math.sqrt(abs(window + 0.5 - running[window]) / count)

@@ -8,13 +8,17 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..actions.potential import WALL_GAP, Potential
 from ..spec.parts import UPDATES
+from ..spec.schema import BiasSpec
 from ..storage.atomic import replacing
 from ..storage.chainstore import WEIGHT_PREFIX, Columns
 from ..storage.rundir import RunDirectory
+from ..storage.weightsfile import read_bias
 from .ensemble import Ensemble
-from .gamma import gamma_method
-from .jackknife import automatic_bin_size, jackknife
+from .estimators import Estimator, weighted_jackknife
+from .jackknife import automatic_bin_size
+from .sectors import EXPLORE, FLATTEN, VALIDATE
 
 _LABELS = {
     "plaquette": "plaquette",
@@ -84,17 +88,26 @@ def _histogram_figure(ensembles: Mapping[str, Ensemble], names: list[str]) -> Fi
         for algorithm, streams in data.items():
             if not streams:
                 continue
-            size = automatic_bin_size(streams, gamma_method(streams).tau_int)
+            ensemble = ensembles[algorithm]
+            size = automatic_bin_size(streams, Estimator(ensemble).estimate(name)[0].tau_int)
             bins = [np.digitize(series, edges[1:-1]) for series in streams]
-            results = [jackknife([(b == k) / width for b in bins], size) for k in range(_BINS)]
+            weights = ensemble.weights(name)
+            results = [
+                weighted_jackknife([(b == k) / width for b in bins], weights, size)
+                for k in range(_BINS)
+            ]
             density, errors = np.array([(value, error or 0.0) for value, error in results]).T
             color, marker = _style(algorithm)
-            offset = 0.24 * (sorted(data).index(algorithm) - (len(data) - 1) / 2)
+            offset = min(0.24, 0.8 / len(data)) * (
+                sorted(data).index(algorithm) - (len(data) - 1) / 2
+            )
             panel.stairs(density, edges, color=color, alpha=0.4)
             centres = edges[:-1] + (0.5 + offset) * width
             style = {"color": color, "markersize": 3, "label": algorithm.upper()}
             panel.errorbar(centres, density, errors, fmt=marker, **style)
-        panel.set(xlabel=_LABELS[name], ylabel="probability density")
+        panel.set(xlabel=_LABELS.get(name, name), ylabel="probability density")
+        if name.startswith("charge_t"):  # Rare sectors would not show otherwise.
+            panel.set_yscale("log")
     panels[0].legend()
     return figure
 
@@ -136,17 +149,38 @@ def _series_figure(ensembles: Mapping[str, Ensemble], names: list[str], start: C
     return figure
 
 
+def _bias_figure(history: Columns, bias: BiasSpec) -> Figure:
+    """What the frozen network reads, its potential, and how training went."""
+    assert bias.peak
+    figure, (reading, shape, course) = _panels(3)
+    final, potential = history["phase"] >= FLATTEN, Potential(bias.charge, bias.peak, bias.heights)
+    reading.plot(history["flowed_charge"][final], history["q"][final], ".", markersize=3)
+    reading.set(xlabel="charge after a long flow", ylabel="q")
+    q = np.linspace(-1, 1, 2001) * (bias.charge + WALL_GAP + 0.2)
+    shape.plot(q, [potential(value) for value in q])
+    shape.set(xlabel="q", ylabel="V(q)")
+    for phase, label in [(EXPLORE, "explore"), (FLATTEN, "flatten"), (VALIDATE, "frozen")]:
+        rows = history["phase"] == phase
+        course.plot(history["trajectory"][rows], history["q"][rows], linewidth=0.4, label=label)
+    course.set(xlabel="training trajectory", ylabel="q")
+    course.legend(fontsize="x-small")
+    return figure
+
+
 def draw_figures(directory: RunDirectory, ensembles: Mapping[str, Ensemble]) -> list[Path]:
     folder, figures = directory.analysis, {}
     if history := directory.train.columns():
         figures = {"loss": _loss_figure(history), "weights": _weights_figure(history)}
-    if names := [name for name in _LABELS if any(e.series(name) for e in ensembles.values())]:
-        figures["histograms"] = _histogram_figure(ensembles, names)
+    if directory.bias_seal.exists():
+        figures["bias"] = _bias_figure(directory.bias.columns(), read_bias(directory.bias_file))
     # The charge after the longest flow is the slowest thing in most runs.
     charges = [n for e in ensembles.values() for n in e.observables if n.startswith("charge_t")]
+    names = [n for n in (*_LABELS, *charges[-1:]) if any(e.series(n) for e in ensembles.values())]
+    if names:
+        figures["histograms"] = _histogram_figure(ensembles, names)
     start = directory.thermalize.columns()
-    if names or charges or start:
-        figures["timeseries"] = _series_figure(ensembles, names + charges[-1:], start)
+    if names or start:
+        figures["timeseries"] = _series_figure(ensembles, names, start)
     for name, figure in figures.items():
         with replacing(folder / f"{name}.png") as file:
             figure.savefig(file, format="png", dpi=110)

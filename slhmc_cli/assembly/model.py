@@ -8,6 +8,7 @@ import numpy as np
 from ..network.layer import Network
 from ..network.weights import Parameter
 from ..spec.schema import EffectiveSpec, LayerSpec, TrainSpec
+from .networks import with_weights_of
 
 
 class Model:
@@ -35,20 +36,13 @@ class Model:
             parameter.values[:] = [np.resize(row, parameter.values.shape[1]) for row in rows]
 
     def current_spec(self) -> EffectiveSpec:
-        def filled(specs: Sequence[LayerSpec], network: Network) -> tuple[LayerSpec, ...]:
-            tables = (layer.weights.values.tolist() for layer in network.layers)
-            return tuple(
-                replace(spec, weights=tuple(tuple(row) if row[1:] else row[0] for row in rows))
-                for spec, rows in zip(specs, tables, strict=True)
-            )
-
         return replace(
             self.spec,
             scale=self.scale.values.item(0),
             extra_scales=tuple(self.scale.values[1:, 0].tolist()),
             beta=self.beta.values.item(),
-            layers=filled(self.spec.layers, self.network),
-            gauge_layers=filled(self.spec.gauge_layers, self.gauge_network),
+            layers=with_weights_of(self.spec.layers, self.network),
+            gauge_layers=with_weights_of(self.spec.gauge_layers, self.gauge_network),
         )
 
     def numbers(self) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """Networks from lists of layers."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from ..backend.layout.lattice import Lattice
@@ -27,3 +28,16 @@ def build_network(
         return make(weights, loops, **{name: getattr(spec, name) for name in spec.kind.options})
 
     return Network([build(spec) for spec in layers])
+
+
+def with_weights_of(specs: Sequence[LayerSpec], network: Network) -> tuple[LayerSpec, ...]:
+    """The layers that a network was built from, with the weights that it has now."""
+    tables = (layer.weights.values.tolist() for layer in network.layers)
+    return tuple(
+        replace(spec, weights=tuple(tuple(row) if row[1:] else row[0] for row in rows))
+        for spec, rows in zip(specs, tables, strict=True)
+    )
+
+
+def plain_stouts(weights: Iterable[float]) -> tuple[LayerSpec, ...]:
+    return tuple(LayerSpec(loops=("plaquette",), weights=(float(weight),)) for weight in weights)

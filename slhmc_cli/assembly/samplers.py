@@ -1,16 +1,24 @@
 """The updates that a run file describes."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
+from ..actions.action import Sum
+from ..actions.bias import Bias
+from ..sampling.biased import Biased, Tempered, TestedSweeps
+from ..sampling.heatbath import Heatbath
 from ..sampling.hmc import HybridMonteCarlo
-from ..sampling.integrator import Integrator
+from ..sampling.integrator import Integrator, with_time_scale
 from ..sampling.update import Update
 from ..spec.parts import UPDATES
-from ..spec.schema import EffectiveSpec, MdSpec
+from ..spec.schema import MOST_DRIFTS, BiasSpec, EffectiveSpec, MdSpec, UpdateSpec
 from .lookup import code_of
 from .model import Model
 from .theory import Theory
+
+# For a bias that brings no tuned values of its own.
+USUAL_SWEEPS, USUAL_BIAS_STEP = 2, 0.2
 
 
 def build_integrator(theory: Theory, md: MdSpec, model: Model | None = None) -> Integrator:
@@ -27,8 +35,56 @@ def hybrid_monte_carlo(theory: Theory, md: MdSpec, model: Model | None = None) -
     return HybridMonteCarlo(theory.target(md), build_integrator(theory, md, model))
 
 
-def build_update(theory: Theory, algorithm: str, trained: Callable[[], EffectiveSpec]) -> Update:
-    """What `produce` runs. `trained` is asked only by an update that has learned."""
-    kind = UPDATES[algorithm]
-    model = theory.model(trained()) if kind.learned else None
-    return code_of(kind)(theory, theory.spec.md_for(algorithm), model)
+def biased_monte_carlo(
+    theory: Theory, md: UpdateSpec, model: Model | None, bias: Bias
+) -> HybridMonteCarlo:
+    """HMC or SLHMC with V added to both actions."""
+    sampler = hybrid_monte_carlo(theory, md, model)
+    steps = math.ceil(md.length / (md.bias_step or USUAL_BIAS_STEP) - 1e-9)
+    scales = with_time_scale(
+        md.integrator, sampler.integrator.scales, bias, min(steps, MOST_DRIFTS)
+    )
+    sampler.integrator = Integrator(md.integrator, scales, md.length, theory.context.poll)
+    sampler.target = Sum([sampler.target, bias])
+    return sampler
+
+
+def heatbath(theory: Theory, md: UpdateSpec, model: Model | None = None) -> Heatbath:
+    return Heatbath(theory.sweeper, md.overrelaxation, theory.context.poll)
+
+
+def _has_sweeps(theory: Theory) -> bool:
+    assert theory.spec.bias
+    return theory.spec.bias.dynamics == "heatbath"
+
+
+def biased(theory: Theory, md: UpdateSpec, model: Model | None, bias: Bias) -> Biased:
+    if _has_sweeps(theory):
+        sweeps = md.sweeps or USUAL_SWEEPS
+        return Biased(TestedSweeps(theory.sweeper, bias, sweeps, theory.context.poll), bias)
+    return Biased(biased_monte_carlo(theory, md, model, bias), bias)
+
+
+def tempered(theory: Theory, md: UpdateSpec, model: Model | None, bias: Bias) -> Tempered:
+    plain = heatbath if _has_sweeps(theory) else hybrid_monte_carlo
+    return Tempered(plain(theory, md, model), biased(theory, md, model, bias))
+
+
+def with_tuning(md: UpdateSpec, bias: BiasSpec) -> UpdateSpec:
+    """What an algorithm's own table leaves out comes from the trained bias."""
+    return replace(md, bias_step=md.bias_step or bias.bias_step, sweeps=md.sweeps or bias.sweeps)
+
+
+def build_update(
+    theory: Theory,
+    algorithm: str,
+    effective: Callable[[], EffectiveSpec],
+    bias: Callable[[], BiasSpec],
+) -> Update:
+    """What `produce` runs. The results of training are asked for only where they are needed."""
+    kind, md = UPDATES[algorithm], theory.spec.md_for(algorithm)
+    model = theory.model(effective()) if theory.spec.uses_effective(algorithm) else None
+    if kind.biased:
+        numbers = bias()
+        return code_of(kind)(theory, with_tuning(md, numbers), model, theory.bias(numbers))
+    return code_of(kind)(theory, md, model)

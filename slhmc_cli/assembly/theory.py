@@ -1,10 +1,14 @@
 """The lattice and the actions that a run file describes."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from pathlib import Path
 
 from ..actions.action import Action, Smeared, Sum
+from ..actions.bias import Bias
+from ..actions.charge import NetworkCharge
 from ..actions.gauge import GaugeAction
+from ..actions.potential import Potential
 from ..actions.pseudofermion import Pseudofermion
 from ..backend.compiler.native import compile_observers
 from ..backend.layout.lattice import Lattice
@@ -12,9 +16,10 @@ from ..execution.context import Context
 from ..execution.limits import require_memory
 from ..network.layer import Network
 from ..network.weights import Parameter
+from ..sampling.heatbath import Sweeper
 from ..sampling.integrator import TimeScale
 from ..spec.memory import chain_bytes
-from ..spec.schema import EffectiveSpec, LatticeSpec, LayerSpec, MdSpec, RunSpec
+from ..spec.schema import BiasSpec, EffectiveSpec, LatticeSpec, LayerSpec, MdSpec, RunSpec
 from .fermions import Fermions
 from .model import Model
 from .networks import build_network
@@ -62,6 +67,18 @@ class Theory:
         if numbers:
             model.assign(numbers)
         return model
+
+    def charge(self, layers: Sequence[LayerSpec], scale: float | None = None) -> NetworkCharge:
+        return NetworkCharge(self.lattice, self.network(layers), Parameter(["scale"], [scale or 1]))
+
+    def bias(self, numbers: BiasSpec) -> Bias:
+        assert numbers.peak
+        potential = Potential(numbers.charge, numbers.peak, numbers.heights)
+        return Bias(self.charge(numbers.layers, numbers.scale), potential)
+
+    @cached_property
+    def sweeper(self) -> Sweeper:
+        return Sweeper(self.lattice, self.spec.gauge.beta, self.spec.gauge.rectangle)
 
     @property
     def iterations(self) -> int:

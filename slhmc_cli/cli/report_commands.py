@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from ..analysis.notation import with_error
 from ..decoding import printable
 from ..errors import RunError
 from ..spec.parts import UPDATES
@@ -35,18 +36,31 @@ if TYPE_CHECKING:
     from ..workflow.run import Run
 
 Jackknife = Annotated[bool, Option("--jackknife", help="Binned jackknife, not the Gamma method.")]
-Plot = Annotated[
-    bool, Option("--plot", help="Draw time series, histograms, the loss and the weights.")
-]
+Plot = Annotated[bool, Option("--plot", help="Draw time series, histograms and how training went.")]
 
 
 def _tau_cell(entry: dict[str, Any]) -> str:
     return "<" * entry.get("tau_int_is_upper_bound", False) + f"{entry['tau_int']:.1f}"
 
 
-def _analysis_tables(summary: dict[str, Any]) -> list[Table]:
-    from ..analysis.notation import with_error
+def _value_cell(entry: dict[str, Any]) -> str:
+    return with_error(entry["value"], entry["error"]) + "!" * (not entry.get("reliable", True))
 
+
+def _bias_table(ensembles: dict[str, Any]) -> list[Table]:
+    keys = {"round_trips": ",.1f", "effective_samples": ",.0f", "swap_rate": ".2f"}
+    rows = [
+        [
+            name.upper(),
+            *(format(e[key], style) if key in e else None for key, style in keys.items()),
+        ]
+        for name, e in ensembles.items()
+        if "round_trips" in e
+    ]
+    return [Table(["", *(key.replace("_", " ") for key in keys)], rows)] if rows else []
+
+
+def _analysis_tables(summary: dict[str, Any]) -> list[Table]:
     ensembles = dict(sorted(summary["ensembles"].items()))
     differences, results = summary["difference_sigma"], []
     for name in dict.fromkeys(name for e in ensembles.values() for name in e["observables"]):
@@ -55,7 +69,7 @@ def _analysis_tables(summary: dict[str, Any]) -> list[Table]:
             continue  # It vanishes identically for SU(2).
         row = [name]
         for e in entries:
-            row += [with_error(e["value"], e["error"]), _tau_cell(e)] if e else [None, None]
+            row += [_value_cell(e), _tau_cell(e)] if e else [None, None]
         if differences:
             row.append(None if differences.get(name) is None else f"{differences[name]:+.1f}")
         results.append(row)
@@ -76,11 +90,14 @@ def _analysis_tables(summary: dict[str, Any]) -> list[Table]:
     title = f"Errors by {method}; tau is tau_int"
     if any(str(cell).startswith("<") for row in results for cell in row[1:]):
         title += ", and < marks an upper bound: measure more often to resolve it"
+    if any(str(cell).endswith("!") for row in results for cell in row[1:]):
+        title += "; ! marks a number that a warning puts in doubt"
     return [
         Table(
             ["", "trajectories", "streams", "acceptance", "<exp(-dH)>", "iterations", "ms each"],
             chains,
         ),
+        *_bias_table(ensembles),
         Table(
             columns + ["sigma"] * bool(differences),
             results,
@@ -101,10 +118,11 @@ def _analysis_data(summary: dict[str, Any]) -> Table:
                 entry.get("tau_int"),
                 ensemble["trajectories"],
                 int(entry.get("tau_int_is_upper_bound", False)),
+                int(entry.get("reliable", True)),
             ]
             rows.append([algorithm, name, *numbers])
     columns = ["algorithm", "observable", "value", "error", "tau_int", "trajectories"]
-    return Table([*columns, "tau_int_is_upper_bound"], rows)
+    return Table([*columns, "tau_int_is_upper_bound", "reliable"], rows)
 
 
 def show_analysis(

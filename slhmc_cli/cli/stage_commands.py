@@ -77,7 +77,7 @@ def train(
     retrain: Annotated[
         bool,
         Option(
-            "--retrain", help="Start again; earlier training and SLHMC data move to superseded/."
+            "--retrain", help="Start again; earlier training and its streams move to superseded/."
         ),
     ] = False,
     output: Output = None,
@@ -86,7 +86,7 @@ def train(
     threads: Threads = None,
     mpi: Mpi = None,
 ) -> None:
-    """Train the network; write the weights and their history."""
+    """Train the effective action and the bias; write the results and their history."""
     _early_stage(run, output, overrides, max_time, threads, mpi, trains=True, retrain=retrain)
 
 

@@ -1,12 +1,14 @@
-"""Plaquette and Polyakov loop."""
+"""Plaquette, Polyakov loop and Wilson loops."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 from ..actions.gauge import mean_trace
 from ..backend import pointwise
 from ..backend.groups.group import Field
+from ..backend.kernels import staples
 from ..backend.layout.lattice import Lattice
-from ..network.loops import Plaquette, Polyakov
+from ..network.loops import Plaquette, Polyakov, plain_path_table
 from .meter import Apparatus, Meter
 
 
@@ -23,10 +25,10 @@ class GaugeObservables:
 
     def polyakov(self, links: Field) -> complex:
         """The volume average of the temporal tr P, not divided by N."""
-        lattice, staples = self._lattice, self._lattice.scratch("staples")
-        self._line.set_staples(staples, links, -1 / (lattice.size[3] * lattice.volume))
-        real = pointwise.inner(lattice, staples, links)
-        return complex(real, pointwise.imaginary_inner(lattice, staples, links))
+        lattice, rest = self._lattice, self._lattice.scratch("staples")
+        self._line.set_staples(rest, links, -1 / (lattice.size[3] * lattice.volume))
+        real = pointwise.inner(lattice, rest, links)
+        return complex(real, pointwise.imaginary_inner(lattice, rest, links))
 
 
 class PlaquetteMeter(Meter):
@@ -48,3 +50,29 @@ class PolyakovMeter(Meter):
     def __call__(self, links: Field) -> list[float]:
         loop = self._gauge.polyakov(links)
         return [loop.real, loop.imag, abs(loop)]
+
+
+class WilsonLoopMeter(Meter):
+    """Re tr / N of the R × T rectangles with R along a spatial axis and T along t, unsmeared."""
+
+    def __init__(self, apparatus: Apparatus, size: Sequence[int]) -> None:
+        self._lattice, self._poll = apparatus.lattice, apparatus.poll
+        shapes = [(r, t) for r in range(1, size[0] + 1) for t in range(1, size[1] + 1)]
+        self.columns = [f"wilson_loop_{r}x{t}" for r, t in shapes]
+        # Each is the staple of the loop's first link.
+        self._tables = [
+            plain_path_table(
+                (mu, (3,) * t + (mu,) * r + (7,) * t + (mu + 4,) * (r - 1)) for mu in range(3)
+            )
+            for r, t in shapes
+        ]
+
+    def __call__(self, links: Field) -> list[float]:
+        lattice, row = self._lattice, []
+        rest, count = lattice.scratch("staples"), 3 * lattice.volume * lattice.colors
+        for table in self._tables:
+            pointwise.clear(lattice, rest)
+            staples.paths(lattice, rest, links, table, 1 / count)
+            row.append(pointwise.inner(lattice, rest, links))
+            self._poll()
+        return row

@@ -1,10 +1,11 @@
 """Reversible, area-preserving integrators of dU/dτ = i π^a T^a U on nested time scales."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from ..actions.action import Action
+from ..actions.action import Action, Sum
 from ..backend import pointwise
 from ..backend.groups.group import Field
 
@@ -91,3 +92,24 @@ class Integrator:
             first, second = moves[move]
             first()
             second()
+
+
+def with_time_scale(
+    scheme: str, scales: Sequence[TimeScale], action: Action, steps: int
+) -> list[TimeScale]:
+    """Give one more action at least `steps` steps in a trajectory, and no other fewer than before.
+
+    It gets a scale of its own where the next finer one has steps enough to nest within it, and
+    otherwise shares the coarsest scale that will do.
+    """
+    nested = len(SCHEMES[scheme]) // 2
+    drifts = 1  # Of the scales above, in a trajectory.
+    for level, scale in enumerate(scales):
+        own, above, below = math.ceil(steps / drifts), scales[:level], scales[level + 1 :]
+        if own * nested <= scale.steps and own < scale.steps:
+            finer = TimeScale(scale.action, math.ceil(scale.steps / (own * nested)))
+            return [*above, TimeScale(action, own), finer, *below]
+        if own <= scale.steps or not below:
+            return [*above, TimeScale(Sum([scale.action, action]), max(own, scale.steps)), *below]
+        drifts *= scale.steps * nested
+    raise AssertionError("there is always a finest scale")

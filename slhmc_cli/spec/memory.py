@@ -2,8 +2,8 @@
 
 import math
 
-from .parts import MEASUREMENTS
-from .schema import LatticeSpec, LayerSpec, RunSpec
+from .parts import MEASUREMENTS, UPDATES
+from .schema import DEEPEST_CHARGE_NETWORK, LatticeSpec, LayerSpec, RunSpec
 
 _INTERPRETER = 200 * 2**20
 # In fields of links: the chain, its proposal, momenta, forces, the operator, scratch, a checkpoint.
@@ -39,6 +39,13 @@ def _vectors_of_a_chain(spec: RunSpec) -> int:
     return 2 * poles + _pseudofermions(spec) * (2 + len(spec.md_for("hmc").hasenbusch))
 
 
+def bias_samples(spec: RunSpec) -> int:
+    """The most fields that the training of a charge network keeps."""
+    if not spec.bias or spec.bias.heights:
+        return 0
+    return max(32, min(256, 128 * 2**20 // link_field_bytes(spec.lattice)))
+
+
 def _fields_of(layer: LayerSpec) -> float:
     stages = (layer.steps or 1) * (3 if layer.integrator == "rk3" else 1)
     return layer.kind.link_fields * stages
@@ -47,6 +54,14 @@ def _fields_of(layer: LayerSpec) -> float:
 def chain_bytes(spec: RunSpec) -> int:
     layers = [layer for network in spec.networks().values() for layer in network]
     fields = _FIELDS_OF_A_CHAIN + sum(map(_fields_of, layers))
+    fields += max(UPDATES[name].link_fields for name in spec.produce.algorithms or ["hmc"])
+    if spec.bias:
+        # The network that training may choose, and the clover's working memory.
+        fields += 4 + _fields_of(LayerSpec()) * (0 if spec.bias.layers else DEEPEST_CHARGE_NETWORK)
+    if any("rectangle" in (layer.loops or ()) for layer in layers):
+        fields += 6
+    elif spec.gauge.rectangle:
+        fields += 2
     fields += sum(MEASUREMENTS[name].link_fields for name in spec.measure)
     vectors = _vectors_of_a_chain(spec) * _vector_bytes(spec.lattice)
     return _INTERPRETER + int(fields * link_field_bytes(spec.lattice)) + vectors

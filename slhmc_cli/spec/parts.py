@@ -55,24 +55,47 @@ QUARKS = {
 
 @dataclass(frozen=True)
 class UpdateKind:
-    """`code` gives an `Update`, from the theory, the `md` keys and the trained model, if any."""
+    """`code` gives an `Update`, from the theory, its keys and the trained model, if any."""
 
     code: str
     # It keys the update's random numbers and locks, so it is unique and never changes.
     number: int
     # Whether it needs an [effective] table, and training.
     learned: bool = False
+    # Whether it needs a trained [bias], which `code` gets last. It uses an [effective] table too.
+    biased: bool = False
+    # The keys of its table under [produce]: those of [md], if it has dynamics, and its own.
+    has_dynamics: bool = True
+    own_keys: tuple[str, ...] = ()
+    link_fields: float = 0
 
 
 # The slowest come first, since streams start in this order.
 UPDATES = {
+    "tempered": UpdateKind(
+        "assembly.samplers:tempered",
+        3,
+        biased=True,
+        own_keys=("bias_step", "sweeps", "overrelaxation"),
+        link_fields=8,
+    ),
+    "biased": UpdateKind(
+        "assembly.samplers:biased", 2, biased=True, own_keys=("bias_step", "sweeps"), link_fields=2
+    ),
     "slhmc": UpdateKind("assembly.samplers:hybrid_monte_carlo", 1, learned=True),
     "hmc": UpdateKind("assembly.samplers:hybrid_monte_carlo", 0),
+    "heatbath": UpdateKind(
+        "assembly.samplers:heatbath", 4, has_dynamics=False, own_keys=("overrelaxation",)
+    ),
 }
 
 
 def learned_updates() -> set[str]:
     return {name for name, kind in UPDATES.items() if kind.learned}
+
+
+def biased_updates() -> set[str]:
+    return {name for name, kind in UPDATES.items() if kind.biased}
 
 
 @dataclass(frozen=True)
@@ -102,6 +125,11 @@ class FlowSpec(IntervalSpec):
 
 
 @dataclass(frozen=True)
+class WilsonLoopsSpec(IntervalSpec):
+    size: tuple[int, ...] = setting(list_of(integer(1, 128), 2, 2), (2, 2))
+
+
+@dataclass(frozen=True)
 class MeasurementKind:
     """`code` is a `Meter`, and `keys` are those of its table under [measure]."""
 
@@ -122,4 +150,7 @@ MEASUREMENTS = {
     ),
     "pion": MeasurementKind("observables.pion:PionMeter", PionSpec, needs_quarks=True),
     "flow": MeasurementKind("observables.flow:FlowMeter", FlowSpec, link_fields=12),
+    "wilson_loops": MeasurementKind(
+        "observables.gluonic:WilsonLoopMeter", WilsonLoopsSpec, link_fields=1
+    ),
 }

@@ -7,10 +7,12 @@ from typing import Any
 from ..errors import InputError
 from ..network.paths import NAMED_PATHS, POLYAKOV_DIRECTIONS, parse_path
 from .memory import sample_bytes
-from .parts import LAYERS, MEASUREMENTS, UPDATES
+from .parts import LAYERS, MEASUREMENTS, UPDATES, biased_updates
 from .schema import (
+    CHARGE_WEIGHT,
     FORMAT,
     MOST_DRIFTS,
+    BiasSpec,
     EffectiveSpec,
     FermionSpec,
     LayerSpec,
@@ -151,16 +153,69 @@ def _train(spec: RunSpec, effective: EffectiveSpec) -> TrainSpec:
     )
 
 
+def _bias(bias: BiasSpec, spec: RunSpec) -> BiasSpec:
+    obstacle = spec.heatbath_obstacle()
+    if spec.effective:
+        obstacle = "has no molecular dynamics for the [effective] table to drive"
+    bias = _defaults(bias, dynamics="hmc" if obstacle else "heatbath")
+    if obstacle and bias.dynamics == "heatbath":
+        raise InputError(f'bias.dynamics = "heatbath" {obstacle}')
+    unused = "sweeps" if bias.dynamics == "hmc" else "bias_step"
+    tables = {
+        "bias": vars(bias),
+        **{f"produce.{a}": vars(spec.md_for(a)) for a in biased_updates()},
+    }
+    for key, given in tables.items():
+        if given[unused] is not None:
+            raise InputError(
+                f'{key}.{unused} does not apply with bias.dynamics = "{bias.dynamics}"'
+            )
+    for name in sorted(biased_updates()) if bias.dynamics == "heatbath" else ():
+        if dead := [key for key in getattr(spec.produce, name) if key in vars(spec.md)]:
+            raise InputError(f'produce.{name}.{dead[0]} applies only with bias.dynamics = "hmc"')
+    complete = [bias.heights, bias.peak, bias.scale]
+    if any(complete) and not (all(complete) and bias.layers):
+        raise InputError(
+            "bias.heights, bias.peak and bias.scale go together, with the bias.layers that they "
+            "belong to; copy them all from a bias.toml, or leave the three out to train"
+        )
+    layers = tuple(
+        # The identity map would read no charge, so these start as ordinary smearing.
+        replace(
+            layer,
+            weights=tuple(CHARGE_WEIGHT * (n == "plaquette") for n in layer.loops or ["plaquette"]),
+        )
+        if layer.weights is None and layer.type == "stout"
+        else layer
+        for layer in bias.layers
+    )
+    return replace(bias, layers=_network(layers, "bias.layers", spec))
+
+
+def require_algorithm(spec: RunSpec, name: str, subject: str) -> None:
+    """Refuse an algorithm that this run cannot use."""
+    if UPDATES[name].learned and not spec.effective:
+        raise InputError(f"{subject} needs an [effective] table")
+    if UPDATES[name].biased and not spec.bias:
+        raise InputError(f"{subject} needs a [bias] table, such as one with charge = 2")
+    if name == "heatbath" and (obstacle := spec.heatbath_obstacle()):
+        raise InputError(f"{subject} {obstacle}")
+
+
 def _produce(spec: RunSpec) -> ProduceSpec:
-    produce = _defaults(spec.produce, algorithms=("slhmc", "hmc") if spec.effective else ("hmc",))
+    usual = ("biased",) * bool(spec.bias) + ("slhmc",) * bool(spec.effective) + ("hmc",)
+    produce = _defaults(spec.produce, algorithms=usual)
     for name in produce.algorithms:
-        if UPDATES[name].learned and not spec.effective:
-            raise InputError(f'produce.algorithms has "{name}", which needs an [effective] table')
+        require_algorithm(spec, name, f'produce.algorithms has "{name}", which')
     if produce.streams > produce.trajectories:
         expectation = f"at most produce.trajectories ({produce.trajectories})"
         raise wrong("produce.streams", produce.streams, expectation)
-    if "hasenbusch" in produce.slhmc:
-        raise InputError("produce.slhmc.hasenbusch: mass splitting applies to HMC only")
+    for name in filter(spec.uses_effective, UPDATES):
+        if "hasenbusch" in getattr(produce, name, {}):
+            raise InputError(
+                f"produce.{name}.hasenbusch: mass splitting applies to HMC only, not to the "
+                "dynamics of [effective]"
+            )
     return produce
 
 
@@ -174,6 +229,10 @@ def _measure(spec: RunSpec) -> dict[str, Any]:
                 raise InputError(f"measure.{name} needs a [fermion] table")
         elif kind.by_default and is_possible:
             measure[name] = kind.keys()
+    if loops := measure.get("wilson_loops"):
+        largest = [min(spec.lattice.size[:3]), spec.lattice.size[3]]
+        if loops.size[0] > largest[0] or loops.size[1] > largest[1]:
+            raise wrong("measure.wilson_loops.size", list(loops.size), f"at most {largest}")
     return measure
 
 
@@ -198,7 +257,10 @@ def resolve(spec: RunSpec) -> RunSpec:
         effective = _effective(spec.effective, spec)
         spec = replace(spec, effective=effective, train=_train(spec, effective))
     elif spec.train and spec.train.steps:
-        raise InputError("[train] needs an [effective] table with something to train")
+        hint = "; bias.steps limits the training of [bias]" * bool(spec.bias)
+        raise InputError(f"[train] needs an [effective] table with something to train{hint}")
     else:
         spec = replace(spec, train=None)
+    if spec.bias:
+        spec = replace(spec, bias=_bias(spec.bias, spec))
     return replace(spec, produce=_produce(spec), measure=_measure(spec))

@@ -25,6 +25,7 @@ _TABLES = {
     "train.": schema.TrainSpec,
     "produce.": schema.ProduceSpec,
     "effective.": schema.EffectiveSpec,
+    "bias.": schema.BiasSpec,
     "": RunSpec,
 }
 

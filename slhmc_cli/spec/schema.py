@@ -1,8 +1,8 @@
 """Every key of a run file, with its range and default. `None` is filled in by `resolve`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from math import prod
-from typing import Any
+from typing import Any, Self
 
 from ..sampling.warmup import UNTESTED_TRAJECTORIES, closing_length
 from .parts import LAYERS, MEASUREMENTS, OWN_LAYER, QUARKS, UPDATES, LayerKind
@@ -24,6 +24,8 @@ from .values import (
 FORMAT = 1
 MOST_COLORS, MOST_LAYERS, MOST_STREAMS, MOST_SPECIES, LONGEST_EXTENT = 8, 64, 4096, 8, 1024
 MOST_DRIFTS = 10**6
+# The most layers that training gives a charge network, and the weight that each starts near.
+DEEPEST_CHARGE_NETWORK, CHARGE_WEIGHT = 10, 0.15
 RECTANGLE_COEFFICIENTS = {"wilson": 0.0, "symanzik": -1 / 12, "iwasaki": -0.331, "dbw2": -1.4088}
 
 _mass = number(1e-6, 1e3)
@@ -150,11 +152,11 @@ class MdSpec:
     hasenbusch: tuple[float, ...] = setting(list_of(_mass, 0, 8, distinct=True), ())
     hasenbusch_substeps: int = setting(integer(1, 1000), 1)
 
-    def exact(self) -> "MdSpec":
+    def exact(self) -> Self:
         """With a force that is the derivative of the action's value, to rounding."""
         return replace(self, tolerance=1e-12, rational_order=0)
 
-    def refined(self, halvings: int) -> "MdSpec":
+    def refined(self, halvings: int) -> Self:
         """With a shorter step, and a force so accurate that the step alone decides ΔH."""
         if not halvings:
             return self
@@ -167,6 +169,43 @@ class MdSpec:
     @property
     def drifts(self) -> int:
         return self.steps * self.gauge_substeps * self.hasenbusch_substeps
+
+
+_bias_step, _sweeps = number(1e-4, 1e3), integer(1, 10)
+
+
+@dataclass(frozen=True)
+class UpdateSpec(MdSpec):
+    """What one algorithm runs with: [md], and its own table under [produce]."""
+
+    overrelaxation: int = setting(integer(0, 1000), 4)
+    bias_step: float | None = setting(_bias_step, None)
+    sweeps: int | None = setting(_sweeps, None)
+
+
+def update_keys(algorithm: str) -> list[str]:
+    kind = UPDATES[algorithm]
+    return [*(key.name for key in fields(MdSpec) if kind.has_dynamics), *kind.own_keys]
+
+
+def _settings_of(algorithm: str) -> Any:
+    return setting(some_of(UpdateSpec, update_keys(algorithm)), {})
+
+
+@dataclass(frozen=True)
+class BiasSpec:
+    """Training fills in what is left out. With `heights`, the bias is complete as it stands."""
+
+    charge: int = setting(integer(1, 16))
+    dynamics: str | None = setting(choice("heatbath", "hmc"), None)
+    steps: int = setting(integer(20), 30_000)
+    round_trips: int = setting(integer(1, 10**6), 10)
+    bias_step: float | None = setting(_bias_step, None)
+    sweeps: int | None = setting(_sweeps, None)
+    scale: float | None = setting(number(1e-3, 1e3), None)
+    peak: float | None = setting(number(1e-6, 1e3), None)
+    heights: tuple[float, ...] | None = setting(list_of(number(-500, 500), 2, 10_000), None)
+    layers: tuple[LayerSpec, ...] = setting(_layers, ())
 
 
 @dataclass(frozen=True)
@@ -235,8 +274,11 @@ class ProduceSpec:
     discard: int = setting(integer(0), 100)
     save_every: int = setting(integer(0), 0)
     format: str = setting(choice("ildg", "nersc", "txt", "npy", aliases={"text": "txt"}), "ildg")
-    hmc: dict[str, Any] = setting(some_of(MdSpec), {})
-    slhmc: dict[str, Any] = setting(some_of(MdSpec), {})
+    hmc: dict[str, Any] = _settings_of("hmc")
+    slhmc: dict[str, Any] = _settings_of("slhmc")
+    biased: dict[str, Any] = _settings_of("biased")
+    tempered: dict[str, Any] = _settings_of("tempered")
+    heatbath: dict[str, Any] = _settings_of("heatbath")
 
     def length_of(self, stream: int) -> int:
         """A stream's trajectories, the discarded ones included."""
@@ -258,14 +300,27 @@ class RunSpec:
     loops: dict[str, LoopSpec] = setting(_loops, {})
     md: MdSpec = setting(table(MdSpec), MdSpec())
     effective: EffectiveSpec | None = setting(table(EffectiveSpec), None)
+    bias: BiasSpec | None = setting(table(BiasSpec), None)
     thermalize: ThermalizeSpec = setting(table(ThermalizeSpec), ThermalizeSpec())
     train: TrainSpec | None = setting(table(TrainSpec), None)
     produce: ProduceSpec = setting(table(ProduceSpec), ProduceSpec())
     measure: dict[str, Any] = setting(_measure, {})
 
-    def md_for(self, algorithm: str) -> MdSpec:
+    def md_for(self, algorithm: str) -> UpdateSpec:
         """The dynamics that `produce` uses."""
-        return replace(self.md, **getattr(self.produce, algorithm, {}))
+        return UpdateSpec(**vars(self.md) | getattr(self.produce, algorithm, {}))
+
+    def uses_effective(self, algorithm: str) -> bool:
+        kind = UPDATES[algorithm]
+        return kind.learned or (kind.biased and self.effective is not None)
+
+    def heatbath_obstacle(self) -> str | None:
+        """Why the links cannot be updated one at a time, if they cannot."""
+        if self.fermion:
+            return "works only without quarks, and the run has a [fermion] table"
+        if self.gauge.rectangle and min(self.lattice.size) < 4:
+            return "needs every lattice.size to be at least 4 with gauge.rectangle"
+        return None
 
     def networks(self) -> dict[str, tuple[LayerSpec, ...]]:
         """The lists of layers, by key."""
@@ -273,4 +328,4 @@ class RunSpec:
         if self.effective:
             found["effective.layers"] = self.effective.layers
             found["effective.gauge_layers"] = self.effective.gauge_layers
-        return found
+        return found | ({"bias.layers": self.bias.layers} if self.bias else {})

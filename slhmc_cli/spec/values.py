@@ -126,9 +126,10 @@ def some_keys(readers: Mapping[str, Reader], value: Any, key: str) -> dict[str, 
     return result
 
 
-def some_of(kind: Any) -> Reader:
+def some_of(kind: Any, only: Iterable[str] | None = None) -> Reader:
     """Any of the settings of the dataclass `kind`, as a dictionary."""
-    return partial(some_keys, {f.name: f.metadata["read"] for f in dataclasses.fields(kind)})
+    readers = {field.name: field.metadata["read"] for field in dataclasses.fields(kind)}
+    return partial(some_keys, {name: readers[name] for name in only or readers})
 
 
 class UnknownKey(InputError):

@@ -22,6 +22,8 @@ Columns = dict[str, NDArray[np.float64]]
 # The first columns of a chain, and what marks a trained number in the training history.
 BOOKKEEPING = ("trajectory", "accepted", "delta_h", "iterations")
 WEIGHT_PREFIX = "weight:"
+# What the biased updates add to a row. These are no observables.
+BIAS_COLUMNS = ("q", "log_weight", "q_partner", "accepted_partner", "swapped")
 _CHUNK = 1 << 22
 
 

@@ -29,10 +29,15 @@ class Progress:
     rows_bytes: int = 0
     rows_checksum: int = 0
     generators: list[dict[str, Any]] = field(default_factory=list)
+    # `seconds` is the time of the updates; this is that of measuring and fitting. It is stored
+    # beside the rest, so that the layout of format 1 stays as it is.
+    other_seconds: float = 0.0
 
 
 def write_checkpoint(file: BinaryIO, progress: Progress, arrays: dict[str, Any]) -> None:
-    meta = {"format": FORMAT, "arrays": list(arrays), "progress": asdict(progress)}
+    counts = asdict(progress)
+    meta = {"format": FORMAT, "arrays": list(arrays), "progress": counts}
+    meta["other_seconds"] = counts.pop("other_seconds")
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr("meta.json", json.dumps(meta))
         for name, array in arrays.items():
@@ -65,7 +70,9 @@ def read_checkpoint(path: Path, with_arrays: bool = True) -> tuple[Progress, dic
                     read_array_header(data, archive.getinfo(f"{name}.npy").file_size)
                     data.seek(0)
                     arrays[name] = np.lib.format.read_array(data, allow_pickle=False)
-            return Progress(**meta["progress"]), arrays
+            return Progress(
+                **meta["progress"], other_seconds=meta.get("other_seconds", 0.0)
+            ), arrays
         except (InputError, MemoryError):
             raise
         except Exception as error:  # zipfile has no one error for a damaged archive

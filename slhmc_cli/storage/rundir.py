@@ -22,6 +22,8 @@ class RunDirectory:
         self.thermalize = ChainStore(path / "thermalize")
         self.train = ChainStore(path / "train", "history.csv")
         self.validation = ChainStore(path / "train" / "validation", "acceptance.csv")
+        self.bias_file, self.bias_seal = path / "bias.toml", path / "bias" / "bias.sha256"
+        self.bias = ChainStore(path / "bias", "history.csv")
 
     def stream(self, algorithm: str, index: int) -> ChainStore:
         return ChainStore(self.path / algorithm / f"stream-{index:02d}")
@@ -34,6 +36,7 @@ class RunDirectory:
 
     def _chains(self) -> dict[str, list[ChainStore]]:
         stores = {"thermalize": [self.thermalize], "train": [self.train, self.validation]}
+        stores["bias"] = [self.bias]
         return stores | {name: list(self.streams(name).values()) for name in UPDATES}
 
     def stages_with_data(self) -> set[str]:
@@ -43,13 +46,16 @@ class RunDirectory:
 
     def discard_empty(self, stages: frozenset[str]) -> None:
         """Forget what stages without a single trajectory prepared under settings that changed."""
+        results = {
+            "train": (self.weights_seal, self.weights_file, self.divergence_note),
+            "bias": (self.bias_seal, self.bias_file),
+        }
         with reporting_write_errors(self.path):
             for stage in stages - self.stages_with_data():
                 for chain in self._chains()[stage]:
                     chain.remove()
-                if stage == "train":
-                    for path in (self.weights_seal, self.weights_file, self.divergence_note):
-                        path.unlink(missing_ok=True)
+                for path in results.get(stage, ()):
+                    path.unlink(missing_ok=True)
 
     def record_command(self, arguments: Sequence[str], changes: Sequence[str]) -> None:
         entry = {

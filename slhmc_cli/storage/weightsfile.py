@@ -1,13 +1,14 @@
-"""`weights.toml`: the effective action's trained numbers, with what is needed to interpret them."""
+"""`weights.toml` and `bias.toml`: trained numbers, with what is needed to interpret them."""
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import tomli_w
 
 from ..errors import InputError
 from ..spec.runfile import read_toml
-from ..spec.schema import EffectiveSpec, GaugeSpec, LatticeSpec, RunSpec
+from ..spec.schema import BiasSpec, EffectiveSpec, GaugeSpec, LatticeSpec, RunSpec
 from ..spec.values import integer, setting, table, to_plain
 from .atomic import write_text
 
@@ -27,11 +28,35 @@ def write_weights(path: Path, spec: RunSpec, effective: EffectiveSpec) -> None:
     write_text(path, tomli_w.dumps(to_plain(content)), locked=True)
 
 
+@dataclass(frozen=True)
+class BiasFile:
+    format: int = setting(integer(1))
+    lattice: LatticeSpec = setting(table(LatticeSpec))
+    gauge: GaugeSpec = setting(table(GaugeSpec))
+    bias: BiasSpec = setting(table(BiasSpec))
+
+
+def write_bias(path: Path, spec: RunSpec, bias: BiasSpec) -> None:
+    content = BiasFile(FORMAT, spec.lattice, spec.gauge, bias)
+    write_text(path, tomli_w.dumps(to_plain(content)), locked=True)
+
+
 def read_weights(path: Path) -> WeightsFile:
+    return _read(path, WeightsFile)
+
+
+def read_bias(path: Path) -> BiasSpec:
+    bias: BiasSpec = _read(path, BiasFile).bias
+    if not (bias.layers and bias.scale and bias.peak and bias.heights):
+        raise InputError(f"{path} is incomplete; delete it to have it written again")
+    return bias
+
+
+def _read(path: Path, kind: type) -> Any:
     document = read_toml(path)
     if isinstance(document.get("format"), int) and document["format"] > FORMAT:
         raise InputError(f"{path} was written by a newer slhmc; please upgrade")
     try:
-        return table(WeightsFile)(document, "")
+        return table(kind)(document, "")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -24,19 +24,10 @@ class Sample:
     target: float
 
 
-class Objective:
-    """The loss as a function of the vector θ of all parameters that are not frozen."""
+class Trainable:
+    """The vector θ of all parameters that are not frozen."""
 
-    def __init__(
-        self,
-        loss: str,
-        effective: Action,
-        parameters: Sequence[Parameter],
-        pseudofermions: Sequence[Field],
-        l1: float = 0.0,
-        l2: float = 0.0,
-    ) -> None:
-        self.loss, self._effective, self._pseudofermions = loss, effective, pseudofermions
+    def __init__(self, parameters: Sequence[Parameter], l1: float = 0.0, l2: float = 0.0) -> None:
         self._parameters = [parameter for parameter in parameters if not parameter.frozen]
         # The penalty is l1 Σ|ρ| + l2 Σρ² over the layers' weights; c and β go free.
         self.is_weight = np.concatenate(
@@ -54,6 +45,35 @@ class Objective:
             own, values = np.split(values, [parameter.values.size])
             parameter.values[:] = own.reshape(parameter.values.shape)
 
+    def penalty(self) -> float:
+        return float(self.l1 @ np.abs(self.theta) + self.l2 @ self.theta**2)
+
+    def penalty_slope(self) -> Field:
+        return self.l1 * np.sign(self.theta) + 2 * self.l2 * self.theta
+
+    def slope_of(self, action: Action, links: Field, out: Field) -> Field:
+        """∂S/∂θ. `out` gets the gradient for the links."""
+        for parameter in self._parameters:
+            parameter.gradient.fill(0.0)
+        action.gradient(links, out, train=True)
+        return np.concatenate([parameter.gradient.ravel() for parameter in self._parameters])
+
+
+class Objective(Trainable):
+    """The loss as a function of θ."""
+
+    def __init__(
+        self,
+        loss: str,
+        effective: Action,
+        parameters: Sequence[Parameter],
+        pseudofermions: Sequence[Field],
+        l1: float = 0.0,
+        l2: float = 0.0,
+    ) -> None:
+        super().__init__(parameters, l1, l2)
+        self.loss, self._effective, self._pseudofermions = loss, effective, pseudofermions
+
     def sample(self, start: Field, end: Field, proposal: Proposal, accepted: bool) -> Sample:
         before, after = proposal.action_before, proposal.action_after
         if self.loss == "difference":
@@ -70,19 +90,9 @@ class Objective:
     def slope(self, sample: Sample) -> Field:
         """∂r/∂θ."""
         self._load(sample)
-        slopes = []
-        for links in sample.links:
-            for parameter in self._parameters:
-                parameter.gradient.fill(0.0)
-            self._effective.gradient(links, self._effective.lattice.scratch("force"), train=True)
-            slopes.append(np.concatenate([p.gradient.ravel() for p in self._parameters]))
+        force = self._effective.lattice.scratch("force")
+        slopes = [self.slope_of(self._effective, links, force) for links in sample.links]
         return slopes[0] - sum(slopes[1:])
-
-    def penalty(self) -> float:
-        return float(self.l1 @ np.abs(self.theta) + self.l2 @ self.theta**2)
-
-    def penalty_slope(self) -> Field:
-        return self.l1 * np.sign(self.theta) + 2 * self.l2 * self.theta
 
     def _load(self, sample: Sample) -> None:
         for field, saved in zip(self._pseudofermions, sample.pseudofermions, strict=True):

@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..backend.groups.group import Field
-from ..network.ape import SingularProjection
 from .loss import Objective, Sample
+from .squares import minimize_squares
 
 
 class Optimizer(ABC):
@@ -55,10 +56,6 @@ class Adam(GradientDescent):
 class LevenbergMarquardt(Optimizer):
     """Every `fit_every` steps, damped Gauss–Newton iterations over the latest samples."""
 
-    _ITERATIONS, _ATTEMPTS = 8, 10
-    # A fit stops when an iteration gains less than this share of the loss.
-    _SETTLED = 1e-3
-
     def __init__(
         self, objective: Objective, buffer: int, fit_every: int, poll: Callable[[], None]
     ) -> None:
@@ -80,33 +77,12 @@ class LevenbergMarquardt(Optimizer):
             results.append(function(sample))
         return np.array(results) / np.sqrt(len(samples))
 
-    def _evaluate(self, samples: list[Sample]) -> tuple[Field, float]:
-        residuals = self._each(self.objective.residual, samples)
-        return residuals, 0.5 * float(residuals @ residuals) + self.objective.penalty()
-
     def _fit(self, samples: list[Sample]) -> None:
-        objective, damping = self.objective, 1e-4
-        residuals, loss = self._evaluate(samples)
-        for _ in range(self._ITERATIONS):
-            start, loss_before = objective.theta, loss
-            jacobian = self._each(objective.slope, samples)
-            gradient = residuals @ jacobian + objective.penalty_slope()
-            # |ρ| is bounded above by the parabola that touches it at the present ρ.
-            stiffness = 2 * objective.l2 + objective.l1 / (np.abs(start) + 1e-8)
-            scales = np.square(jacobian).sum(axis=0)
-            scales += 1e-12 * scales.max() + 1e-30
-            for _ in range(self._ATTEMPTS):
-                objective.theta = start - _solve(jacobian, stiffness + damping * scales, gradient)
-                try:
-                    trial = self._evaluate(samples)
-                except SingularProjection:
-                    trial = residuals, np.inf
-                if trial[1] < loss:
-                    (residuals, loss), damping = trial, damping / 10
-                    break
-                objective.theta, damping = start, damping * 10
-            if loss >= loss_before * (1 - self._SETTLED):
-                return
+        objective = self.objective
+        parts = (
+            partial(self._each, part, samples) for part in (objective.residual, objective.slope)
+        )
+        minimize_squares(objective, *parts)
 
     def state(self) -> dict[str, Any]:
         return {
@@ -116,11 +92,3 @@ class LevenbergMarquardt(Optimizer):
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self._samples.extend(map(Sample, state["links"], state["pseudofermions"], state["target"]))
-
-
-def _solve(jacobian: Field, diagonal: Field, gradient: Field) -> Field:
-    """(JᵀJ + diagonal)⁻¹ gradient, at a cost set by the fewer of samples and parameters."""
-    root = np.sqrt(diagonal)
-    _, singular, rows = np.linalg.svd(jacobian / root, full_matrices=False)
-    scaled = gradient / root
-    return (scaled - (singular**2 / (1 + singular**2) * (rows @ scaled)) @ rows) / root

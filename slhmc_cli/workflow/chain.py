@@ -48,21 +48,28 @@ class Chain(ABC):
     def step(self, number: int) -> Step:
         return self.update.step(self.links, self.generators[0])
 
-    def advance(self, number: int) -> tuple[list[Any], float]:
-        """One trajectory's row, and the seconds that its update took."""
+    @property
+    def is_over(self) -> bool:
+        """Whether the chain has done its job, before the length that it was given."""
+        return False
+
+    def advance(self, number: int) -> tuple[list[Any], float, float]:
+        """One trajectory's row, the seconds that its update took, and those of all the rest."""
         iterations, started = self.theory.iterations, work_clock()
         step = self.step(number)
         seconds = work_clock() - started
         row = [number, int(step.accepted), step.delta_h, self.theory.iterations - iterations]
         row += self.observe(number, step)
         np.copyto(self.links, step.links)
-        return row, seconds
+        self.update.keep()
+        return row, seconds, work_clock() - started - seconds
 
     def state(self) -> dict[str, Any]:
-        return {"links": self.theory.lattice.from_lanes(self.links)}
+        return {"links": self.theory.lattice.from_lanes(self.links)} | self.update.state()
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self.theory.lattice.fill(self.links, state["links"])
+        self.update.restore(state)
 
     def run(self, store: ChainStore, length: int, label: str) -> None:
         """Go on from the store's checkpoint, or else from the present state."""
@@ -79,10 +86,10 @@ class Chain(ABC):
         del saved
         next_save = time.monotonic() + _CHECKPOINT_SECONDS
         next_report, reported = 0.0, (progress.done, progress.accepted)
-        while progress.done < length:
+        while progress.done < length and not self.is_over:
             try:
                 self.context.poll()
-                row, seconds = self.advance(progress.done + 1)
+                row, seconds, other_seconds = self.advance(progress.done + 1)
             except SlhmcError:
                 if rows:
                     store.save(progress, rows, self.state())
@@ -90,8 +97,9 @@ class Chain(ABC):
             rows.append(format_row(row))
             progress.done, progress.accepted = progress.done + 1, progress.accepted + row[1]
             progress.seconds += seconds
+            progress.other_seconds += other_seconds
             progress.generators = self._generator_states()
-            now, finished = time.monotonic(), progress.done == length
+            now, finished = time.monotonic(), progress.done == length or self.is_over
             if now > next_save or finished:
                 store.save(progress, rows, self.state())
                 rows, saving = [], time.monotonic() - now

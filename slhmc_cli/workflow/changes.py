@@ -5,12 +5,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from ..spec.parts import UPDATES, learned_updates
+from ..spec.parts import UPDATES, biased_updates, learned_updates
 from ..spec.schema import RunSpec
 from ..spec.values import to_plain
 
-STAGES = frozenset({"thermalize", "train", *UPDATES})
-LEARNED = frozenset({"train", *learned_updates()})
+STAGES = frozenset({"thermalize", "train", "bias", *UPDATES})
+BIASED = frozenset({"bias", *biased_updates()})
+# A bias is trained, and used, with the dynamics of the effective action.
+LEARNED = frozenset({"train", *learned_updates(), *BIASED})
 
 
 @dataclass(frozen=True)
@@ -44,15 +46,19 @@ def _spoiled_by(key: str, before: Any, after: Any, old: RunSpec) -> frozenset[st
     if key in ("format", "train.validation") or key.endswith(".max_iterations"):
         return frozenset()
     if table == "produce":
-        return frozenset({name.partition(".")[0]}) & STAGES
+        return frozenset({name.partition(".")[0]}) & frozenset(UPDATES)
+    if table == "bias":
+        return BIASED
     if table == "measure":
         measures_while_training = old.train and old.train.algorithm == "slhmc"
-        return STAGES - {"thermalize"} - (set() if measures_while_training else {"train"})
+        return STAGES - {"thermalize", "bias"} - (set() if measures_while_training else {"train"})
     if table == "loops":
         loop = name.partition(".")[0]
         users = [
             k for k, layers in old.networks().items() for x in layers if loop in (x.loops or ())
         ]
+        if set(users) == {"bias.layers"}:
+            return BIASED
         return STAGES if "fermion.layers" in users else LEARNED if users else frozenset()
     if table in ("effective", "train"):
         return LEARNED - ({"train"} if key == "train.steps" and grows else set())

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 from ..analysis.ensemble import Ensemble, read_ensemble
 from ..errors import InputError
 from ..execution.context import Reporter
 from ..spec.parts import UPDATES
-from ..storage.chainstore import ChainStore
+from ..storage.chainstore import ChainStore, format_row
 from ..storage.locks import is_in_use
 from .run import Run
 
@@ -50,6 +51,9 @@ def status(run: Run) -> dict[str, Any]:
     if spec.train and spec.train.steps:
         stages.append(_stage("train", [(directory.train, spec.train.steps)]))
         stages.append(_stage("validate", [(directory.validation, spec.train.validation or 0)]))
+    if spec.bias:  # bias.steps is only a limit.
+        length = directory.bias.progress().done if directory.bias_seal.exists() else spec.bias.steps
+        stages.append(_stage("bias", [(directory.bias, length)]))
     for name in UPDATES:
         planned = range(spec.produce.streams if name in (spec.produce.algorithms or ()) else 0)
         lengths = dict.fromkeys(directory.streams(name), 0) | {
@@ -66,7 +70,7 @@ def status(run: Run) -> dict[str, Any]:
         "diverged": directory.divergence_note.exists(),
         "stuck": directory.stuck_note.exists(),
         "stages": stages,
-        "next": ({"validate": "train"} | dict.fromkeys(UPDATES, "produce")).get(
+        "next": ({"validate": "train", "bias": "train"} | dict.fromkeys(UPDATES, "produce")).get(
             unfinished, unfinished
         ),
     }
@@ -74,13 +78,21 @@ def status(run: Run) -> dict[str, Any]:
 
 def history(run: Run, algorithm: str | None, stream: int | None, discarded: bool) -> Iterator[str]:
     """CSV lines of all streams, under one header, each led by its algorithm and stream."""
-    first, header = 1 if discarded else run.spec.produce.discard + 1, None
-    for name in [algorithm] if algorithm else UPDATES:
-        for index, store in run.directory.streams(name).items():
-            for number, line in enumerate(store.lines() if stream in (None, index) else ()):
-                if number == 0 and header is None:
-                    yield (header := f"algorithm,stream,{line}")
-                elif number >= first:
-                    yield f"{name},{index},{line}"
-    if header is None:
+    first = 1 if discarded else run.spec.produce.discard + 1
+    chains = [
+        (f"{name},{index}", store, header.rstrip("\n").split(","))
+        for name in ([algorithm] if algorithm else UPDATES)
+        for index, store in run.directory.streams(name).items()
+        if stream in (None, index) and (header := next(store.lines(), None))
+    ]
+    if not chains:
         raise InputError(f"{run.directory.path} has no such measurements yet; run `slhmc produce`")
+    # An algorithm's own columns come last, and are empty for the others.
+    columns = list(dict.fromkeys(name for *_, own in chains for name in own))
+    yield f"algorithm,stream,{','.join(columns)}\n"
+    for lead, store, own in chains:
+        for line in islice(store.lines(), first, None):
+            if own != columns:
+                cells = dict(zip(own, line.rstrip("\n").split(","), strict=False))
+                line = format_row([cells.get(name) for name in columns])
+            yield f"{lead},{line}"

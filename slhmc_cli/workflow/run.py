@@ -10,17 +10,17 @@ from pathlib import Path
 from ..errors import InputError, RunError
 from ..execution.context import Context
 from ..execution.limits import require_memory
-from ..spec.memory import chain_bytes, sample_bytes
-from ..spec.parts import learned_updates
+from ..spec.memory import bias_samples, chain_bytes, link_field_bytes, sample_bytes
+from ..spec.parts import UPDATES
 from ..spec.runfile import format_run, read_run
-from ..spec.schema import EffectiveSpec, RunSpec
+from ..spec.schema import BiasSpec, EffectiveSpec, RunSpec
 from ..storage.atomic import replacing, write_text
 from ..storage.gaugefiles.formats import read_gauge
 from ..storage.locks import IN_USE, SETTINGS, Locks
 from ..storage.lookups import path_exists
 from ..storage.rundir import RunDirectory
-from ..storage.weightsfile import read_weights
-from .changes import LEARNED, STAGES, Change, changes_between
+from ..storage.weightsfile import read_bias, read_weights
+from .changes import BIASED, LEARNED, STAGES, Change, changes_between
 from .inputs import holds_input, take_in
 
 _LAST_USED = Path(".slhmc-last-run")
@@ -67,7 +67,8 @@ class Run:
         path, stages = self.directory.path, change.spoils & self.directory.stages_with_data()
         way_out = "or undo the change"
         if change.spoils <= LEARNED and not change.key.startswith("produce."):
-            way_out = "or `slhmc train --retrain` to set the old training and SLHMC data aside"
+            kind = "biased" if stages <= BIASED else "SLHMC"
+            way_out = f"or `slhmc train --retrain` to set the old training and {kind} data aside"
         return InputError(
             f"{path} holds {', '.join(sorted(stages))} data made with other settings; changing "
             f"{change} would mix them. Use --output NEW_DIR for a separate run, {way_out}"
@@ -90,6 +91,17 @@ class Run:
             raise self.refusal(conflicts[0])
         return self.stored_weights()
 
+    def stored_bias(self) -> BiasSpec:
+        return read_bias(self.directory.bias_file)
+
+    def trained_bias(self) -> BiasSpec | None:
+        """The complete bias that belongs to these settings, if there is one yet."""
+        if not (self.spec.bias and self.directory.bias_seal.exists()):
+            return self.spec.bias if self.spec.bias and self.spec.bias.heights else None
+        if conflicts := self.conflicts(frozenset({"bias"})):
+            raise self.refusal(conflicts[0])
+        return self.stored_bias()
+
     def remember(self) -> None:
         with suppress(RunError):
             write_text(_LAST_USED, f"{self.directory.path}\n")
@@ -100,6 +112,8 @@ class Run:
         buffer = (spec.train.buffer or 0) if spec.train else 0
         require_memory(chain_bytes(spec), "this lattice.size with its layers")
         require_memory(chain_bytes(spec) + 2 * buffer * sample_bytes(spec), "train.buffer")
+        samples = 2 * bias_samples(spec) * link_field_bytes(spec.lattice)
+        require_memory(chain_bytes(spec) + samples, "training [bias]")
         if spec.thermalize.start in self.sources and not (path / spec.thermalize.start).exists():
             start = self.sources[spec.thermalize.start]
             read_gauge(start, spec.lattice.size, spec.lattice.colors, remark=lambda _: None)
@@ -134,12 +148,14 @@ class Run:
             folder = directory.set_aside(["thermalize"])
             context.reporter.message(f"The stuck thermalization is now in {folder}")
         retrain = retrain or (directory.divergence_note.exists() and "train" in spoiled)
-        if conflicts := self.conflicts(STAGES - LEARNED if retrain else STAGES):
+        # A new bias leaves the effective action and its streams as they are.
+        renewed = BIASED if spoiled & LEARNED and spoiled & LEARNED <= BIASED else LEARNED
+        if conflicts := self.conflicts(STAGES - renewed if retrain else STAGES):
             raise self.refusal(conflicts[0])
-        if retrain and (
-            folder := directory.set_aside([*learned_updates(), "analysis", "weights.toml", "train"])
-        ):
-            context.reporter.message(f"The earlier training and its SLHMC data are now in {folder}")
+        results = ["analysis", "bias.toml", *["weights.toml"] * ("train" in renewed)]
+        streams, trainings = sorted(renewed & set(UPDATES)), sorted(renewed - set(UPDATES))
+        if retrain and (folder := directory.set_aside([*streams, *results, *trainings])):
+            context.reporter.message(f"The earlier training and its data are now in {folder}")
         for name, source in self.sources.items():
             if not (directory.path / name).exists():
                 self._copy_in(name, source)

@@ -9,7 +9,15 @@ from ..spec.parts import UPDATES
 from ..spec.schema import RunSpec
 
 # These numbers are part of every chain: they may be added to, but never changed.
-_STAGES = {"start": 0, "thermalize": 1, "train": 2, "validate": 3, "produce": 4, "tools": 5}
+_STAGES = {
+    "start": 0,
+    "thermalize": 1,
+    "train": 2,
+    "validate": 3,
+    "produce": 4,
+    "tools": 5,
+    "bias": 6,
+}
 
 
 def make_generator(

@@ -7,24 +7,33 @@ import hashlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from time import sleep
+from typing import Any
 
 import numpy as np
 
 from ..analysis.diagnostics import AFTER_A_STUCK_START, stuck_start
 from ..analysis.gamma import Estimate, gamma_method
 from ..analysis.notation import with_error
+from ..analysis.sectors import describe_training
 from ..errors import InputError, RunError
 from ..execution.context import Context
-from ..spec.parts import UPDATES, learned_updates
+from ..spec.parts import UPDATES
+from ..spec.resolve import require_algorithm
+from ..spec.schema import BiasSpec, TrainSpec
+from ..spec.values import to_plain
 from ..storage.atomic import read_text, reporting_write_errors, write_text
 from ..storage.chainstore import ChainStore, Columns
 from ..storage.locks import THERMALIZE, TRAIN, Locks, stream_slot
-from ..storage.weightsfile import write_weights
+from ..storage.weightsfile import write_bias, write_weights
 from .run import Run
 
 Task = tuple[str, int]
 
 _LOW_ACCEPTANCE = 0.1
+
+
+def _digest(numbers: Any) -> str:
+    return hashlib.sha256(repr(numbers).encode()).hexdigest()
 
 
 def validation_result(run: Run) -> dict[str, Estimate]:
@@ -118,8 +127,7 @@ class Stages:
         return steps == str(train.steps)
 
     def _weights_digest(self) -> str:
-        numbers = self.run.stored_weights().numbers()
-        return hashlib.sha256(repr(numbers).encode()).hexdigest()
+        return _digest(self.run.stored_weights().numbers())
 
     def _fit(self, steps: int) -> None:
         directory, spec = self._directory, self.run.spec
@@ -141,13 +149,58 @@ class Stages:
         write_weights(directory.weights_file, spec, effective)
         write_text(directory.weights_seal, f"{steps} {self._weights_digest()}\n", locked=True)
 
-    def train(self, report: bool = False) -> None:
-        train, directory = self.run.spec.train, self._directory
+    def train(self, report: bool = False, with_bias: bool = True) -> None:
+        spec = self.run.spec
         self.thermalize()
-        if train is None:
-            if report:
-                self._reporter.message("There is no [effective] table, so nothing to train.")
-            return
+        if spec.train:
+            self._train_effective(spec.train, report)
+        if spec.bias and with_bias:
+            self._train_bias(spec.bias, report)
+        if report and not (spec.train or spec.bias):
+            self._reporter.message("There is no [effective] or [bias] table, so nothing to train.")
+
+    def _bias_is_current(self) -> bool:
+        """The seal ties bias.toml to a finished training: streams under two biases cannot mix."""
+        directory = self._directory
+        if not (directory.bias_file.exists() and directory.bias_seal.exists()):
+            return False
+        length, _, digest = directory.bias_seal.read_text().strip().partition(" ")
+        if digest != _digest(to_plain(self.run.stored_bias())):
+            raise InputError(
+                f"{directory.bias_file} has been edited since training. Delete it to have it "
+                "written again, or copy its [bias] table into the run file of a new run"
+            )
+        return length.isdecimal() and directory.bias.is_complete(int(length))
+
+    def _train_bias(self, settings: BiasSpec, report: bool) -> None:
+        directory = self._directory
+        if not self._bias_is_current():
+            report = True
+            with self._exclusive(TRAIN, "train"):
+                if not self._bias_is_current():
+                    self._fit_bias(settings)
+        summary, warning = describe_training(directory.bias.columns(), self.run.stored_bias())
+        if report:
+            self._reporter.message(summary)
+        if warning:
+            self._reporter.warning(warning)
+
+    def _fit_bias(self, settings: BiasSpec) -> None:
+        from .biasing import BiasTraining
+
+        directory = self._directory
+        self._reporter.message(
+            "Training the bias. It stops as soon as the chain makes round trips."
+        )
+        with self.showing({"bias": [(directory.bias, settings.steps)]}):
+            training = BiasTraining(self.run, self.context)
+            training.run(directory.bias, settings.steps, "bias")
+        write_bias(directory.bias_file, self.run.spec, training.result)
+        seal = f"{directory.bias.progress().done} {_digest(to_plain(self.run.stored_bias()))}\n"
+        write_text(directory.bias_seal, seal, locked=True)
+
+    def _train_effective(self, train: TrainSpec, report: bool) -> None:
+        directory = self._directory
         trials = (train.validation or 0) if train.steps else 0
 
         def fitted() -> bool:
@@ -188,12 +241,15 @@ class Stages:
     def plan(self, algorithms: Sequence[str], only_stream: int | None = None) -> list[Task]:
         """Run the earlier stages, and claim the streams that are not finished."""
         produce = self.run.spec.produce
-        learned = learned_updates().intersection(algorithms)
-        if learned and not self.run.spec.effective:
-            raise InputError(f"{min(learned).upper()} needs an [effective] table in the run file")
+        for name in algorithms:
+            require_algorithm(self.run.spec, name, name.upper() if name == "slhmc" else name)
         if only_stream is not None and not 0 <= only_stream < produce.streams:
             raise InputError(f"--stream counts from 0 to {produce.streams - 1}, not {only_stream}")
-        self.train() if learned else self.thermalize()
+        with_bias = any(UPDATES[name].biased for name in algorithms)
+        if with_bias or any(UPDATES[name].learned for name in algorithms):
+            self.train(with_bias=with_bias)
+        else:
+            self.thermalize()
         indices = range(produce.streams) if only_stream is None else [only_stream]
         tasks = [
             (algorithm, index)

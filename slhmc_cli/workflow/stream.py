@@ -8,6 +8,7 @@ from ..assembly.samplers import build_update
 from ..assembly.theory import Theory
 from ..execution.context import Context
 from ..sampling.update import Step
+from ..spec.parts import UPDATES
 from ..spec.schema import LayerSpec
 from ..spec.values import to_plain
 from ..storage.gaugefiles.formats import write_gauge
@@ -46,13 +47,17 @@ class Stream(Chain):
         generator, noise = (
             make_generator(run.spec, "produce", algorithm, index, m) for m in (False, True)
         )
-        super().__init__(theory, build_update(theory, algorithm, run.stored_weights), generator)
+        update = build_update(theory, algorithm, run.stored_weights, run.stored_bias)
+        super().__init__(theory, update, generator)
         self.generators.append(noise)
         self._meters = Meters(theory, noise)
-        self.columns += self._meters.columns
+        self.columns += [*self._meters.columns, *update.columns]
         self.store = run.directory.stream(algorithm, index)
         self._origin = _origin(run, algorithm, index)
-        self.start_from(run.directory.thermalize)
+        # The thermalized field may be frozen in a sector beyond the wall.
+        self.start_from(
+            run.directory.bias if UPDATES[algorithm].biased else run.directory.thermalize
+        )
 
     def observe(self, number: int, step: Step) -> list[Any]:
         produce = self.theory.spec.produce
@@ -60,5 +65,8 @@ class Stream(Chain):
         if produce.save_every and kept > 0 and kept % produce.save_every == 0:
             path = self.store.folder / "configs" / f"{number:08d}.{produce.format}"
             origin = self._origin | {"trajectory": str(number)}
+            notes = dict(zip(self.update.columns, step.notes, strict=True))
+            if "log_weight" in notes:  # Without it, the field would pass for an unweighted one.
+                origin["log_weight"] = repr(notes["log_weight"])
             write_gauge(path, self.theory.lattice.unpack(step.links), locked=True, origin=origin)
-        return self._meters.row(step.links, number)
+        return [*self._meters.row(step.links, number), *step.notes]

@@ -42,7 +42,7 @@ def field_strength(grid: Grid, out: Links, work: Links, links: Links, planes: Ta
             corner = links.at(below, mu) @ links.at(grid.step(below, mu), nu)
             work[site * 8 + slot] = upper - links.at(below, nu).dagger @ corner
 
-    def density(site: Value) -> Value:
+    def density(site: Value) -> Any:
         for slot in loop(0, 6):
             here, mu = Place(site), planes[2 * slot]
             behind = grid.step(here, mu + 4)
@@ -58,7 +58,7 @@ def field_strength(grid: Grid, out: Links, work: Links, links: Links, planes: Ta
 def strength_squared(grid: Grid, strengths: Links, first: Integer) -> Value:
     """Σ ⟨F, F⟩ over three planes: from slot 0 those with t, and from slot 3 the spatial ones."""
 
-    def density(site: Value) -> Value:
+    def density(site: Value) -> Any:
         fields = [strengths[site * 8 + first + k] for k in range(3)]
         return sum(field.inner(field) for field in fields)
 

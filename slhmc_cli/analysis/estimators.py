@@ -1,0 +1,208 @@
+"""Means, and functions of means, with their errors.
+
+With weights w every mean is the ratio Σ w O / Σ w. The Γ method then runs on w (O − mean) / ⟨w⟩,
+the ratio's first-order fluctuation, and the jackknife takes the ratio anew in each sample.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .diagnostics import warnings_for
+from .ensemble import Ensemble
+from .freezing import passage_time
+from .gamma import Estimate, Series, gamma_method, safe_unit
+from .jackknife import automatic_bin_size, jackknife
+
+# Kish's (Σ w)² / Σ w² of the terms of a mean, below which a few of them carry it.
+_FEWEST_TERMS = 30
+
+
+def _entry(estimate: Estimate, interval: int) -> dict[str, Any]:
+    times = {"tau_int": estimate.tau_int * interval, "tau_int_error": estimate.tau_error * interval}
+    if interval > 1:
+        # Measurements cannot show a time shorter than the interval between them.
+        is_bound = estimate.tau_int - 2 * estimate.tau_error < 1
+        times |= {"every": interval, "tau_int_is_upper_bound": is_bound}
+    return {"value": estimate.value, "error": estimate.error, **times}
+
+
+def _susceptibility(volume: int, m1: Series, m2: Series, *higher: Series) -> Series:
+    return volume * (m2 - m1**2)
+
+
+def _binder(m1: Series, m2: Series, m3: Series, m4: Series) -> Series:
+    return (m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4) / (m2 - m1**2) ** 2
+
+
+def kish(terms: Sequence[Series]) -> float:
+    """How many equal terms would be spread as these are."""
+    everything = np.concatenate(terms)
+    if not everything.any():
+        return 0.0
+    everything = everything / safe_unit(everything)
+    return float(everything.sum() ** 2 / (everything @ everything))
+
+
+def weighted_jackknife(
+    streams: Sequence[Series],
+    weights: Sequence[Series] | None,
+    bin_size: int,
+    function: Callable[..., Series] = lambda mean: mean,
+) -> tuple[float, float | None]:
+    if weights is None:
+        return jackknife(streams, bin_size, function)
+    joined = [
+        np.column_stack([w, w[:, None] * series.reshape(len(w), -1)])
+        for series, w in zip(streams, weights, strict=True)
+    ]
+    return jackknife(joined, bin_size, lambda w, *sums: function(*(total / w for total in sums)))
+
+
+class Estimator:
+    def __init__(
+        self, ensemble: Ensemble, use_jackknife: bool = False, bin_size: int | None = None
+    ) -> None:
+        self._ensemble, self._use_jackknife, self._bin_size = ensemble, use_jackknife, bin_size
+        self._slow_time = passage_time(ensemble)
+        self.warnings: list[str] = []
+
+    def estimate(
+        self, name: str, streams: list[Series] | None = None
+    ) -> tuple[Estimate, list[Series]]:
+        """By the Γ method, for a column or for other values on its rows; and the series it saw."""
+        ensemble = self._ensemble
+        streams, weights = streams or list(ensemble.series(name).values()), ensemble.weights(name)
+        if weights and np.ptp(everything := np.concatenate(streams)):
+            mean = np.average(everything, weights=np.concatenate(weights))
+            streams = [
+                mean + w * (series - mean) for series, w in zip(streams, weights, strict=True)
+            ]
+        window = math.ceil(self._slow_time / ensemble.interval(name))
+        return gamma_method(streams, window), streams
+
+    def unweighted_mean(self, name: str, streams: list[Series]) -> dict[str, Any]:
+        """Of what describes the chain itself."""
+        estimate = gamma_method(streams)
+        if self._use_jackknife and estimate.error:
+            return self._binned(name, streams, None, estimate, 1, lambda mean: mean)
+        return _entry(estimate, 1)
+
+    def mean(self, name: str) -> dict[str, Any]:
+        ensemble = self._ensemble
+        series, interval, weights = (
+            ensemble.series(name),
+            ensemble.interval(name),
+            ensemble.weights(name),
+        )
+        streams, (estimate, seen) = list(series.values()), self.estimate(name)
+        if estimate.error != 0:
+            by_stream = dict(zip(series, seen, strict=True))
+            self.warnings += warnings_for(name, by_stream, estimate.tau_int, interval)
+        entry = _entry(estimate, interval)
+        if self._use_jackknife and estimate.error:
+            entry = self._binned(name, streams, weights, estimate, interval, lambda mean: mean)
+        if weights and entry["error"]:
+            entry |= self._worth(name, streams, weights, entry)
+        return entry
+
+    def _worth(
+        self, name: str, streams: list[Series], weights: list[Series], entry: dict[str, Any]
+    ) -> dict[str, Any]:
+        """How many independent, unweighted samples would give this error."""
+        values, all_weights = np.concatenate(streams), np.concatenate(weights)
+        variance = np.average(
+            ((values - entry["value"]) / entry["error"]) ** 2, weights=all_weights
+        )
+        worth: dict[str, Any] = {"effective_samples": float(variance)}
+        # Q² is nearly zero on most fields, so its numerator can have fewer terms than Σ w.
+        terms = min(kish(weights), kish([all_weights * values]) if values.min() >= 0 else math.inf)
+        if terms < _FEWEST_TERMS:
+            worth["reliable"] = False
+            self.warnings.append(
+                f"a few weights carry the mean of {name}: it has the spread of only {terms:.1f} "
+                "equal terms, so its error is unreliable; produce or measure more"
+            )
+        return worth
+
+    def _binned(
+        self,
+        name: str,
+        streams: list[Series],
+        weights: list[Series] | None,
+        estimate: Estimate,
+        interval: int,
+        function: Callable[..., Series],
+    ) -> dict[str, Any]:
+        size = automatic_bin_size(streams, estimate.tau_int)
+        if self._bin_size:
+            size = math.ceil(self._bin_size / interval)
+            if size < 4 * estimate.tau_int - 2:
+                self.warnings.append(
+                    f"bins of {self._bin_size} are short beside tau_int "
+                    f"{estimate.tau_int * interval:.3g} of {name}, so its error is too small"
+                )
+        value, error = weighted_jackknife(streams, weights, size, function)
+        entry = _entry(replace(estimate, value=value, error=error), interval)
+        return entry | {"bin_size": size * interval}
+
+    def derived(
+        self, name: str, columns: Sequence[str], function: Callable[..., Series]
+    ) -> dict[str, Any]:
+        """A smooth function of the means of columns that are measured together."""
+        ensemble, first = self._ensemble, columns[0]
+        parts = zip(*(ensemble.series(column).values() for column in columns), strict=True)
+        streams = [np.column_stack(part) for part in parts]
+        means = np.array([self.estimate(column)[0].value for column in columns])
+        value, nudges = function(*means[:, None]).item(), np.diag(1e-6 * means)
+        above, below = (function(*(means[:, None] + sign * nudges)) for sign in (1, -1))
+        gradient = (above - below) / (2 * nudges.diagonal())
+        estimate, seen = self.estimate(
+            first, [value + (rows - means) @ gradient for rows in streams]
+        )
+        interval = ensemble.interval(first)
+        self.warnings += warnings_for(name, dict(enumerate(seen)), estimate.tau_int, interval)
+        if self._use_jackknife and estimate.error:
+            return self._binned(
+                name, streams, ensemble.weights(first), estimate, interval, function
+            )
+        return _entry(estimate, interval)
+
+    def fluctuations(self, name: str, volume: int) -> dict[str, Any]:
+        """V ⟨δO²⟩ and ⟨δO⁴⟩ / ⟨δO²⟩², always by jackknife."""
+        streams, interval = (
+            list(self._ensemble.series(name).values()),
+            self._ensemble.interval(name),
+        )
+        if not streams or not (estimate := self.estimate(name)[0]).error:
+            return {}
+        # Powers of O itself would cancel to nothing in a fourth central moment.
+        shifted = [series - estimate.value for series in streams]
+        powers = [series[:, None] ** np.arange(1, 5) for series in shifted]
+        functions: dict[str, Callable[..., Series]] = {
+            "susceptibility": partial(_susceptibility, volume),
+            "binder": _binder,
+        }
+        if name == "chiral_condensate":
+            # The square of a noisy estimate is biased; products of different vectors are not.
+            squares = self._ensemble.series(f"{name}_squared").values()
+            if not squares:
+                return {}
+            powers = [
+                np.column_stack(
+                    [deviation, square - 2 * estimate.value * series + estimate.value**2]
+                )
+                for deviation, series, square in zip(shifted, streams, squares, strict=True)
+            ]
+            del functions["binder"]
+        weights = self._ensemble.weights(name)
+        return {
+            f"{name}_{kind}": self._binned(
+                f"{name}_{kind}", powers, weights, estimate, interval, function
+            )
+            for kind, function in functions.items()
+        }
