@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from .actions import action
+from .actions.bias import Bias
+from .actions.potential import Potential
 from .assembly.theory import Theory
 from .backend.groups.group import Field, Matrices
 from .backend.layout.lattice import Lattice
@@ -120,11 +122,15 @@ class Actions:
 
     `run` is a run file, a run directory, or a dictionary like a run file. The effective action has
     the trained weights if there are any, and is None without an [effective] table.
+
+    `charge` is q, and `bias` is V(q). Both are None until the run's [bias] is trained, but a table
+    that names its layers has a `charge` from the start, with a scale of 1.
     """
 
     def __init__(self, run: Path | str | Mapping[str, Any]) -> None:
         if isinstance(run, Mapping):
             self._theory, trained = Theory(parse_run(dict(run))), None
+            bias = self._theory.spec.bias
         else:
             found = find_run(Path(run))
             found.announce_code(logging.getLogger("slhmc").warning)
@@ -132,6 +138,7 @@ class Actions:
                 Theory(found.spec, None, found.find_input),
                 found.trained_weights(),
             )
+            bias = found.trained_bias() or found.spec.bias
         spec = self._theory.spec
         md = replace(spec.md.exact(), hasenbusch=())
         self.target = Action(self._theory.target(md), {})
@@ -140,6 +147,14 @@ class Actions:
             model = self._theory.model(trained)
             model.scale.frozen = model.beta.frozen = False
             self.effective = Action(self._theory.effective(md, model), model.parameters)
+        self.charge: Action | None = None
+        self.bias: Action | None = None
+        if bias and bias.layers:
+            charge = self._theory.charge(bias.layers, bias.scale)
+            self.charge = Action(charge, charge.parameters)
+            if bias.peak:
+                potential = Potential(bias.charge, bias.peak, bias.heights)
+                self.bias = Action(Bias(charge, potential), charge.parameters)
 
     def draw_pseudofermions(self, links: Matrices, seed: int | np.random.Generator) -> None:
         """From the target action, as at the start of a trajectory."""

@@ -60,8 +60,8 @@ def describe_training(history: Columns, bias: BiasSpec) -> tuple[str, str | None
     summary = (
         f"The bias reads q with {len(bias.layers)} layer(s), to {bias.peak:.2g} at Q = 0, and its "
         f"potential is {np.ptp(bias.heights):.1f} deep. Frozen, with {pace}, it made {trips:g} "
-        f"round trips between Q = 0 and |Q| = {bias.charge} in {frozen.sum():,} trajectories, at an "
-        f"acceptance of {history['accepted'][frozen].mean():.2f}."
+        f"round trips between Q = 0 and |Q| = {bias.charge} in {frozen.sum():,} trajectories, "
+        f"at an acceptance of {history['accepted'][frozen].mean():.2f}."
     )
     if trips >= _FEWEST_TRIPS:
         return summary, None

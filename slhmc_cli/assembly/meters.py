@@ -1,5 +1,8 @@
 """The measurements that a run file asks for, as the columns of a row."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from numpy.random import Generator
 
 from ..backend.groups.group import Field
@@ -15,12 +18,15 @@ def _meter(name: str, settings: IntervalSpec, apparatus: Apparatus) -> Meter:
 
 
 class Meters:
-    def __init__(self, theory: Theory, generator: Generator) -> None:
+    def __init__(
+        self, theory: Theory, generator: Generator, measure: Mapping[str, Any] | None = None
+    ) -> None:
+        """`measure` takes the place of the run's own table."""
         quarks = theory.fermions.measured() if theory.fermions else None
         apparatus = Apparatus(theory.lattice, generator, quarks, theory.context.poll)
         self._meters = [
             (settings.every, _meter(name, settings, apparatus))
-            for name, settings in theory.spec.measure.items()
+            for name, settings in (theory.spec.measure if measure is None else measure).items()
             if settings.every
         ]
         self.columns = [name for _, meter in self._meters for name in meter.columns]

@@ -2,7 +2,7 @@
 
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -21,6 +21,9 @@ from .options import (
 )
 from .output import Format, Table, complain, emit_path, records, report, say
 
+if TYPE_CHECKING:
+    from ..workflow.run import Run
+
 
 class FlowAction(StrEnum):
     wilson = "wilson"
@@ -31,6 +34,7 @@ class NetworkChoice(StrEnum):
     effective = "effective"
     fermion = "fermion"
     gauge = "gauge"
+    bias = "bias"
 
 
 Source = Annotated[Path, Argument(metavar="IN", help="A gauge file in any known format.")]
@@ -43,6 +47,17 @@ def _refuse_to_replace(path: Path, force: bool) -> None:
 
     if path_exists(path) and not force:
         raise InputError(f"{path} exists; choose another name, or use --force to replace it")
+
+
+def _run_with_colors(
+    run: Path | None, output: Path | None, overrides: list[str] | None, colors: int | None
+) -> "Run":
+    found = locate(run, output, overrides)
+    if colors not in (None, found.spec.lattice.colors):
+        raise InputError(
+            f"--colors is {colors}, but the run's lattice.colors is {found.spec.lattice.colors}"
+        )
+    return found
 
 
 def _preset_names(incomplete: str) -> list[str]:
@@ -83,6 +98,8 @@ def _report_measurements(results: list[dict[str, Any]], format: Format) -> None:
         row: dict[str, Any] = result | {"size": "x".join(map(str, result["size"]))}
         origin = row.pop("origin", {})
         shown = [[k, f"{v:.12g}" if isinstance(v, float) else v] for k, v in row.items()]
+        if "log_weight" in origin:  # A mean over a biased chain's fields is wrong without it.
+            row["log_weight"] = origin["log_weight"]
         rows.append(row)
         tables.append(Table(["quantity", "value"], [*shown[1:], *origin.items()], row["file"]))
     report(format, results, records(rows), tables)
@@ -104,23 +121,34 @@ def measure(
     flow_step: Annotated[
         float, Option(min=1e-4, max=0.2, metavar="STEP", help="Of the flow.")
     ] = 0.05,
+    run: Annotated[
+        Path | None,
+        Option("--run", metavar="RUN", help="Also what this run measures, and the q of its bias."),
+    ] = None,
+    output: Output = None,
+    overrides: Overrides = None,
     format: FormatOption = Format.table,
     threads: Threads = None,
 ) -> None:
-    """Plaquette, link trace and Polyakov loop of gauge files."""
+    """Plaquette, link trace and Polyakov loop of gauge files, and what a run measures."""
     from ..spec import parts
     from ..spec.values import number
-    from ..tools.fields import measure_file
+    from ..tools.fields import RunMeasurer, measure_file
 
     settings, context = None, make_context(threads=threads)
     if flow or flow_times:
         times = parse_numbers(flow_times or "1", "--flow-times", parts.flow_times)
         step = number()(flow_step, "--flow-step")
         settings = parts.FlowSpec(1, (flow or FlowAction.wilson).value, times, step)
+    measurer = None
+    if run:
+        measurer = RunMeasurer(_run_with_colors(run, output, overrides, colors), context)
+    elif output or overrides:
+        raise InputError("--output and --set say which run is meant, so they need --run")
     results, known_size = [], parse_size(size)
     for path in files:
         try:
-            results.append(measure_file(path, context, known_size, colors, settings))
+            results.append(measure_file(path, context, known_size, colors, settings, measurer))
         except InputError as error:
             if len(files) == 1:
                 raise
@@ -171,11 +199,7 @@ def smear(
     """Apply a run's network: its trained weights, else those in the run file."""
     from ..tools.fields import smear_file
 
-    found = locate(run, output, overrides)
-    if colors not in (None, found.spec.lattice.colors):
-        raise InputError(
-            f"--colors is {colors}, but the run's lattice.colors is {found.spec.lattice.colors}"
-        )
+    found = _run_with_colors(run, output, overrides, colors)
     _refuse_to_replace(destination, force)
     choice = network.value if network else None
     smear_file(source, destination, found, make_context(threads=threads), parse_size(size), choice)

@@ -145,4 +145,5 @@ def report(
 
 
 def records(rows: Sequence[dict[str, Any]]) -> Table:
-    return Table(list(rows[0]), [list(row.values()) for row in rows])
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    return Table(names, [[row.get(name) for name in names] for row in rows])

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from ..analysis.notation import with_error
 from ..errors import RunError
 from .options import (
     FormatOption,
@@ -43,33 +44,41 @@ def check(
         raise RunError(f"{len(failed)} of {len(results)} checks failed: {'; '.join(failed)}")
 
 
-def _comparison_tables(algorithms: dict[str, Any]) -> tuple[Table, Table]:
-    from ..analysis.notation import with_error
-
+def _comparison_tables(result: dict[str, Any]) -> tuple[Table, Table]:
+    algorithms, observable = result["algorithms"], result["observable"]
     quantities = {
         "acceptance": ("acceptance", 1),
         "iterations": ("solver iterations", 1),
         "seconds": ("ms a trajectory", 1000),
         "accepted_per_second": ("accepted a second", 1),
-        "tau_int": ("tau_int of the plaquette", 1),
+        "tau_int": (f"tau_int of {observable}", 1),
         "samples_per_second": ("independent samples a second", 1),
+        "mean": (observable, 1),
+        "cost": ("error^2 x seconds", 1),
     }
-    keys = dict.fromkeys(key for result in algorithms.values() for key in result["settings"])
+    keys = dict.fromkeys(key for entry in algorithms.values() for key in entry["settings"])
     rows = [[key, *(r["settings"].get(key) for r in algorithms.values())] for key in keys]
     rows = [
         [",".join(map(str, c)) or None if isinstance(c, tuple) else c for c in row] for row in rows
     ]
     data = []
     for key, (label, unit) in quantities.items():
-        entries = {name: result[key] for name, result in algorithms.items()}
+        entries = {name: entry[key] for name, entry in algorithms.items()}
         data += [[name, key, e["value"], e["error"]] for name, e in entries.items() if e]
         cells = (
             e and with_error(unit * e["value"], e["error"] and unit * e["error"])
             for e in entries.values()
         )
         rows.append([label, *cells])
-    shown = Table(["", "HMC", "untrained", "trained"], rows)
-    return shown, Table(["algorithm", "quantity", "value", "error"], data)
+    for key, label in [
+        ("training_seconds", "seconds of training"),
+        ("payback_trajectories", "trajectories until training has paid"),
+    ]:
+        values = {name: entry.get(key) for name, entry in algorithms.items()}
+        data += [[name, key, value, None] for name, value in values.items() if value is not None]
+        rows.append([label, *(value and f"{value:,.0f}" for value in values.values())])
+    names = [name if name.endswith("trained") else name.upper() for name in algorithms]
+    return Table(["", *names], rows), Table(["algorithm", "quantity", "value", "error"], data)
 
 
 def compare(
@@ -80,32 +89,41 @@ def compare(
     trials: Annotated[
         int, Option(min=2, metavar="N", help="Trajectories for each setting tried.")
     ] = 100,
+    observable: Annotated[
+        str, Option(metavar="NAME", help="Whose error counts, such as charge_squared_t1.")
+    ] = "plaquette",
     format: FormatOption = Format.table,
     output: Output = None,
     overrides: Overrides = None,
     threads: Threads = None,
 ) -> None:
-    """Tune HMC and SLHMC alike, and say which gives more samples a second."""
+    """Tune every algorithm of a run alike, and say which gives an error at the least cost."""
     import tomli_w
 
     from ..errors import InputError
     from ..storage.atomic import write_text
+    from ..tools.compare import compare, contenders_of, require_observable
     from ..workflow.stages import Stages
-    from .output import as_json
+    from .output import as_json, warn
 
     context, found = make_context(threads=threads), locate(run, output, overrides)
-    if not found.spec.effective:
-        raise InputError("there is nothing to compare: the run has no [effective] table")
-    from ..tools.compare import compare
-
+    if len(contenders := contenders_of(found.spec)) < 2:
+        raise InputError(
+            "there is nothing to compare: the run has no [effective] or [bias] table, and no "
+            'produce.algorithms but "hmc"'
+        )
     context.catch_signals()
     with found.opened(context) as locks:
+        require_observable(found, context, observable)
         Stages(found, locks, context).train()
-        result = compare(found, context, trajectories, trials)
-    algorithms = result["algorithms"]
-    settings = {"hmc": algorithms["hmc"]["settings"], "slhmc": algorithms["trained"]["settings"]}
-    result["run_file"] = tomli_w.dumps({"produce": settings})
-    shown, data = _comparison_tables(algorithms)
+        result = compare(found, context, trajectories, trials, observable)
+    # The trained weights come after the untrained ones, so SLHMC gets their settings.
+    settings = {contenders[name]: entry["settings"] for name, entry in result["algorithms"].items()}
+    result["run_file"] = tomli_w.dumps({"produce": {k: v for k, v in settings.items() if v}})
+    shown, data = _comparison_tables(result)
+    for name, entry in result["algorithms"].items():
+        for warning in entry["warnings"]:
+            warn(f"{name}: {warning}")
     advice = f"{result['verdict']}\n\nTo use these settings, paste into the run file:\n\n"
     report(format, result, data, [shown], (advice + result["run_file"]).splitlines())
     write_text(found.directory.analysis / "compare.json", as_json(result))

@@ -1,21 +1,34 @@
 """`slhmc check`: the numerical tests, on a run's own actions and networks. It writes nothing."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.random import Generator
+
 from ..actions.action import Sum
+from ..actions.bias import Bias
+from ..actions.potential import Potential
 from ..assembly.model import Model
-from ..assembly.samplers import hybrid_monte_carlo
+from ..assembly.networks import plain_stouts
+from ..assembly.samplers import biased_monte_carlo, hybrid_monte_carlo, with_tuning
 from ..assembly.theory import Theory
 from ..backend.groups.group import Field
 from ..execution.context import Context
+from ..network.layer import Network
+from ..network.weights import Parameter
+from ..sampling.hmc import HybridMonteCarlo
+from ..sampling.integrator import Integrator
 from ..sampling.starts import smooth_links
+from ..spec.schema import CHARGE_WEIGHT, MdSpec
 from ..workflow.chain import saved_links
 from ..workflow.run import Run
 from ..workflow.seeds import make_generator
 from . import verify
 
 _EXACT, _SOLVED, _DIFFERENCED, _POWER = 1e-11, 1e-9, 1e-6, 0.3
+_SMALL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -39,6 +52,13 @@ def _links(run: Run, theory: Theory, context: Context) -> Field:
     return smooth_links(lattice, generator, 0.8 / lattice.colors**0.5)
 
 
+def _wake_zeros(parameters: Mapping[str, Parameter], generator: Generator) -> None:
+    """At zero a term drops out of its layer, and a fault in it would pass."""
+    for parameter in parameters.values():
+        zeros = parameter.values == 0
+        parameter.values[zeros] = generator.uniform(0.002, 0.005, zeros.sum())
+
+
 def _model(run: Run, theory: Theory) -> Model | None:
     if not run.spec.effective:
         return None
@@ -46,18 +66,79 @@ def _model(run: Run, theory: Theory) -> Model | None:
         theory.model(run.trained_weights()),
         make_generator(run.spec, "tools", stream=2),
     )
+    _wake_zeros(model.parameters, generator)
     for name, parameter in model.parameters.items():
-        # At zero a term drops out of its layer, and a fault in it would pass.
-        zeros = parameter.values == 0
-        parameter.values[zeros] = generator.uniform(0.002, 0.005, zeros.sum())
         parameter.frozen &= "layer" in name
     return model
+
+
+def _stand_in_bias(run: Run, theory: Theory, links: Field) -> Bias:
+    """Before training: the starting layers, and a potential that slopes at this field's q."""
+    assert run.spec.bias
+    charge = theory.charge(run.spec.bias.layers or plain_stouts([CHARGE_WEIGHT] * 2))
+    potential = Potential(math.ceil(abs(charge.value(links))) + 1, 0.1)
+    potential.heights = np.cos(potential.knots())
+    return Bias(charge, potential)
+
+
+def _bias_checks(run: Run, theory: Theory, links: Field, model: Model | None) -> Iterator[Result]:
+    assert run.spec.bias
+    generator, md = make_generator(run.spec, "tools", stream=6), run.spec.md_for("biased")
+    if numbers := run.trained_bias():
+        bias, md = theory.bias(numbers), with_tuning(md, numbers)
+    else:
+        bias = _stand_in_bias(run, theory, links)
+    charge = bias.charge
+    _wake_zeros(charge.parameters, generator)
+    yield from _network_checks(theory, "bias.layers", charge.network, links, generator)
+    for name, action in [("charge q", charge), ("bias", bias)]:
+        error = verify.invariance_error(action, [], links, generator)
+        yield Result("gauge invariance", name, error, _SOLVED)
+        # q is far smaller than an action, so its errors are taken relative to its own slope.
+        yield Result(
+            "force", name, verify.force_error(action, links, generator, _SMALL), _DIFFERENCED
+        )
+    for owner, parameter in charge.parameters.items():
+        if not parameter.frozen:
+            error = verify.weight_error(charge, parameter, links, generator, _SMALL)
+            yield Result("weight gradient", f"bias {owner}", error, _DIFFERENCED)
+    if run.spec.bias.dynamics == "hmc":
+        sampler, exact = (biased_monte_carlo(theory, m, model, bias) for m in (md, md.exact()))
+        sampler.target.refresh(links, generator)
+        yield from _dynamics_checks("biased", md, sampler, exact.integrator, links, generator)
+
+
+def _network_checks(
+    theory: Theory, name: str, network: Network, links: Field, generator: Generator
+) -> Iterator[Result]:
+    error = verify.covariance_error(theory.lattice, network, links, generator)
+    yield Result("gauge covariance", name, error, _EXACT)
+    error = verify.unitarity_error(theory.lattice, network.forward(links))
+    yield Result("unitarity", name, error, _EXACT)
+
+
+def _dynamics_checks(
+    algorithm: str,
+    md: MdSpec,
+    sampler: HybridMonteCarlo,
+    exact: Integrator,
+    links: Field,
+    generator: Generator,
+) -> Iterator[Result]:
+    error = verify.reversibility_error(sampler.integrator, links, generator)
+    yield Result("reversibility", algorithm, error, verify.reversibility_limit(md.tolerance))
+    yield Result(
+        "step-size scaling", algorithm, verify.order_error(exact, links, generator), _POWER
+    )
+    sampler.propose(links, generator)
+    error = verify.unitarity_error(sampler.lattice, sampler.proposed_links)
+    yield Result("unitarity", algorithm, error, _EXACT)
 
 
 def run_checks(run: Run, context: Context) -> Iterator[Result]:
     run.announce_code(context.reporter.message)
     theory, spec = Theory(run.spec, context, run.find_input), run.spec
-    lattice, generator = theory.lattice, make_generator(spec, "tools")
+    generator = make_generator(spec, "tools")
     links, model = _links(run, theory, context), _model(run, theory)
     networks = {"fermion.layers": theory.fermions.smearing} if theory.fermions else {}
     if model:
@@ -67,11 +148,7 @@ def run_checks(run: Run, context: Context) -> Iterator[Result]:
         }
     for name, network in networks.items():
         if network.layers:
-            error = verify.covariance_error(lattice, network, links, generator)
-            yield Result("gauge covariance", name, error, _EXACT)
-            yield Result(
-                "unitarity", name, verify.unitarity_error(lattice, network.forward(links)), _EXACT
-            )
+            yield from _network_checks(theory, name, network, links, generator)
     for algorithm, learned in [("hmc", None), *([("slhmc", model)] if model else [])]:
         md, name = spec.md_for(algorithm), "effective action" if learned else "target action"
         sampler = hybrid_monte_carlo(theory, md, learned)
@@ -90,12 +167,12 @@ def run_checks(run: Run, context: Context) -> Iterator[Result]:
             if not parameter.frozen:
                 error = verify.weight_error(action, parameter, links, generator)
                 yield Result("weight gradient", owner, error, _DIFFERENCED)
-        error = verify.reversibility_error(sampler.integrator, links, generator)
-        yield Result("reversibility", algorithm, error, verify.reversibility_limit(md.tolerance))
-        yield Result(
-            "step-size scaling", algorithm, verify.order_error(exact, links, generator), _POWER
+        yield from _dynamics_checks(algorithm, md, sampler, exact, links, generator)
+    if spec.bias:
+        yield from _bias_checks(run, theory, links, model)
+    if "heatbath" in (*(spec.produce.algorithms or ()), spec.bias and spec.bias.dynamics):
+        change, way_back = verify.overrelaxation_errors(
+            theory.sweeper, theory.gauge, links, generator
         )
-        sampler.propose(links, generator)
-        yield Result(
-            "unitarity", algorithm, verify.unitarity_error(lattice, sampler.proposed_links), _EXACT
-        )
+        yield Result("action conserved", "over-relaxation", change, _EXACT)
+        yield Result("reversibility", "over-relaxation", way_back, _SOLVED)

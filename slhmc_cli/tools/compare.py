@@ -1,253 +1,239 @@
-"""`slhmc compare`: tune HMC and SLHMC by one procedure, then measure what each delivers.
+"""`slhmc compare`: tune every algorithm of a run by one procedure, then measure what each delivers.
 
-Tuning maximises accepted trajectories a second at the run's trajectory length, trying every
-candidate on the same fields and random numbers. The verdict comes from fresh chains.
+First the step is tuned, and then the length of a trajectory, in short pilot chains. The verdict
+comes from fresh chains.
 """
 
 import math
-from collections.abc import Iterator
+import re
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..actions.bias import Bias
 from ..analysis.gamma import gamma_method
+from ..analysis.sectors import traces
+from ..assembly.lookup import code_of
+from ..assembly.meters import Meters
 from ..assembly.model import Model
-from ..assembly.samplers import hybrid_monte_carlo
+from ..assembly.samplers import with_tuning
 from ..assembly.theory import Theory
-from ..backend.compiler.native import work_clock
 from ..backend.groups.group import Field
-from ..errors import RunError
-from ..execution.context import Context
-from ..observables.gluonic import GaugeObservables
-from ..sampling.hmc import HybridMonteCarlo
+from ..errors import InputError
+from ..execution.context import Context, Reporter
 from ..spec.memory import link_field_bytes
-from ..spec.schema import EffectiveSpec, MdSpec
+from ..spec.parts import UPDATES, IntervalSpec
+from ..spec.schema import RunSpec, UpdateSpec
+from ..spec.values import nearest
+from ..storage.chainstore import Columns
 from ..workflow.chain import saved_links
 from ..workflow.run import Run
 from ..workflow.seeds import make_generator
-from .verify import reversibility_error, reversibility_limit
+from .race import Runner, race
+from .stepping import StepTuner
+from .verdict import LEARNERS, payback, performance, ranking, verdict
 
-_STEPS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 32, 40, 50, 64, 80, 100, 128, 160, 200, 256, 400)
 _MOST_FIELDS, _FIELD_BYTES = 25, 256 * 2**20
-_FEWEST_ACCEPTED = 30
-_TURN, _YARDSTICK_FORCES = 20, 8
-TUNED_KEYS = ("integrator", "steps", "gauge_substeps", "tolerance", "rational_order")
+TUNED_KEYS = ("integrator", "length", "steps", "gauge_substeps", "tolerance", "rational_order")
+_LENGTHS, _OVERRELAXATIONS = (1, 0.5, 2, 4), (1, 2, 4, 8, 16)
+# A pilot chain is as long as so many times the trials, at the run's own length.
+_PILOT = 6
+_TOPOLOGICAL = re.compile(r"(?:charge|charge_squared|topological_susceptibility)_t(.*)")
+# No chain runs more than this many times --trajectories to get as much time as the slowest.
+_MOST_EXTRA = 50
 
 
-class _Tuner:
-    def __init__(
-        self,
-        theory: Theory,
-        model: Model | None,
-        fields: list[Field],
-        trials: int,
-    ) -> None:
-        self._theory, self._model, self._fields = theory, model, fields
-        self._trials = trials
-        self._tried: dict[MdSpec, tuple[float, float]] = {}
-        self.best = theory.spec.md_for("slhmc" if model else "hmc")
-        self._best_rate, self._ceiling = 0.0, 1.0
-
-    @property
-    def can_accept(self) -> bool:
-        return self._best_rate > 0 and self._tried[self.best][0] > 0.005
-
-    def sampler(self, md: MdSpec) -> HybridMonteCarlo:
-        return hybrid_monte_carlo(self._theory, md, self._model)
-
-    def _yardstick(self) -> float:
-        """The seconds that a fixed piece of work takes now: a shared machine's speed drifts."""
-        gradient, started = self._theory.lattice.scratch("force"), work_clock()
-        for _ in range(_YARDSTICK_FORCES):
-            self._theory.gauge.gradient(self._fields[0], gradient)
-        return work_clock() - started
-
-    def _try(self, md: MdSpec) -> tuple[float, float]:
-        """Acceptance, and time in yardsticks. A candidate that cannot win is dropped early."""
-        if md in self._tried:
-            return self._tried[md]
-        sampler, chances, times = self.sampler(md), [], []
-        for trial in range(self._trials):
-            generator = make_generator(self._theory.spec, "tools", "slhmc", trial)
-            started = work_clock()
-            try:
-                chances.append(
-                    sampler.propose(self._fields[trial % len(self._fields)], generator).probability
-                )
-            except RunError:  # A step so coarse that a solve fails is just a bad candidate.
-                chances.append(0.0)
-            times.append((work_clock() - started) / self._yardstick())
-            hopeful = min(1.0, sum(chances) / len(chances) + 0.8 / len(chances) ** 0.5)
-            if trial >= 4 and (hopeful / min(times) < self._best_rate or max(chances) < 1e-4):
-                break
-        result = self._tried[md] = float(np.mean(chances)), float(np.median(times))
-        is_better = len(chances) == self._trials and result[0] / result[1] > self._best_rate
-        if is_better and self._is_reversible(sampler, md):
-            self.best, self._best_rate = md, result[0] / result[1]
-        return result
-
-    def _is_reversible(self, sampler: HybridMonteCarlo, md: MdSpec) -> bool:
-        """A loose force is exact only as long as rounding does not spoil reversibility."""
-        generator = make_generator(self._theory.spec, "tools", stream=4)
-        for links in self._fields[:3]:
-            sampler.target.refresh(links, generator)
-            if not reversibility_error(sampler.integrator, links, generator) < reversibility_limit(
-                md.tolerance
-            ):
-                return False
-        return True
-
-    def _scan_steps(self, md: MdSpec) -> None:
-        most = max(16, 2 * self._theory.spec.md.steps)
-        for steps in (steps for steps in _STEPS if steps <= most):
-            acceptance, time = self._try(replace(md, steps=steps))
-            if acceptance > 0.95 or self._ceiling / time < self._best_rate:
-                break
-
-    def _cheaper_forces(self) -> Iterator[MdSpec]:
-        if fermion := self._theory.spec.fermion:
-            for tolerance in (1e-6, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2):
-                yield replace(self.best, tolerance=tolerance)
-            fixed = self._model and self._model.spec.rational_order
-            if fermion.is_rooted and not fixed:
-                for order in (8, 6, 4, 3, 2, 1):
-                    yield replace(self.best, rational_order=order)
-
-    def tune(self) -> MdSpec:
-        fermion = self._theory.spec.fermion
-        # No step size lifts SLHMC above the acceptance of its exact dynamics.
-        finest = replace(self.best, integrator="omelyan", steps=max(20, self.best.steps))
-        self._try(self.best)
-        self._ceiling = min(1.0, self._try(finest)[0] + 0.1) if self._model else 1.0
-        if self._model and not self.can_accept:
-            return self.best
-        for _ in range(2):
-            for md in self._cheaper_forces():
-                self._try(md)
-            for integrator in ("omelyan", "leapfrog", "omelyan4"):
-                for substeps in (1, 2, 3, 5) if fermion else (1,):
-                    self._scan_steps(
-                        replace(self.best, integrator=integrator, gauge_substeps=substeps)
-                    )
-            if fermion and not self._model:
-                for factor in (2, 4, 8):
-                    for substeps in (1, 2):
-                        heavier = (round(factor * min(fermion.mass), 6),)
-                        split = replace(self.best, hasenbusch=heavier, hasenbusch_substeps=substeps)
-                        self._scan_steps(split)
-                        self._scan_steps(replace(split, gauge_substeps=1))
-        return self.best
+def contenders_of(spec: RunSpec) -> dict[str, str]:
+    """Their names in the results, with the algorithm of each."""
+    names = {"hmc": "hmc"}
+    if spec.effective:
+        names |= {"untrained": "slhmc", "trained": "slhmc"}
+    wanted = {*(spec.produce.algorithms or ()), *["biased"] * bool(spec.bias)}
+    if spec.bias and not spec.heatbath_obstacle():
+        wanted.add("heatbath")  # Without quarks, that is what a bias has to beat.
+    return names | {name: name for name in reversed(UPDATES) if name in wanted - {"hmc", "slhmc"}}
 
 
-def _with_error(value: float, error: float | None) -> dict[str, float | None]:
-    return {"value": value, "error": error}
+class _Probe:
+    """The one measurement that gives the observable."""
+
+    def __init__(self, theory: Theory, observable: str) -> None:
+        spec, topological = theory.spec, _TOPOLOGICAL.fullmatch(observable)
+        self.is_topological = bool(topological)
+        # A frozen charge shows nothing in a pilot chain, so other slow modes stand in for it.
+        self.guide = f"energy_t{topological[1]}" if topological else observable
+        known, measure = [], dict(spec.measure)
+        measure["plaquette"] = IntervalSpec()  # Whatever the run's own interval.
+        for name, settings in measure.items():
+            only = {name: replace(settings, every=1)} if settings.every else {}
+            meters = Meters(theory, make_generator(spec, "tools", measuring=True), only)
+            known += meters.columns
+            if self.guide in meters.columns:
+                self.columns, self.every = meters.columns, settings.every
+                self.measure = partial(meters.row, trajectory=0)
+                return
+        known += [n.replace("charge", "charge_squared") for n in known if n.startswith("charge_t")]
+        raise InputError(
+            f"--observable {observable} is not among the run's measurements; did you mean "
+            f"{nearest(observable, known)}? The charge needs a [measure.flow] table"
+        )
 
 
-class _Contender:
-    """A fresh chain with tuned settings, and its rows of measurements."""
-
-    def __init__(
-        self, sampler: HybridMonteCarlo, effective: EffectiveSpec | None, start: Field, count: int
-    ) -> None:
-        self.sampler, self.effective, self.count = sampler, effective, count
-        self.links = sampler.lattice.copy_links(start)
-        self.rows: list[tuple[bool, int, float, float]] = []
-
-
-def _race(
-    theory: Theory, model: Model, contenders: dict[str, _Contender], context: Context
-) -> None:
-    """The chains take short turns, so that a machine whose speed drifts favours none of them."""
-    gauge, generators = GaugeObservables(theory.lattice), {}
-    for name, chain in contenders.items():
-        generators[name] = make_generator(theory.spec, "tools", stream=3)
-        context.reporter.begin(name, chain.count, 0, 0)
-    for done in range(0, max(chain.count for chain in contenders.values()), _TURN):
-        for name, chain in contenders.items():
-            if chain.effective:
-                model.assign(chain.effective)
-            for _ in range(min(_TURN, chain.count - done)):
-                iterations, started = theory.iterations, work_clock()
-                accepted = chain.sampler.advance(chain.links, generators[name]).accepted
-                cost = theory.iterations - iterations, work_clock() - started
-                chain.rows.append((accepted, *cost, gauge.plaquette(chain.links)))
-                context.reporter.advance(name, 1, accepted)
-    context.reporter.end()
+def _pilot_rate(
+    columns: Columns, guide: str, bias: Bias | None, horizon: float
+) -> tuple[float, float]:
+    """How fast a pilot chain moves, and the relative error of that."""
+    seconds = float(np.median(columns["seconds"]))
+    if bias:  # A passage outlasts the pilot, so this is the diffusion along q in a fixed time.
+        x, lag = bias.potential.stretched(traces(columns)[0]), max(1, round(horizon / seconds))
+        if len(x) < 2 * lag:
+            return 0.0, 0.0
+        estimate = gamma_method([(x[lag:] - x[:-lag]) ** 2])
+        return estimate.value / (lag * seconds), (estimate.error or 0) / (estimate.value or 1)
+    estimate = gamma_method([columns[guide]])
+    if not estimate.error:
+        return 0.0, 0.0
+    return 1 / (estimate.tau_int * seconds), estimate.tau_error / estimate.tau_int
 
 
-def _summary(rows: list[tuple[bool, int, float, float]]) -> dict[str, Any]:
-    acceptance, work, time, plaquette = (gamma_method([column]) for column in np.array(rows).T)
-    accepted, time_error = acceptance.value / time.value, (time.error or 0) / time.value
-    result = {
-        "acceptance": _with_error(acceptance.value, acceptance.error),
-        "iterations": _with_error(work.value, work.error),
-        "seconds": _with_error(time.value, time.error),
-        "accepted_per_second": _with_error(
-            accepted, math.hypot((acceptance.error or 0) / time.value, accepted * time_error)
-        ),
-        "tau_int": None,
-        "samples_per_second": None,
+class _Contest:
+    def __init__(self, run: Run, context: Context, observable: str, trials: int) -> None:
+        spec, theory = run.spec, Theory(run.spec, context, run.find_input)
+        self.run, self.theory, self._trials = run, theory, trials
+        self.probe = _Probe(theory, observable)
+        # One model takes each set of weights in turn, since layers are most of a run's memory.
+        self._model = theory.model() if spec.effective else None
+        self._trained = run.stored_weights() if spec.effective else None
+        self.numbers = run.stored_bias() if spec.bias else None
+        self._bias = theory.bias(self.numbers) if self.numbers else None
+
+    def _prepare(self, name: str) -> None:
+        if self._model and (
+            weights := self.run.spec.effective if name == "untrained" else self._trained
+        ):
+            self._model.assign(weights)
+
+    def _parts(self, algorithm: str) -> tuple[Model | None, Bias | None]:
+        model = self._model if self.run.spec.uses_effective(algorithm) else None
+        return model, self._bias if UPDATES[algorithm].biased else None
+
+    def runner(self, name: str, algorithm: str, md: UpdateSpec, count: int, stream: int) -> Runner:
+        (model, bias), theory, probe = self._parts(algorithm), self.theory, self.probe
+        update = code_of(UPDATES[algorithm])(theory, md, model, *filter(None, [bias]))
+        store = self.run.directory.bias if bias else self.run.directory.thermalize
+        start = (
+            saved_links(store, theory.lattice),
+            make_generator(theory.spec, "tools", stream=stream),
+        )
+        prepare = partial(self._prepare, name)
+        return Runner(update, *start, count, probe.columns, probe.measure, probe.every, prepare)
+
+    def _fields(self, algorithm: str, md: UpdateSpec) -> list[Field]:
+        """For the step's trials. A bias is stiff on some fields only, so it gets its own."""
+        spec, is_biased = self.run.spec, UPDATES[algorithm].biased
+        if not is_biased:
+            algorithm, md = "hmc", UpdateSpec(**vars(spec.md))
+        chain = self.runner("trained", "biased" if is_biased else algorithm, md, 0, 0)
+        fields, room = [], _FIELD_BYTES // link_field_bytes(spec.lattice)
+        for _ in range(max(1, min(self._trials, _MOST_FIELDS, room))):
+            for _ in range(8 if is_biased else 2):
+                chain.update.advance(chain.links, chain.generator)
+            fields.append(self.theory.lattice.copy_links(chain.links))
+        return fields
+
+    def _best_of(
+        self, name: str, algorithm: str, candidates: dict[UpdateSpec, float]
+    ) -> UpdateSpec:
+        """Each comes with its work beside the first, which stays unless another beats its error."""
+        runners = {}
+        for index, (md, work) in enumerate(candidates.items()):
+            count = max(10, round(_PILOT * self._trials / work))
+            runners[str(index)] = replace(self.runner(name, algorithm, md, count, 5), every=1)
+            if self.probe.is_topological and UPDATES[algorithm].biased:
+                runners[str(index)].every = count + 1  # Only q is needed.
+        race(self.theory, runners, Reporter())
+        tables = [runner.table() for runner in runners.values()]
+        horizon = 2 * max(float(np.median(columns["seconds"])) for columns in tables)
+        bias = self._parts(algorithm)[1] if self.probe.is_topological else None
+        rates = [_pilot_rate(columns, self.probe.guide, bias, horizon) for columns in tables]
+        scores = [rates[0][0], *(rate * (1 - error) for rate, error in rates[1:])]
+        return list(candidates)[int(np.argmax(scores))]
+
+    def tune(self, name: str, algorithm: str) -> tuple[UpdateSpec, list[str], bool]:
+        """The settings, the keys that were tuned, and whether anything is accepted with them."""
+        spec, kind, (model, bias) = self.run.spec, UPDATES[algorithm], self._parts(algorithm)
+        md = spec.md_for(algorithm)
+        if bias and self.numbers:
+            md = with_tuning(md, self.numbers)
+        if not kind.has_dynamics or (bias and spec.bias and spec.bias.dynamics == "heatbath"):
+            if "overrelaxation" not in kind.own_keys:
+                return md, [], True
+            counts = dict.fromkeys([md.overrelaxation, *_OVERRELAXATIONS])
+            options = {
+                replace(md, overrelaxation=n): (1 + n) / (1 + md.overrelaxation) for n in counts
+            }
+            return self._best_of(name, algorithm, options), ["overrelaxation"], True
+        self._prepare(name)
+        tuner = StepTuner(self.theory, md, model, bias, self._fields(algorithm, md), self._trials)
+        md, keys = tuner.tune(), [*TUNED_KEYS, *["bias_step"] * bool(bias)]
+        if tuner.can_accept:
+            md = self._best_of(name, algorithm, {_stretched(md, f): f for f in _LENGTHS})
+        return md, keys + ["hasenbusch", "hasenbusch_substeps"] * (not model), tuner.can_accept
+
+
+def _stretched(md: UpdateSpec, factor: float) -> UpdateSpec:
+    """Another length, at a step no longer than before."""
+    return replace(md, length=md.length * factor, steps=math.ceil(md.steps * factor))
+
+
+def _training_seconds(run: Run, algorithm: str) -> float:
+    directory = run.directory
+    stores = [directory.train] * run.spec.uses_effective(algorithm)
+    stores += [directory.bias] * UPDATES[algorithm].biased
+    return sum(store.progress().seconds + store.progress().other_seconds for store in stores)
+
+
+def require_observable(run: Run, context: Context, observable: str) -> None:
+    """So that a misspelt name is refused before any training."""
+    _Probe(Theory(run.spec, context, run.find_input), observable)
+
+
+def compare(
+    run: Run, context: Context, trajectories: int, trials: int, observable: str = "plaquette"
+) -> dict[str, Any]:
+    contest, contenders = _Contest(run, context, observable, trials), contenders_of(run.spec)
+    results: dict[str, dict[str, Any]] = {}
+    runners, hopeless = {}, set()
+    for name, algorithm in contenders.items():
+        context.reporter.message(f"Tuning {name if name == algorithm else f'{name} {algorithm}'}")
+        md, keys, can_accept = contest.tune(name, algorithm)
+        results[name] = {
+            "settings": {k: getattr(md, k) for k in keys if getattr(md, k) is not None}
+        }
+        runners[name] = contest.runner(name, algorithm, md, min(trajectories, trials), 3)
+        hopeless |= set() if can_accept else {name}
+    race(contest.theory, runners, Reporter())
+    paces = {name: float(np.median(r.table()["seconds"])) for name, r in runners.items()}
+    for name in runners.keys() - hopeless:
+        # Sector changes are rare, so a chain with cheap trajectories gets as long to make them.
+        extra = min(max(paces.values()) / paces[name], _MOST_EXTRA)
+        runners[name].count = round(trajectories * (extra if contest.probe.is_topological else 1))
+    race(contest.theory, runners, context.reporter)
+    for name, runner in runners.items():
+        bias = contest.numbers if UPDATES[contenders[name]].biased else None
+        results[name]["trajectories"] = len(runner.rows)
+        results[name] |= performance(runner.table(), observable, run.spec.lattice, bias)
+    for name in results.keys() & LEARNERS:
+        results[name]["training_seconds"] = _training_seconds(run, contenders[name])
+        results[name]["payback_trajectories"] = payback(results, name)
+    winner, sentence = verdict(results, observable)
+    return {
+        "format": 1,
+        "observable": observable,
+        "algorithms": results,
+        "ranking": ranking(results),
+        "winner": winner,
+        "verdict": sentence,
     }
-    if acceptance.value * len(rows) >= _FEWEST_ACCEPTED:
-        rate = 1 / (2 * plaquette.tau_int * time.value)
-        relative = math.hypot(plaquette.tau_error / plaquette.tau_int, time_error)
-        result["tau_int"] = _with_error(plaquette.tau_int, plaquette.tau_error)
-        result["samples_per_second"] = _with_error(rate, rate * relative)
-    return result
-
-
-def _verdict(plain: Any, learned: Any) -> tuple[str | None, str]:
-    if not (plain and learned):
-        winner = "hmc" if plain else "slhmc" if learned else None
-        if winner is None:
-            return None, "No verdict: too few trajectories were accepted; raise --trajectories."
-        return winner, f"{winner.upper()} wins: the other accepts almost nothing."
-    ratio = learned["value"] / plain["value"]
-    relative = math.hypot(*(rate["error"] / rate["value"] for rate in (plain, learned)))
-    winner, factor = ("slhmc", ratio) if ratio > 1 else ("hmc", 1 / ratio)
-    claim = f"{factor:.2f} +/- {factor * relative:.2f} times the independent samples a second"
-    if abs(math.log(ratio)) < 2 * relative:
-        return None, f"No clear winner: {winner.upper()} gives {claim}; raise --trajectories."
-    return winner, f"{winner.upper()} wins, with {claim}."
-
-
-def compare(run: Run, context: Context, trajectories: int, trials: int) -> dict[str, Any]:
-    spec = run.spec
-    assert spec.effective
-    theory = Theory(spec, context, run.find_input)
-    links = saved_links(run.directory.thermalize, theory.lattice)
-    sampler, generator, fields = (
-        hybrid_monte_carlo(theory, spec.md),
-        make_generator(spec, "tools"),
-        [],
-    )
-    for _ in range(
-        max(1, min(trials, _MOST_FIELDS, _FIELD_BYTES // link_field_bytes(spec.lattice)))
-    ):
-        for _ in range(2):
-            sampler.advance(links, generator)
-        fields.append(theory.lattice.copy_links(links))
-    model, results, contenders = theory.model(), {}, {}
-    for name, effective in [
-        ("hmc", None),
-        ("untrained", spec.effective),
-        ("trained", run.stored_weights()),
-    ]:
-        context.reporter.message(f"Tuning {name if name == 'hmc' else name + ' slhmc'}")
-        if effective:
-            model.assign(effective)
-        tuner = _Tuner(theory, model if effective else None, fields, trials)
-        md = tuner.tune()
-        keys = TUNED_KEYS if effective else (*TUNED_KEYS, "hasenbusch", "hasenbusch_substeps")
-        settings = {key: getattr(md, key) for key in keys if getattr(md, key) is not None}
-        count = trajectories if tuner.can_accept else min(trajectories, trials)
-        results[name] = {"settings": settings, "trajectories": count}
-        contenders[name] = _Contender(tuner.sampler(md), effective, links, count)
-    _race(theory, model, contenders, context)
-    for name, chain in contenders.items():
-        results[name] |= _summary(chain.rows)
-    winner, verdict = _verdict(
-        *(results[name]["samples_per_second"] for name in ("hmc", "trained"))
-    )
-    return {"format": 1, "algorithms": results, "winner": winner, "verdict": verdict}

@@ -1,9 +1,10 @@
 """Measuring, converting and smearing gauge files."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,7 +17,51 @@ from ..spec.schema import GaugeSpec, LatticeSpec, RunSpec
 from ..storage.gaugefiles import field
 from ..storage.gaugefiles.extents import UnknownSize
 from ..storage.gaugefiles.formats import read_with_origin, write_gauge, writer_for
+from ..storage.gaugefiles.reading import Origin
 from ..workflow.run import Run
+from ..workflow.seeds import make_generator
+
+if TYPE_CHECKING:
+    from ..assembly.theory import Theory
+    from ..backend.groups.group import Field
+    from ..backend.layout.lattice import Lattice
+
+
+def _packed(lattice: "Lattice", links: field.Links) -> "Field":
+    from ..sampling.starts import onto_group
+
+    is_exact = field.distance_from_group(links).max() < 1e-10  # Then it is measured as stored.
+    return lattice.pack(links) if is_exact else onto_group(lattice, links)
+
+
+class RunMeasurer:
+    """The measurements that a run asks for, and the q of its bias, on stored fields."""
+
+    def __init__(self, run: Run, context: Context) -> None:
+        self.run, self._context, self._bias = run, context, run.trained_bias()
+        self._theory: Theory | None = None
+        run.announce_code(context.reporter.message)
+        if run.spec.bias and not self._bias:
+            context.reporter.warning("the run's bias is not trained yet, so q is left out")
+
+    def __call__(self, links: field.Links) -> dict[str, Any]:
+        from ..assembly.meters import Meters
+        from ..assembly.theory import Theory
+
+        spec, shape = self.run.spec, self.run.spec.lattice
+        if links.shape[:4] != shape.size:
+            raise InputError(
+                f"its size is {list(links.shape[:4])}, and lattice.size is {list(shape.size)}"
+            )
+        theory = self._theory = self._theory or Theory(spec, self._context, self.run.find_input)
+        # Noise follows from the seed and the field, so a result repeats and no two fields share it.
+        digest = hashlib.sha256(np.ascontiguousarray(links).data).digest()
+        generator = make_generator(spec, "tools", stream=int.from_bytes(digest[:8]), measuring=True)
+        meters, packed = Meters(theory, generator), _packed(theory.lattice, links)
+        result: dict[str, Any] = dict(zip(meters.columns, meters.row(packed, 0), strict=True))
+        if self._bias:
+            result["q"] = theory.bias(self._bias).charge.value(packed)
+        return result
 
 
 def _measure_flow(
@@ -25,15 +70,23 @@ def _measure_flow(
     from ..assembly.theory import make_lattice
     from ..observables.flow import FlowMeter
     from ..observables.meter import Apparatus
-    from ..sampling.starts import onto_group
 
     require_memory(chain_bytes(RunSpec(shape, GaugeSpec(0), measure={"flow": flow})), "the flow")
     lattice = make_lattice(shape, context)
-    is_exact = field.distance_from_group(links).max() < 1e-10  # Then it is measured as stored.
-    start = lattice.pack(links) if is_exact else onto_group(lattice, links)
     apparatus = Apparatus(lattice, np.random.default_rng(0), poll=context.poll)
     meter = FlowMeter(apparatus, flow.action, flow.times, flow.step)
-    return dict(zip(meter.columns, meter(start), strict=True))
+    return dict(zip(meter.columns, meter(_packed(lattice, links)), strict=True))
+
+
+def _read_for(
+    run: Run, path: Path, size: Sequence[int] | None, context: Context
+) -> tuple[field.Links, Origin]:
+    """The run says what the file does not."""
+    shape, remark = run.spec.lattice, context.reporter.warning
+    try:
+        return read_with_origin(path, size, shape.colors, remark)
+    except UnknownSize:
+        return read_with_origin(path, shape.size, shape.colors, remark)
 
 
 def measure_file(
@@ -42,8 +95,12 @@ def measure_file(
     size: Sequence[int] | None = None,
     colors: int | None = None,
     flow: FlowSpec | None = None,
+    measurer: RunMeasurer | None = None,
 ) -> dict[str, Any]:
-    links, origin = read_with_origin(path, size, colors, context.reporter.warning)
+    if measurer:
+        links, origin = _read_for(measurer.run, path, size, context)
+    else:
+        links, origin = read_with_origin(path, size, colors, context.reporter.warning)
     shape, loop = LatticeSpec(links.shape[:4], links.shape[-1]), field.polyakov(links)
     result = {
         "file": str(path),
@@ -54,6 +111,11 @@ def measure_file(
         "polyakov_re": loop.real,
         "polyakov_im": loop.imag,
     }
+    if measurer:
+        try:
+            result |= measurer(links)
+        except InputError as error:
+            raise InputError(f"cannot measure {path} for the run: {error}") from None
     if flow:
         try:
             result |= _measure_flow(links, shape, flow, context)
@@ -87,22 +149,20 @@ def smear_file(
 
     writer_for(destination)
     spec, trained = run.spec, run.trained_weights()
-    networks = replace(spec, effective=trained or spec.effective).networks()
+    bias = run.trained_bias()
+    networks = replace(spec, effective=trained or spec.effective, bias=bias or spec.bias).networks()
     keys = {
         "effective": "effective.layers",
         "fermion": "fermion.layers",
         "gauge": "effective.gauge_layers",
+        "bias": "bias.layers",
     }
     wanted = [keys[network]] if network else list(keys.values())
     if not (key := next((key for key in wanted if networks.get(key)), None)):
         raise InputError(
             f"the run has no {' or '.join(f'[[{key}]]' for key in wanted)} to smear with"
         )
-    colors, remark = spec.lattice.colors, context.reporter.warning
-    try:
-        links, origin = read_with_origin(source, size, colors, remark)
-    except UnknownSize:
-        links, origin = read_with_origin(source, spec.lattice.size, colors, remark)
+    links, origin = _read_for(run, source, size, context)
     shape = LatticeSpec(links.shape[:4], spec.lattice.colors)
     if shape != spec.lattice:
         if any(layer.sharing == "link" for layer in networks[key]):
@@ -111,7 +171,11 @@ def smear_file(
             f"{source} is not of the run's lattice.size; the weights are used as they are"
         )
     require_memory(chain_bytes(replace(spec, lattice=shape)), "smearing it")
-    home = run.directory.weights_file if trained and key != "fermion.layers" else "the run file"
+    home: Path | str = "the run file"
+    if key.startswith("effective") and trained:
+        home = run.directory.weights_file
+    elif key == "bias.layers" and run.directory.bias_seal.exists():
+        home = run.directory.bias_file
     context.reporter.message(f"Smearing with {key} from {home}")
     run.announce_code(context.reporter.message)
     lattice = make_lattice(shape, context)

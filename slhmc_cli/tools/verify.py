@@ -12,6 +12,7 @@ from ..backend.groups.group import Field
 from ..backend.layout.lattice import Lattice
 from ..network.layer import Network
 from ..network.weights import Parameter
+from ..sampling.heatbath import Sweeper
 from ..sampling.hmc import draw_momenta, kinetic_energy
 from ..sampling.integrator import ORDERS, Integrator, TimeScale
 from ..sampling.starts import random_links
@@ -69,13 +70,14 @@ def _slope_error(function: Callable[[float], float], slope: float, scale: float)
     errors = []
     for step in (1e-3, 1e-4, 1e-5):
         near, far = (function(k * step) - function(-k * step) for k in (1, 2))
-        errors.append(abs((8 * near - far) / (12 * step) - slope) / max(scale, 1.0))
+        errors.append(abs((8 * near - far) / (12 * step) - slope) / scale)
         if errors[-1] < 1e-9:
             break
     return float(np.min(errors))
 
 
-def force_error(action: Action, links: Field, generator: Generator) -> float:
+def force_error(action: Action, links: Field, generator: Generator, floor: float = 1.0) -> float:
+    """Relative to the size of the force, or to `floor` if that is larger."""
     lattice = action.lattice
     gradient, force = lattice.new_links(), lattice.new_algebra()
     action.gradient(links, gradient)
@@ -88,10 +90,14 @@ def force_error(action: Action, links: Field, generator: Generator) -> float:
         return action.value(moved)
 
     slope = pointwise.algebra_dot(lattice, force, direction)
-    return _slope_error(along, slope, pointwise.algebra_dot(lattice, force, force) ** 0.5)
+    return _slope_error(
+        along, slope, max(pointwise.algebra_dot(lattice, force, force) ** 0.5, floor)
+    )
 
 
-def weight_error(action: Action, parameter: Parameter, links: Field, generator: Generator) -> float:
+def weight_error(
+    action: Action, parameter: Parameter, links: Field, generator: Generator, floor: float = 1.0
+) -> float:
     parameter.gradient.fill(0.0)
     action.gradient(links, action.lattice.new_links(), train=True)
     start, direction = parameter.values.copy(), generator.normal(size=parameter.values.shape)
@@ -102,7 +108,7 @@ def weight_error(action: Action, parameter: Parameter, links: Field, generator: 
 
     try:
         slope = float(np.vdot(parameter.gradient, direction))
-        return _slope_error(along, slope, float(np.linalg.norm(parameter.gradient)))
+        return _slope_error(along, slope, max(float(np.linalg.norm(parameter.gradient)), floor))
     finally:
         parameter.values[:] = start
 
@@ -154,3 +160,15 @@ def order_error(integrator: Integrator, links: Field, generator: Generator) -> f
             break
         previous = current
     return float(errors[-1]) if errors else 0.0 if np.isfinite(previous) else np.inf
+
+
+def overrelaxation_errors(
+    sweeper: Sweeper, gauge: Action, links: Field, generator: Generator
+) -> tuple[float, float]:
+    """The relative change of the action in a sweep, and the distance left after its reverse."""
+    moved, classes = sweeper.lattice.copy_links(links), generator.permutation(sweeper.classes)
+    sweeper.update(moved, classes, False, generator)
+    before = gauge.value(links)
+    change = abs(gauge.value(moved) - before) / max(abs(before), 1.0)
+    sweeper.update(moved, classes[::-1], False, generator, backward=1)
+    return change, float(np.sqrt(np.mean((moved - links) ** 2)))

@@ -58,7 +58,7 @@ class _Lesson:
     # For each trajectory of this phase, q and the probability of acceptance.
     charges: Any = field(default_factory=lambda: np.empty(0))
     chances: Any = field(default_factory=lambda: np.empty(0))
-    flattening: Flattening = Flattening((), ())
+    flattening: Flattening = field(default_factory=lambda: Flattening((), ()))
     # Fields from every `spacing` trajectories, and their q and flowed charge.
     spacing: int = 1
     samples: tuple[Field, ...] = ()

@@ -1,0 +1,137 @@
+"""Tuning molecular dynamics for the most accepted trajectories a second, at a given length.
+
+Every candidate is tried on the same fields and random numbers.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..actions.bias import Bias
+from ..assembly.model import Model
+from ..assembly.samplers import USUAL_BIAS_STEP, biased_monte_carlo, hybrid_monte_carlo
+from ..assembly.theory import Theory
+from ..backend.compiler.native import work_clock
+from ..backend.groups.group import Field
+from ..errors import RunError
+from ..sampling.hmc import HybridMonteCarlo
+from ..spec.schema import UpdateSpec
+from ..workflow.seeds import make_generator
+from .verify import reversibility_error, reversibility_limit
+
+_STEPS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 32, 40, 50, 64, 80, 100, 128, 160, 200, 256, 400)
+_YARDSTICK_FORCES = 8
+
+
+class StepTuner:
+    def __init__(
+        self,
+        theory: Theory,
+        start: UpdateSpec,
+        model: Model | None,
+        bias: Bias | None,
+        fields: list[Field],
+        trials: int,
+    ) -> None:
+        self._theory, self._model, self._fields = theory, model, fields
+        self._bias, self._trials = bias, trials
+        self._tried: dict[UpdateSpec, tuple[float, float]] = {}
+        self.best = start
+        self._best_rate, self._ceiling = 0.0, 1.0
+
+    @property
+    def can_accept(self) -> bool:
+        return self._best_rate > 0 and self._tried[self.best][0] > 0.005
+
+    def sampler(self, md: UpdateSpec) -> HybridMonteCarlo:
+        if self._bias:
+            return biased_monte_carlo(self._theory, md, self._model, self._bias)
+        return hybrid_monte_carlo(self._theory, md, self._model)
+
+    def _yardstick(self) -> float:
+        """The seconds that a fixed piece of work takes now: a shared machine's speed drifts."""
+        gradient, started = self._theory.lattice.scratch("force"), work_clock()
+        for _ in range(_YARDSTICK_FORCES):
+            self._theory.gauge.gradient(self._fields[0], gradient)
+        return work_clock() - started
+
+    def _try(self, md: UpdateSpec) -> tuple[float, float]:
+        """Acceptance, and time in yardsticks. A candidate that cannot win is dropped early."""
+        if md in self._tried:
+            return self._tried[md]
+        sampler, chances, times = self.sampler(md), [], []
+        for trial in range(self._trials):
+            generator = make_generator(self._theory.spec, "tools", "slhmc", trial)
+            started = work_clock()
+            try:
+                chances.append(
+                    sampler.propose(self._fields[trial % len(self._fields)], generator).probability
+                )
+            except RunError:  # A step so coarse that a solve fails is just a bad candidate.
+                chances.append(0.0)
+            times.append((work_clock() - started) / self._yardstick())
+            hopeful = min(1.0, sum(chances) / len(chances) + 0.8 / len(chances) ** 0.5)
+            if trial >= 4 and (hopeful / min(times) < self._best_rate or max(chances) < 1e-4):
+                break
+        result = self._tried[md] = float(np.mean(chances)), float(np.median(times))
+        is_better = len(chances) == self._trials and result[0] / result[1] > self._best_rate
+        if is_better and self._is_reversible(sampler, md):
+            self.best, self._best_rate = md, result[0] / result[1]
+        return result
+
+    def _is_reversible(self, sampler: HybridMonteCarlo, md: UpdateSpec) -> bool:
+        """A loose force is exact only as long as rounding does not spoil reversibility."""
+        generator = make_generator(self._theory.spec, "tools", stream=4)
+        for links in self._fields[:3]:
+            sampler.target.refresh(links, generator)
+            if not reversibility_error(sampler.integrator, links, generator) < reversibility_limit(
+                md.tolerance
+            ):
+                return False
+        return True
+
+    def _scan_steps(self, md: UpdateSpec) -> None:
+        most = max(16, 2 * self._theory.spec.md.steps, 2 * md.steps)
+        for steps in (steps for steps in _STEPS if steps <= most):
+            acceptance, time = self._try(replace(md, steps=steps))
+            if acceptance > 0.95 or self._ceiling / time < self._best_rate:
+                break
+
+    def _cheaper_forces(self) -> Iterator[UpdateSpec]:
+        if fermion := self._theory.spec.fermion:
+            for tolerance in (1e-6, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2):
+                yield replace(self.best, tolerance=tolerance)
+            fixed = self._model and self._model.spec.rational_order
+            if fermion.is_rooted and not fixed:
+                for order in (8, 6, 4, 3, 2, 1):
+                    yield replace(self.best, rational_order=order)
+        if self._bias:
+            step = self.best.bias_step or USUAL_BIAS_STEP
+            for factor in (0.5, 0.7, 1.4, 2.0):
+                yield replace(self.best, bias_step=min(round(step * factor, 4), self.best.length))
+
+    def tune(self) -> UpdateSpec:
+        fermion = self._theory.spec.fermion
+        # No step size lifts SLHMC above the acceptance of its exact dynamics.
+        finest = replace(self.best, integrator="omelyan", steps=max(20, self.best.steps))
+        self._try(self.best)
+        self._ceiling = min(1.0, self._try(finest)[0] + 0.1) if self._model else 1.0
+        if self._model and not self.can_accept:
+            return self.best
+        for _ in range(2):
+            for md in self._cheaper_forces():
+                self._try(md)
+            for integrator in ("omelyan", "leapfrog", "omelyan4"):
+                for substeps in (1, 2, 3, 5) if fermion else (1,):
+                    self._scan_steps(
+                        replace(self.best, integrator=integrator, gauge_substeps=substeps)
+                    )
+            if fermion and not self._model:
+                for factor in (2, 4, 8):
+                    for substeps in (1, 2):
+                        heavier = (round(factor * min(fermion.mass), 6),)
+                        split = replace(self.best, hasenbusch=heavier, hasenbusch_substeps=substeps)
+                        self._scan_steps(split)
+                        self._scan_steps(replace(split, gauge_substeps=1))
+        return self.best
