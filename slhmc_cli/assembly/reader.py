@@ -13,9 +13,10 @@ from ..training.smoothness import Smoothness
 from .networks import plain_stouts, with_weights_of
 from .theory import Theory
 
-# With more noise than this in q, the bias lifts the noise instead of starting an instanton.
-# With less, the layers only cost time and make q a step, which is a poor reaction coordinate.
-_NOISE = 0.05
+# With too much noise in q, a bias lifts the noise instead of starting an instanton, and the sooner
+# the higher the barrier. Further layers only cost time and make q a step, which is a poor reaction
+# coordinate. So the noise allowed is this over the barrier, within these limits.
+_NOISE_TIMES_BARRIER, _LOWEST_BARRIER, _HIGHEST_BARRIER, _USUAL_BARRIER = 0.25, 4.0, 20.0, 10.0
 
 
 @dataclass(frozen=True)
@@ -45,19 +46,25 @@ class ReaderSearch:
         calibration = calibrate(raw, *self._labels)
         return Reader(with_weights_of(layers, charge.network), calibration, raw * calibration.scale)
 
-    def _shallowest(self, first: int, train: bool) -> Reader:
+    def _shallowest(self, first: int, barrier: float, train: bool) -> Reader:
         for depth in range(first, DEEPEST_CHARGE_NETWORK + 1):
             # Equal weights would stay equal in training.
             weights = CHARGE_WEIGHT * (np.linspace(0.8, 1.2, depth) if train else np.ones(depth))
             found = self.reader(plain_stouts(weights), train)
-            if found.calibration.noise <= _NOISE:
+            if found.calibration.noise * barrier <= _NOISE_TIMES_BARRIER:
                 break
         return found
 
-    def choose(self, train: bool) -> Reader:
-        """The run's own layers, or else the fewest plaquette stout layers that are quiet enough."""
+    def choose(self, barrier: float | None) -> Reader:
+        """The run's own layers, or else the fewest plaquette stout layers that are quiet enough.
+
+        Until a barrier has been crossed and measured, there is nothing to train on.
+        """
         assert self._theory.spec.bias
         if layers := self._theory.spec.bias.layers:
-            return self.reader(layers, train)
-        fixed = self._shallowest(1, train=False)
-        return self._shallowest(max(1, len(fixed.layers) - 1), train=True) if train else fixed
+            return self.reader(layers, train=barrier is not None)
+        if barrier is None:
+            return self._shallowest(1, _USUAL_BARRIER, train=False)
+        barrier = min(max(barrier, _LOWEST_BARRIER), _HIGHEST_BARRIER)
+        untrained = self._shallowest(1, barrier, train=False)
+        return self._shallowest(max(1, len(untrained.layers) - 1), barrier, train=True)

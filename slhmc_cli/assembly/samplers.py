@@ -18,7 +18,7 @@ from .model import Model
 from .theory import Theory
 
 # For a bias that brings no tuned values of its own.
-USUAL_SWEEPS, USUAL_BIAS_STEP = 2, 0.2
+USUAL_SWEEPS, USUAL_BIAS_STEP = 0.5, 0.2
 
 
 def build_integrator(theory: Theory, md: MdSpec, model: Model | None = None) -> Integrator:

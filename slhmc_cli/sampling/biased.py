@@ -1,7 +1,7 @@
 """Updates that sample exp(−S − V(q)), and the tempering that turns them into a plain chain."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.random import Generator
 from ..actions.bias import Bias
 from ..backend import pointwise
 from ..backend.groups.group import Field
+from ..backend.layout.lanes import Indices
 from .heatbath import Sweeper
 from .update import Step, Update
 
@@ -27,31 +28,42 @@ def _passes(increase: float, generator: Generator) -> bool:
 class TestedSweeps(Update):
     """Sweeps that keep exp(−S) propose a field, and the change of V alone decides.
 
-    That needs proposals in detailed balance, so every order of the moves is as likely as its
-    reverse. A step reports the last of its tests.
+    That needs proposals in detailed balance, so each makes its moves forwards or backwards at
+    random. Their lengths vary about `sweeps`, since a steep part of V passes only short ones. A
+    step reports one of its tests, picked at random.
     """
 
-    def __init__(self, sweeper: Sweeper, bias: Bias, sweeps: int, poll: Callable[[], None]) -> None:
+    def __init__(
+        self, sweeper: Sweeper, bias: Bias, sweeps: float, poll: Callable[[], None]
+    ) -> None:
         self.lattice, self._sweeper, self._bias = sweeper.lattice, sweeper, bias
         self._sweeps, self._poll = sweeps, poll
         self._fields = self.lattice.new_links(), self.lattice.new_links()
 
+    def _proposals(self, generator: Generator) -> Iterator[Indices]:
+        order = generator.permutation(self._sweeper.classes)
+        rest, mean = np.tile(order, SWEEPS_OF_A_TRAJECTORY), self._sweeps * len(order)
+        while len(rest):
+            count = max(1, round(mean * generator.uniform(0.2, 1.8)))
+            yield rest[:count]
+            rest = rest[count:]
+
     def step(self, links: Field, generator: Generator) -> Step:
         current, proposed = self._fields
         np.copyto(current, links)
-        before = self._bias.value(current)
-        for _ in range(math.ceil(SWEEPS_OF_A_TRAJECTORY / self._sweeps)):
+        before, tests = self._bias.value(current), []
+        for classes in self._proposals(generator):
             np.copyto(proposed, current)
-            classes = np.tile(generator.permutation(self._sweeper.classes), self._sweeps)
             heats, backward = generator.random(len(classes)) < _HEATED, int(generator.integers(2))
-            self._sweeper.update(proposed, classes, heats, generator, backward)
+            self._sweeper.update(proposed, classes[:: 1 - 2 * backward], heats, generator, backward)
             after = self._bias.value(proposed)
             increase = after - before if math.isfinite(after) else math.inf
             if accepted := _passes(increase, generator):
                 current, proposed, before = proposed, current, after
+            tests.append((accepted, increase))
             self._poll()
         pointwise.reunitarize(self.lattice, current)
-        return Step(current, accepted, increase)
+        return Step(current, *tests[generator.integers(len(tests))])
 
 
 class Biased(Update):

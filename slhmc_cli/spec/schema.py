@@ -171,7 +171,7 @@ class MdSpec:
         return self.steps * self.gauge_substeps * self.hasenbusch_substeps
 
 
-_bias_step, _sweeps = number(1e-4, 1e3), integer(1, 10)
+_bias_step, _sweeps = number(1e-4, 1e3), number(0.01, 10)
 
 
 @dataclass(frozen=True)
@@ -180,7 +180,7 @@ class UpdateSpec(MdSpec):
 
     overrelaxation: int = setting(integer(0, 1000), 4)
     bias_step: float | None = setting(_bias_step, None)
-    sweeps: int | None = setting(_sweeps, None)
+    sweeps: float | None = setting(_sweeps, None)
 
 
 def update_keys(algorithm: str) -> list[str]:
@@ -201,7 +201,7 @@ class BiasSpec:
     steps: int = setting(integer(20), 30_000)
     round_trips: int = setting(integer(1, 10**6), 10)
     bias_step: float | None = setting(_bias_step, None)
-    sweeps: int | None = setting(_sweeps, None)
+    sweeps: float | None = setting(_sweeps, None)
     scale: float | None = setting(number(1e-3, 1e3), None)
     peak: float | None = setting(number(1e-6, 1e3), None)
     heights: tuple[float, ...] | None = setting(list_of(number(-500, 500), 2, 10_000), None)

@@ -18,7 +18,7 @@ from ..analysis.sectors import traces
 from ..assembly.lookup import code_of
 from ..assembly.meters import Meters
 from ..assembly.model import Model
-from ..assembly.samplers import with_tuning
+from ..assembly.samplers import USUAL_SWEEPS, with_tuning
 from ..assembly.theory import Theory
 from ..backend.groups.group import Field
 from ..errors import InputError
@@ -161,6 +161,19 @@ class _Contest:
         scores = [rates[0][0], *(rate * (1 - error) for rate, error in rates[1:])]
         return list(candidates)[int(np.argmax(scores))]
 
+    def _tune_sweeps(
+        self, name: str, algorithm: str, md: UpdateSpec
+    ) -> tuple[UpdateSpec, list[str], bool]:
+        keys = [key for key in UPDATES[algorithm].own_keys if key != "bias_step"]
+        if "sweeps" in keys:
+            sweeps = (min(max((md.sweeps or USUAL_SWEEPS) * f, 0.01), 10) for f in (1, 0.5, 2))
+            md = self._best_of(name, algorithm, {replace(md, sweeps=n): 1 for n in sweeps})
+        if "overrelaxation" in keys:
+            counts, usual = (md.overrelaxation, *_OVERRELAXATIONS), 1 + md.overrelaxation
+            options = {replace(md, overrelaxation=n): (1 + n) / usual for n in counts}
+            md = self._best_of(name, algorithm, options)
+        return md, keys, True
+
     def tune(self, name: str, algorithm: str) -> tuple[UpdateSpec, list[str], bool]:
         """The settings, the keys that were tuned, and whether anything is accepted with them."""
         spec, kind, (model, bias) = self.run.spec, UPDATES[algorithm], self._parts(algorithm)
@@ -168,13 +181,7 @@ class _Contest:
         if bias and self.numbers:
             md = with_tuning(md, self.numbers)
         if not kind.has_dynamics or (bias and spec.bias and spec.bias.dynamics == "heatbath"):
-            if "overrelaxation" not in kind.own_keys:
-                return md, [], True
-            counts = dict.fromkeys([md.overrelaxation, *_OVERRELAXATIONS])
-            options = {
-                replace(md, overrelaxation=n): (1 + n) / (1 + md.overrelaxation) for n in counts
-            }
-            return self._best_of(name, algorithm, options), ["overrelaxation"], True
+            return self._tune_sweeps(name, algorithm, md)
         self._prepare(name)
         tuner = StepTuner(self.theory, md, model, bias, self._fields(algorithm, md), self._trials)
         md, keys = tuner.tune(), [*TUNED_KEYS, *["bias_step"] * bool(bias)]

@@ -3,7 +3,7 @@
 # The force of the bias may cost this share of the acceptance without it, and should cost some.
 _TOO_COARSE, _TOO_FINE = 0.8, 0.92
 # More sweeps in a proposal save readings of q, until too few proposals pass.
-_FEW_PASS, _MOST_PASS, _MOST_SWEEPS = 0.35, 0.7, 3
+_FEW_PASS, _MOST_PASS, _FEWEST_SWEEPS, _MOST_SWEEPS = 0.6, 0.8, 0.125, 2.0
 
 
 def next_bias_step(step: float, ceiling: float, share: float) -> tuple[float, float]:
@@ -16,6 +16,6 @@ def next_bias_step(step: float, ceiling: float, share: float) -> tuple[float, fl
     return (min(step * 1.2, ceiling) if share > _TOO_FINE else step), ceiling * 1.02
 
 
-def next_sweeps(sweeps: int, acceptance: float) -> int:
+def next_sweeps(sweeps: float, acceptance: float) -> float:
     change = (acceptance > _MOST_PASS) - (acceptance < _FEW_PASS)
-    return min(max(sweeps + change, 1), _MOST_SWEEPS)
+    return round(min(max(sweeps * 1.4**change, _FEWEST_SWEEPS), _MOST_SWEEPS), 3)

@@ -169,7 +169,9 @@ class BiasTraining(Chain):
 
     def _paced(self, lesson: _Lesson) -> _Lesson:
         bias, length = lesson.bias, lesson.round_length
-        if bias.sweeps and not self._wanted.sweeps and len(lesson.chances) % (4 * length) == 0:
+        # While the potential is still growing, nearly everything passes.
+        is_due = lesson.phase == FLATTEN and len(lesson.chances) % (4 * length) == 0
+        if bias.sweeps and not self._wanted.sweeps and is_due:
             sweeps = next_sweeps(bias.sweeps, float(lesson.chances[-4 * length :].mean()))
             return replace(lesson, bias=replace(bias, sweeps=sweeps))
         if bias.bias_step and not self._wanted.bias_step:
@@ -184,7 +186,8 @@ class BiasTraining(Chain):
         # The samples are about even in x, so the latest V is the logarithm of their weight.
         logarithms = np.array([old(min(abs(q), old.charge)) for q in charges])
         weights = np.exp(logarithms - logarithms.max())
-        reader = ReaderSearch(self.theory, lesson.samples, flowed, weights).choose(train)
+        barrier = float(np.ptp(lesson.flattening.estimate)) if train else None
+        reader = ReaderSearch(self.theory, lesson.samples, flowed, weights).choose(barrier)
         scale, noise = reader.calibration.scale, reader.calibration.noise
         new = Potential(self._wanted.charge if train else 1, noise)
         heights = tuple(carried_over(old, new, charges, reader.charges).tolist())
