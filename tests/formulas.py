@@ -176,3 +176,19 @@ def slope(function, step=1e-4):
     return (8 * (function(step) - function(-step)) - function(2 * step) + function(-2 * step)) / (
         12 * step
     )
+
+
+def clover_charge(links):
+    """−Σ ε_μνρσ tr F_μν F_ρσ / 32π², term by term."""
+
+    def strength(m, n):
+        leaves = [(m, n, -m, -n), (n, -m, -n, m), (-m, -n, m, n), (-n, m, n, -m)]
+        return traceless(sum(line(links, leaf) for leaf in leaves)) / 4
+
+    fields = {pair: strength(*pair) for pair in permutations(range(1, 5), 2)}
+    total = sum(
+        np.linalg.det(np.eye(4)[np.subtract(p, 1)])
+        * trace(fields[p[:2]] @ fields[p[2:]]).real.sum()
+        for p in permutations(range(1, 5))
+    )
+    return -total / (32 * np.pi**2)

@@ -51,13 +51,13 @@ def write_run(path, *assignments, **tables):
     return path
 
 
-def slhmc(*arguments, status=0, env=None, launcher=(), **options):
+def slhmc(*arguments, status=0, env=None, launcher=(), timeout=600, **options):
     result = subprocess.run(
         [*launcher, *COMMAND, *map(str, arguments)],
         capture_output=True,
         text=True,
         env=os.environ | (env or {}),
-        timeout=600,
+        timeout=timeout,
         **options,
     )
     assert "Traceback" not in result.stderr, result.stderr
@@ -92,3 +92,19 @@ def with_own_layer(right="", wrong=""):
         Path("own.toml"),
         effective={"mass": 0.5, "layers": [{"type": "own.py", "weights": [0.02, 0.05]}]},
     )
+
+
+def quenched(*assignments, **tables):
+    """A document for 4^4, with a [bias] that trains in a moment."""
+    own = {
+        "lattice": {"size": [4, 4, 4, 4], "colors": 2},
+        "md": {"integrator": "omelyan", "steps": 6},
+        "bias": {"charge": 1, "steps": 100},
+    }
+    without = [name for name in ("fermion", "effective", "train") if name not in tables]
+    return document(*assignments, without=without, **own | tables)
+
+
+def write_quenched(*assignments, name="a.toml", **tables):
+    Path(name).write_text(tomli_w.dumps(quenched(*assignments, **tables)))
+    return Path(name)

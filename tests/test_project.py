@@ -18,6 +18,7 @@ from slhmc_cli.spec.parts import MEASUREMENTS
 TABLES = {
     "": schema.RunSpec,
     "layers.": schema.LayerSpec,
+    "produce.NAME.": schema.UpdateSpec,
     "loops.NAME.": schema.LoopSpec,
     **{f"measure.{name}.": kind.keys for name, kind in MEASUREMENTS.items()},
     **{
@@ -28,6 +29,7 @@ TABLES = {
             "fermion",
             "md",
             "effective",
+            "bias",
             "thermalize",
             "train",
             "produce",
@@ -56,6 +58,7 @@ def test_every_key_is_documented_with_its_default():
         prefix + field.name: field.default
         for prefix, kind in TABLES.items()
         for field in dataclasses.fields(kind)
+        if field.name not in vars(schema.MdSpec()) or kind is not schema.UpdateSpec
     }
     tables = {prefix.partition(".")[0] for prefix in TABLES}
     assert documented.keys() == keys.keys() - tables

@@ -207,6 +207,11 @@ class BiasSpec:
     heights: tuple[float, ...] | None = setting(list_of(number(-500, 500), 2, 10_000), None)
     layers: tuple[LayerSpec, ...] = setting(_layers, ())
 
+    def numbers(self) -> list[Any]:
+        """Those that decide V."""
+        layers = [(layer.type, layer.loops, layer.weights) for layer in self.layers]
+        return [self.charge, self.scale, self.peak, self.heights, *layers]
+
 
 @dataclass(frozen=True)
 class EffectiveSpec:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 # What the clover makes of one instanton after that flow, on the lattices where bias is needed.
-_FLOWED_UNIT = 0.9
+_FLOWED_UNIT = 0.85
 # The raw charge of one instanton after a few layers, until one has been seen.
 _USUAL_UNIT = 0.7
 _FEWEST, _NARROWEST = 4, 1e-4

@@ -17,5 +17,5 @@ def next_bias_step(step: float, ceiling: float, share: float) -> tuple[float, fl
 
 
 def next_sweeps(sweeps: float, acceptance: float) -> float:
-    change = (acceptance > _MOST_PASS) - (acceptance < _FEW_PASS)
+    change = 1 if acceptance > _MOST_PASS else -1 if acceptance < _FEW_PASS else 0
     return round(min(max(sweeps * 1.4**change, _FEWEST_SWEEPS), _MOST_SWEEPS), 3)

@@ -20,7 +20,6 @@ from ..execution.context import Context
 from ..spec.parts import UPDATES
 from ..spec.resolve import require_algorithm
 from ..spec.schema import BiasSpec, TrainSpec
-from ..spec.values import to_plain
 from ..storage.atomic import read_text, reporting_write_errors, write_text
 from ..storage.chainstore import ChainStore, Columns
 from ..storage.locks import THERMALIZE, TRAIN, Locks, stream_slot
@@ -165,7 +164,7 @@ class Stages:
         if not (directory.bias_file.exists() and directory.bias_seal.exists()):
             return False
         length, _, digest = directory.bias_seal.read_text().strip().partition(" ")
-        if digest != _digest(to_plain(self.run.stored_bias())):
+        if digest != _digest(self.run.stored_bias().numbers()):
             raise InputError(
                 f"{directory.bias_file} has been edited since training. Delete it to have it "
                 "written again, or copy its [bias] table into the run file of a new run"
@@ -196,7 +195,7 @@ class Stages:
             training = BiasTraining(self.run, self.context)
             training.run(directory.bias, settings.steps, "bias")
         write_bias(directory.bias_file, self.run.spec, training.result)
-        seal = f"{directory.bias.progress().done} {_digest(to_plain(self.run.stored_bias()))}\n"
+        seal = f"{directory.bias.progress().done} {_digest(self.run.stored_bias().numbers())}\n"
         write_text(directory.bias_seal, seal, locked=True)
 
     def _train_effective(self, train: TrainSpec, report: bool) -> None:

@@ -25,7 +25,7 @@ from slhmc_cli.tools import verify
 ROWS = """
 LAYERS["chair"] = LayerKind("new_parts:Chair", 2.75, {"rho": 0.0})
 QUARKS["scalar"] = QuarkKind("new_parts:Scalar", flavors=2)
-UPDATES["twice"] = UpdateKind("new_parts:Twice", 2)
+UPDATES["twice"] = UpdateKind("new_parts:Twice", 20)
 MEASUREMENTS["link_trace"] = MeasurementKind("new_parts:LinkTrace")
 """
 NEW_PARTS = Path(__file__).with_name("new_parts.py")

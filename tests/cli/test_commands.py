@@ -62,6 +62,8 @@ def test_init_lists_writes_and_never_overwrites():
 def test_a_shortened_run_of_every_shipped_file(name):
     trains = tomllib.loads(presets()[name].read_text()).get("train", {}).get("steps")
     settings = SHORT + ["train.steps=4", "train.validation=2"] * bool(trains)
+    if "[bias]" in presets()[name].read_text():
+        settings += ["bias.steps=20", "lattice.size=[4, 4, 4, 4]"]
     summary = slhmc_json(
         "run", presets()[name], "--jobs", 1, *(f"--set={setting}" for setting in settings)
     )

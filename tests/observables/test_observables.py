@@ -6,6 +6,8 @@ from setups import build
 from slhmc_cli.assembly.meters import Meters
 from slhmc_cli.backend.layout.lattice import Lattice
 from slhmc_cli.observables.flow import along_flow, clover
+from slhmc_cli.observables.gluonic import WilsonLoopMeter
+from slhmc_cli.observables.meter import Apparatus
 from slhmc_cli.observables.pion import pion_correlator
 
 
@@ -86,3 +88,17 @@ def test_measurements_follow_the_flow(action, weights):
     for result, (time, steps) in zip(results, [(0, 0), (0.1, 2), (0.12, 3)], strict=True):
         field = f.flow(field, ["plaquette", "rectangle"], weights, time, steps)
         assert vars(result) == pytest.approx(vars(clover(lattice, lattice.pack(field))))
+
+
+@pytest.mark.parametrize("colors", [2, 3])
+def test_wilson_loops(colors):
+    size = (4, 6, 4, 4)
+    lattice, links = Lattice(size, colors), f.random_field(size, colors, roughness=0.3)
+    meter = WilsonLoopMeter(Apparatus(lattice, np.random.default_rng(0)), (3, 4))
+    found = dict(zip(meter.columns, meter(lattice.pack(links)), strict=True))
+    assert len(found) == 12
+    for r, t in [(1, 1), (3, 1), (1, 4), (2, 3)]:
+        loops = [f.line(links, [m] * r + [4] * t + [-m] * r + [-4] * t) for m in (1, 2, 3)]
+        assert found[f"wilson_loop_{r}x{t}"] == pytest.approx(
+            f.trace(np.array(loops)).real.mean() / colors
+        )

@@ -3,35 +3,82 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from setups import build, slhmc_json
+from setups import build, slhmc, slhmc_json, write_quenched
 
 from slhmc_cli.assembly.samplers import hybrid_monte_carlo
-from slhmc_cli.execution.context import Context
-from slhmc_cli.tools import compare
+from slhmc_cli.execution.context import Reporter
+from slhmc_cli.spec.schema import LatticeSpec
+from slhmc_cli.tools import race
+from slhmc_cli.tools.verdict import payback, performance, ranking, verdict
 
 
 def test_a_machine_that_slows_down_favours_no_chain(monkeypatch):
     ticks = itertools.count()
-    monkeypatch.setattr(compare, "work_clock", lambda: next(ticks) ** 2)
-    theory, model = build()
-    spec, start = theory.spec, theory.lattice.unit_links()
-    chains = {
-        "hmc": compare._Contender(hybrid_monte_carlo(theory, spec.md), None, start, 410),
-        "trained": compare._Contender(
-            hybrid_monte_carlo(theory, spec.md, model), spec.effective, start, 410
-        ),
+    monkeypatch.setattr(race, "work_clock", lambda: next(ticks) ** 2)
+    theory = build()[0]
+    update, rng = hybrid_monte_carlo(theory, theory.spec.md), np.random.default_rng(0)
+    runners = {
+        count: race.Runner(update, theory.lattice.unit_links(), rng, count, [], lambda links: [])
+        for count in (410, 205)
     }
-    compare._race(theory, model, chains, Context())
-    assert [len(chain.rows) for chain in chains.values()] == [410, 410]
-    first, second = (np.mean(chain.rows, axis=0)[2] for chain in chains.values())
-    assert second / first == pytest.approx(1, abs=0.06)  # One after the other, it would be 3.
+    race.race(theory, runners, Reporter())
+    first, second = (runner.table()["seconds"] for runner in runners.values())
+    assert (len(first), len(second)) == (410, 205)
+    assert second.mean() / first.mean() == pytest.approx(1, abs=0.06)  # In a row, it would be 2.5.
+
+
+def chain_of(seconds, spread, seed=0):
+    rng, ones = np.random.default_rng(seed), np.ones(1600)
+    columns = {
+        "trajectory": np.cumsum(ones),
+        "accepted": ones,
+        "delta_h": 0 * ones,
+        "iterations": ones,
+    }
+    columns |= {
+        "seconds": seconds * rng.normal(1, 0.2, 1600),
+        "plaquette": rng.normal(0, spread, 1600),
+    }
+    return performance(columns, "plaquette", LatticeSpec((4, 4, 4, 4), 2))
 
 
 def test_a_rate_carries_the_error_of_the_time():
-    rng = np.random.default_rng(0)
-    rows = [(True, 10, 2 + rng.normal(0, 0.4), rng.normal()) for _ in range(1600)]
-    rate = compare._summary(rows)["accepted_per_second"]
+    rate = chain_of(2, 1)["accepted_per_second"]
     assert rate["error"] / rate["value"] == pytest.approx(0.2 / 40, rel=0.15)
+
+
+def test_the_ranking_and_the_payback():
+    results = {"hmc": chain_of(1, 3), "heatbath": chain_of(0.5, 3), "biased": chain_of(1.5, 1)}
+    results["tempered"] = results["hmc"] | {"cost": None}
+    results["biased"]["training_seconds"] = 600
+    assert results["biased"]["cost"]["value"] == pytest.approx(1.5, rel=0.15)
+    assert ranking(results) == ["biased", "heatbath", "hmc"]
+    # 200 trajectories take 300 s, and the heatbath needs three times that for their error.
+    assert payback(results, "biased") == pytest.approx(200, rel=0.02)
+    winner, sentence = verdict(results, "plaquette")
+    assert winner == "biased" and "3.00" in sentence and "trusted from TEMPERED" in sentence
+
+
+@pytest.mark.parametrize("dynamics", ["heatbath", "hmc"])
+def test_compare_covers_every_algorithm_and_any_observable(dynamics):
+    flow = {"flow": {"times": [0.25], "step": 0.125}}
+    settings = [
+        f"bias.dynamics={dynamics}",
+        "produce={algorithms=['tempered']}",
+        "bias.layers=[{}]",
+    ]
+    path = write_quenched(*settings, "lattice.size=[4, 4, 2, 2]", measure=flow)
+    refused = slhmc("compare", path, "--observable", "charge_sqared_t0.25", status=2).stderr
+    assert "did you mean charge_squared_t0.25" in refused and not Path("results/a/bias").exists()
+    options = ["--trajectories", 100, "--trials", 3, "--observable"]
+    result = slhmc_json("compare", path, *options, "energy_t0.25")
+    assert result["algorithms"].keys() == {"hmc", "heatbath", "biased", "tempered"}
+    costs = [result["algorithms"][name]["cost"]["value"] for name in result["ranking"]]
+    assert costs == sorted(costs) and result["algorithms"]["biased"]["training_seconds"] > 0
+    assert result["algorithms"]["hmc"]["settings"]["length"] in (0.5, 1, 2, 4)
+    Path("tuned.toml").write_text(path.read_text() + result["run_file"])
+    assert slhmc_json("check", "tuned.toml")["passed"]
+    assert "No verdict" in slhmc("compare", path, *options, "charge_squared_t0.25").stdout
 
 
 def test_compare_prints_settings_that_run(finished):
