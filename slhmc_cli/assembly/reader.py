@@ -1,5 +1,6 @@
 """Choosing, training and calibrating the network that reads the charge."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,10 +14,12 @@ from ..training.smoothness import Smoothness
 from .networks import plain_stouts, with_weights_of
 from .theory import Theory
 
-# With too much noise in q, a bias lifts the noise instead of starting an instanton, and the sooner
-# the higher the barrier. Further layers only cost time and make q a step, which is a poor reaction
-# coordinate. So the noise allowed is this over the barrier, within these limits.
-_NOISE_TIMES_BARRIER, _LOWEST_BARRIER, _HIGHEST_BARRIER, _USUAL_BARRIER = 0.25, 4.0, 20.0, 10.0
+# A layer is added while it lowers the loss to this share. Further ones cost time, and make q a
+# step, which is a poor reaction coordinate.
+_WORTH_A_LAYER = 0.7
+# Before training, the noise of q stands in for the loss. With more than this, a bias may lift the
+# noise instead of starting an instanton.
+_QUIET, _WORTH_AN_UNTRAINED_LAYER = 0.03, 0.8
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Reader:
     layers: tuple[LayerSpec, ...]
     calibration: Calibration
     charges: Field
+    loss: float = math.nan
 
 
 class ReaderSearch:
@@ -34,37 +38,47 @@ class ReaderSearch:
     ) -> None:
         """`flowed` is each field's charge after a long flow, and `weights` undo the bias."""
         self._theory, self._fields, self._labels = theory, fields, (flowed, weights)
+        self._own = theory.spec.bias.layers if theory.spec.bias else ()
 
     def reader(self, layers: Sequence[LayerSpec], train: bool) -> Reader:
         charge, poll = self._theory.charge(layers), self._theory.context.poll
+        loss = math.nan
         if train and not all(layer.frozen for layer in layers):
-            Smoothness(charge, self._fields, poll).fit()
+            loss = Smoothness(charge, self._fields, poll).fit()
         raw = np.array([charge.value(links) for links in self._fields])
         poll()
         if not np.isfinite(raw).all():
             raise RunError("bias.layers give a charge that is not finite; use smaller weights")
         calibration = calibrate(raw, *self._labels)
-        return Reader(with_weights_of(layers, charge.network), calibration, raw * calibration.scale)
+        layers = with_weights_of(layers, charge.network)
+        return Reader(layers, calibration, raw * calibration.scale, loss)
 
-    def _shallowest(self, first: int, barrier: float, train: bool) -> Reader:
-        for depth in range(first, DEEPEST_CHARGE_NETWORK + 1):
-            # Equal weights would stay equal in training.
-            weights = CHARGE_WEIGHT * (np.linspace(0.8, 1.2, depth) if train else np.ones(depth))
-            found = self.reader(plain_stouts(weights), train)
-            if found.calibration.noise * barrier <= _NOISE_TIMES_BARRIER:
+    def untrained(self) -> Reader:
+        """The run's own layers, or else as many plain stout layers as make q quiet."""
+        if self._own:
+            return self.reader(self._own, train=False)
+        best = self.reader(plain_stouts([CHARGE_WEIGHT] * 2), train=False)
+        while best.calibration.noise > _QUIET and len(best.layers) < DEEPEST_CHARGE_NETWORK:
+            deeper = self.reader(
+                plain_stouts([CHARGE_WEIGHT] * (len(best.layers) + 1)), train=False
+            )
+            if deeper.calibration.noise > _WORTH_AN_UNTRAINED_LAYER * best.calibration.noise:
                 break
-        return found
+            best = deeper
+        return best
 
-    def choose(self, barrier: float | None) -> Reader:
-        """The run's own layers, or else the fewest plaquette stout layers that are quiet enough.
-
-        Until a barrier has been crossed and measured, there is nothing to train on.
-        """
-        assert self._theory.spec.bias
-        if layers := self._theory.spec.bias.layers:
-            return self.reader(layers, train=barrier is not None)
-        if barrier is None:
-            return self._shallowest(1, _USUAL_BARRIER, train=False)
-        barrier = min(max(barrier, _LOWEST_BARRIER), _HIGHEST_BARRIER)
-        untrained = self._shallowest(1, barrier, train=False)
-        return self._shallowest(max(1, len(untrained.layers) - 1), barrier, train=True)
+    def trained(self, depth: int) -> Reader:
+        """`depth` is that of the untrained network, of which training may save a third."""
+        if self._own:
+            return self.reader(self._own, train=True)
+        best = None
+        for count in range(max(2, depth * 2 // 3), DEEPEST_CHARGE_NETWORK + 1):
+            # Equal weights would stay equal in training.
+            deeper = self.reader(
+                plain_stouts(CHARGE_WEIGHT * np.linspace(0.8, 1.2, count)), train=True
+            )
+            if best and not deeper.loss < _WORTH_A_LAYER * best.loss:
+                break
+            best = deeper
+        assert best
+        return best

@@ -1,9 +1,10 @@
 """How far a biased update goes between looks at V, tuned by acceptance. Timings play no part."""
 
+import math
+
 # The force of the bias may cost this share of the acceptance without it, and should cost some.
 _TOO_COARSE, _TOO_FINE = 0.8, 0.92
-# More sweeps in a proposal save readings of q, until too few proposals pass.
-_FEW_PASS, _MOST_PASS, _FEWEST_SWEEPS, _MOST_SWEEPS = 0.6, 0.8, 0.125, 2.0
+_FEWEST_SWEEPS, _MOST_SWEEPS, _MARGIN = 0.125, 4.0, 0.09
 
 
 def next_bias_step(step: float, ceiling: float, share: float) -> tuple[float, float]:
@@ -16,6 +17,17 @@ def next_bias_step(step: float, ceiling: float, share: float) -> tuple[float, fl
     return (min(step * 1.2, ceiling) if share > _TOO_FINE else step), ceiling * 1.02
 
 
-def next_sweeps(sweeps: float, acceptance: float) -> float:
-    change = 1 if acceptance > _MOST_PASS else -1 if acceptance < _FEW_PASS else 0
+def reading_cost(layers: int, rectangles: bool) -> float:
+    """About how many sweeps take as long as one reading of q; the clover is most of a layer."""
+    return (layers + 0.7) * (0.2 if rectangles else 0.8)
+
+
+def first_sweeps(cost: float) -> float:
+    return round(min(max(cost / 2, 0.5), 2.0), 3)
+
+
+def next_sweeps(sweeps: float, acceptance: float, cost: float) -> float:
+    """Longer proposals save readings of q, so the more those cost, the fewer need to pass."""
+    aim = math.exp(-cost / (cost + sweeps) / 1.5)
+    change = 1 if acceptance > aim + _MARGIN else -1 if acceptance < aim - _MARGIN else 0
     return round(min(max(sweeps * 1.4**change, _FEWEST_SWEEPS), _MOST_SWEEPS), 3)

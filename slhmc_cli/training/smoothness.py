@@ -68,5 +68,6 @@ class Smoothness(Trainable):
         logarithmic -= stretched @ ((d_q - q * relative) / width) / (stretched @ stretched)
         return residuals[:, None] * logarithmic
 
-    def fit(self) -> None:
-        minimize_squares(self, self.residuals, self.jacobian)
+    def fit(self) -> float:
+        """Returns the loss that it reaches."""
+        return minimize_squares(self, self.residuals, self.jacobian)

@@ -15,8 +15,8 @@ _SETTLED = 1e-3
 
 def minimize_squares(
     numbers: Trainable, find_residuals: Callable[[], Field], find_jacobian: Callable[[], Field]
-) -> None:
-    """Move `numbers.theta` towards the least Σ r²/2 + penalty. Both functions use the present θ."""
+) -> float:
+    """Move `numbers.theta` to lower Σ r²/2 + penalty, and return that. Both functions use θ."""
 
     def evaluate() -> tuple[Field, float]:
         residuals = find_residuals()
@@ -41,7 +41,8 @@ def minimize_squares(
                 break
             numbers.theta, damping = start, damping * 10
         if loss >= loss_before * (1 - _SETTLED):
-            return
+            break
+    return loss
 
 
 def _solve(jacobian: Field, diagonal: Field, gradient: Field) -> Field:

@@ -31,7 +31,7 @@ from ..spec.memory import bias_samples
 from ..spec.schema import CHARGE_WEIGHT, BiasSpec
 from ..spec.values import table, to_plain
 from ..training.flattening import Flattening, carried_over
-from ..training.pacing import next_bias_step, next_sweeps
+from ..training.pacing import first_sweeps, next_bias_step, next_sweeps, reading_cost
 from .chain import Chain
 from .run import Run
 from .seeds import make_generator
@@ -172,7 +172,9 @@ class BiasTraining(Chain):
         # While the potential is still growing, nearly everything passes.
         is_due = lesson.phase == FLATTEN and len(lesson.chances) % (4 * length) == 0
         if bias.sweeps and not self._wanted.sweeps and is_due:
-            sweeps = next_sweeps(bias.sweeps, float(lesson.chances[-4 * length :].mean()))
+            sweeps = next_sweeps(
+                bias.sweeps, float(lesson.chances[-4 * length :].mean()), self._reading_cost(bias)
+            )
             return replace(lesson, bias=replace(bias, sweeps=sweeps))
         if bias.bias_step and not self._wanted.bias_step:
             share = float(lesson.chances[-length:].mean()) / lesson.baseline
@@ -183,11 +185,14 @@ class BiasTraining(Chain):
 
     def _with_new_network(self, lesson: _Lesson, train: bool) -> _Lesson:
         old, (charges, flowed) = self.theory.bias(lesson.bias).potential, np.array(lesson.labels).T
-        # The samples are about even in x, so the latest V is the logarithm of their weight.
-        logarithms = np.array([old(min(abs(q), old.charge)) for q in charges])
-        weights = np.exp(logarithms - logarithms.max())
-        barrier = float(np.ptp(lesson.flattening.estimate)) if train else None
-        reader = ReaderSearch(self.theory, lesson.samples, flowed, weights).choose(barrier)
+        # V is the logarithm of the true density in x, which the samples have by their count.
+        inside = np.minimum(np.abs(charges), old.charge)
+        logarithms, bins = np.array(list(map(old, inside))), np.digitize(inside, old.knots()[1::2])
+        weights = np.exp(logarithms - logarithms.max()) / np.bincount(bins)[bins]
+        search = ReaderSearch(
+            self.theory, lesson.samples, flowed, weights if train else np.ones(len(bins))
+        )
+        reader = search.trained(len(lesson.bias.layers)) if train else search.untrained()
         scale, noise = reader.calibration.scale, reader.calibration.noise
         new = Potential(self._wanted.charge if train else 1, noise)
         heights = tuple(carried_over(old, new, charges, reader.charges).tolist())
@@ -199,7 +204,12 @@ class BiasTraining(Chain):
             peak=noise,
             heights=heights,
         )
+        if bias.sweeps and not self._wanted.sweeps:
+            bias = replace(bias, sweeps=first_sweeps(self._reading_cost(bias)))
         return self._next_phase(lesson, bias)
+
+    def _reading_cost(self, bias: BiasSpec) -> float:
+        return reading_cost(len(bias.layers), self.theory.spec.gauge.rectangle != 0)
 
     def _next_phase(self, lesson: _Lesson, bias: BiasSpec) -> _Lesson:
         spacing = math.ceil(lesson.round_length / 32)

@@ -15,18 +15,26 @@ from slhmc_cli.sampling.integrator import SCHEMES, TimeScale, with_time_scale
 from slhmc_cli.workflow.results import read_ensembles
 from slhmc_cli.workflow.run import find_run
 
-BIAS = {"charge": 3, "steps": 20, "scale": 1.5, "peak": 0.5, "heights": [0, -1.5, -4, -5]}
+BIAS = {"charge": 3, "steps": 20, "scale": 3.5, "peak": 0.5, "heights": [0, -1.5, -4, -5]}
 BIAS["layers"] = [{"weights": [0.12]}]
 MEASURE = {"flow": {"times": [0.15], "step": 0.15}, "condensate": {"every": 0}}
 QUARKS = {"mass": 0.6, "flavors": 2, "layers": [{"weights": [0.05]}]}
 CASES = {
     "sweeps": (["bias.sweeps=2"], {}),
-    "su3": (["bias.sweeps=3", "lattice={size=[4, 4, 4, 2], colors=3}", "gauge.beta=5.2"], {}),
+    "su3": (
+        [
+            "bias.sweeps=3",
+            "bias.scale=8",
+            "lattice={size=[4, 4, 4, 2], colors=3}",
+            "gauge.beta=5.2",
+        ],
+        {},
+    ),
     "dynamics": (["bias.dynamics=hmc", "bias.bias_step=0.4"], {}),
     "effective": (
         [
             "lattice.size=[4, 4, 4, 2]",
-            "bias.scale=2",
+            "bias.scale=14",
             "bias.bias_step=0.4",
             "md.tolerance=1e-4",
             "md.steps=4",

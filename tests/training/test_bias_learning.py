@@ -107,5 +107,5 @@ def test_the_pace_settles_where_the_acceptance_is_good():
     step, ceiling, sweeps = 0.05, 1e3, 2.0
     for _ in range(40):
         step, ceiling = next_bias_step(step, ceiling, np.exp(-((step / 0.6) ** 4)))
-        sweeps = next_sweeps(sweeps, np.exp(-sweeps))
-    assert 0.3 < step < 0.42 and 0.6 < np.exp(-sweeps) < 0.8
+        sweeps = next_sweeps(sweeps, np.exp(-sweeps), 0.5)
+    assert 0.3 < step < 0.42 and 0.58 < np.exp(-sweeps) < 0.78
