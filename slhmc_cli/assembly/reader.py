@@ -20,6 +20,8 @@ _WORTH_A_LAYER = 0.7
 # Before training, the noise of q stands in for the loss. With more than this, a bias may lift the
 # noise instead of starting an instanton.
 _QUIET, _WORTH_AN_UNTRAINED_LAYER = 0.03, 0.8
+# With more noise than this the sectors overlap, so layers are added whatever each one gains.
+_BLURRED = 0.15
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,8 @@ class ReaderSearch:
             deeper = self.reader(
                 plain_stouts([CHARGE_WEIGHT] * (len(best.layers) + 1)), train=False
             )
-            if deeper.calibration.noise > _WORTH_AN_UNTRAINED_LAYER * best.calibration.noise:
+            noise = best.calibration.noise
+            if noise < _BLURRED and deeper.calibration.noise > _WORTH_AN_UNTRAINED_LAYER * noise:
                 break
             best = deeper
         return best
@@ -77,7 +80,11 @@ class ReaderSearch:
             deeper = self.reader(
                 plain_stouts(CHARGE_WEIGHT * np.linspace(0.8, 1.2, count)), train=True
             )
-            if best and not deeper.loss < _WORTH_A_LAYER * best.loss:
+            if (
+                best
+                and best.calibration.noise < _BLURRED
+                and not deeper.loss < _WORTH_A_LAYER * best.loss
+            ):
                 break
             best = deeper
         assert best

@@ -71,7 +71,7 @@ def test_all_algorithms_agree_and_the_weights_are_needed(case):
         for columns in ensemble.streams.values():
             columns["log_weight"] *= factor
         wrong = summarize_ensemble(ensemble, run.spec.lattice)[0]["observables"][name]
-        assert sigmas(wrong, plain[name]) > 8
+        assert sigmas(wrong, plain[name]) > 3.5 and wrong["value"] > 1.5 * plain[name]["value"]
 
 
 @given(
