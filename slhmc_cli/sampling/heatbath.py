@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from ..backend import pointwise
 from ..backend.groups.group import Field
-from ..backend.kernels.heatbath import CLASS_BITS, update_classes
+from ..backend.kernels.subgroups import CLASS_BITS, update_classes
 from ..backend.layout.coloring import link_classes
 from ..backend.layout.lanes import Indices
 from ..backend.layout.lattice import Lattice

@@ -5,7 +5,6 @@ comes from fresh chains.
 """
 
 import math
-import re
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -33,14 +32,13 @@ from ..workflow.run import Run
 from ..workflow.seeds import make_generator
 from .race import Runner, race
 from .stepping import StepTuner
-from .verdict import LEARNERS, payback, performance, ranking, verdict
+from .verdict import LEARNERS, TOPOLOGICAL, payback, performance, ranking, verdict
 
 _MOST_FIELDS, _FIELD_BYTES = 25, 256 * 2**20
 TUNED_KEYS = ("integrator", "length", "steps", "gauge_substeps", "tolerance", "rational_order")
 _LENGTHS, _OVERRELAXATIONS = (1, 0.5, 2, 4), (1, 2, 4, 8, 16)
 # A pilot chain is as long as so many times the trials, at the run's own length.
 _PILOT = 6
-_TOPOLOGICAL = re.compile(r"(?:charge|charge_squared|topological_susceptibility)_t(.*)")
 # No chain runs more than this many times --trajectories to get as much time as the slowest.
 _MOST_EXTRA = 50
 
@@ -60,7 +58,7 @@ class _Probe:
     """The one measurement that gives the observable."""
 
     def __init__(self, theory: Theory, observable: str) -> None:
-        spec, topological = theory.spec, _TOPOLOGICAL.fullmatch(observable)
+        spec, topological = theory.spec, TOPOLOGICAL.fullmatch(observable)
         self.is_topological = bool(topological)
         # A frozen charge shows nothing in a pilot chain, so other slow modes stand in for it.
         self.guide = f"energy_t{topological[1]}" if topological else observable

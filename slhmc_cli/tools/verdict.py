@@ -1,6 +1,7 @@
 """What each chain of `slhmc compare` delivered, which won, and when its training has paid."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,9 +9,10 @@ from ..analysis.ensemble import Ensemble
 from ..analysis.gamma import gamma_method
 from ..analysis.summary import summarize_ensemble
 from ..spec.schema import BiasSpec, LatticeSpec
-from ..storage.chainstore import Columns
+from ..storage.chainstore import BIAS_COLUMNS, BOOKKEEPING, Columns
 
 _FEWEST_ACCEPTED = 30
+TOPOLOGICAL = re.compile(r"(?:charge|charge_squared|topological_susceptibility)_t(.*)")
 # How results name the contenders that have learned, and the algorithm behind each name.
 LEARNERS = {"trained": "slhmc", "biased": "biased", "tempered": "tempered"}
 
@@ -40,7 +42,10 @@ def performance(
     if columns["accepted"].sum() < _FEWEST_ACCEPTED:
         return result | {"warnings": ["it accepts almost nothing"]}
     ensemble = Ensemble(bias=bias)
-    ensemble.add_rows(0, {name: values for name, values in columns.items() if name != "seconds"})
+    # Only what the observable rests on, so that every warning is about it.
+    sources = "charge_t" if TOPOLOGICAL.fullmatch(observable) else observable
+    names = [n for n in columns if n in (*BOOKKEEPING, *BIAS_COLUMNS) or n.startswith(sources)]
+    ensemble.add_rows(0, {name: columns[name] for name in names})
     summary, warnings = summarize_ensemble(ensemble, lattice)
     entry, seconds = summary["observables"].get(observable), columns["seconds"].sum()
     if not (entry and entry["error"]):
@@ -55,7 +60,7 @@ def performance(
         "tau_int": _with_error(entry["tau_int"], entry["tau_int_error"]),
         "samples_per_second": _with_error(rate, rate * relative),
         "cost": _with_error(cost, cost * relative),
-        "warnings": [warning for warning in warnings if f" {observable}" in warning],
+        "warnings": warnings,
     }
 
 

@@ -3,7 +3,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from slhmc_cli.backend.kernels.heatbath import CLASS_BITS
+from slhmc_cli.backend.kernels.subgroups import CLASS_BITS
 from slhmc_cli.backend.layout.coloring import link_classes
 from slhmc_cli.backend.layout.lanes import half_shifts
 
