@@ -17,11 +17,11 @@ from .theory import Theory
 # A layer is added while it lowers the loss to this share. Further ones cost time, and make q a
 # step, which is a poor reaction coordinate.
 _WORTH_A_LAYER = 0.7
-# Before training, the noise of q stands in for the loss. With more than this, a bias may lift the
-# noise instead of starting an instanton.
-_QUIET, _WORTH_AN_UNTRAINED_LAYER = 0.03, 0.8
-# With more noise than this the sectors overlap, so layers are added whatever each one gains.
-_BLURRED = 0.15
+# Before training, the noise of q stands in for the loss. With more than the first, a bias may lift
+# the noise instead of starting an instanton. With more than the second, the sectors overlap.
+_QUIET, _BLURRED = 0.03, 0.15
+# On a coarse lattice no depth is quiet, and one within this factor of the quietest will do.
+_NEARLY = 1.5
 
 
 @dataclass(frozen=True)
@@ -59,33 +59,29 @@ class ReaderSearch:
         """The run's own layers, or else as many plain stout layers as make q quiet."""
         if self._own:
             return self.reader(self._own, train=False)
-        best = self.reader(plain_stouts([CHARGE_WEIGHT] * 2), train=False)
-        while best.calibration.noise > _QUIET and len(best.layers) < DEEPEST_CHARGE_NETWORK:
-            deeper = self.reader(
-                plain_stouts([CHARGE_WEIGHT] * (len(best.layers) + 1)), train=False
-            )
-            noise = best.calibration.noise
-            if noise < _BLURRED and deeper.calibration.noise > _WORTH_AN_UNTRAINED_LAYER * noise:
-                break
-            best = deeper
-        return best
+        found = []
+        for depth in range(2, DEEPEST_CHARGE_NETWORK + 1):
+            found.append(self.reader(plain_stouts([CHARGE_WEIGHT] * depth), train=False))
+            if found[-1].calibration.noise <= _QUIET:
+                return found[-1]
+        limit = _NEARLY * min(reader.calibration.noise for reader in found)
+        return next(reader for reader in found if reader.calibration.noise <= limit)
 
     def trained(self, depth: int) -> Reader:
         """`depth` is that of the untrained network, of which training may save a third."""
         if self._own:
             return self.reader(self._own, train=True)
-        best = None
-        for count in range(max(2, depth * 2 // 3), DEEPEST_CHARGE_NETWORK + 1):
+
+        def fitted(count: int) -> Reader:
             # Equal weights would stay equal in training.
-            deeper = self.reader(
+            return self.reader(
                 plain_stouts(CHARGE_WEIGHT * np.linspace(0.8, 1.2, count)), train=True
             )
-            if (
-                best
-                and best.calibration.noise < _BLURRED
-                and not deeper.loss < _WORTH_A_LAYER * best.loss
-            ):
+
+        best = fitted(max(2, depth * 2 // 3))
+        for count in range(len(best.layers) + 1, DEEPEST_CHARGE_NETWORK + 1):
+            deeper, is_blurred = fitted(count), best.calibration.noise > _BLURRED and count <= depth
+            if not (is_blurred or deeper.loss < _WORTH_A_LAYER * best.loss):
                 break
             best = deeper
-        assert best
         return best

@@ -104,7 +104,7 @@ def test_a_trained_bias_agrees_with_plain_chains_that_still_tunnel():
         lattice = {size = [6, 6, 6, 6], colors = 2}
         gauge = {beta = 0.37, rectangle = "dbw2"}
         md = {integrator = "omelyan", length = 4, steps = 18}
-        bias = {charge = 2}
+        bias = {charge = 3}
         thermalize = {start = "cold", trajectories = 100}
         produce = {algorithms = ["biased", "tempered", "hmc", "heatbath"], trajectories = 5000}
         measure.flow = {times = [1.0], step = 0.125, every = 2}
