@@ -48,7 +48,9 @@ def sigmas(first, second):
     return abs(first["value"] - second["value"]) / np.hypot(first["error"], second["error"])
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", ["sweeps", pytest.param("su3", marks=pytest.mark.long), "dynamics", "effective"]
+)
 def test_all_algorithms_agree_and_the_weights_are_needed(case):
     settings, tables = CASES[case]
     others = ["biased", "tempered", *["heatbath"] * (not tables)]
