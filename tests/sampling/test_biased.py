@@ -49,7 +49,12 @@ def sigmas(first, second):
 
 
 @pytest.mark.parametrize(
-    "case", ["sweeps", pytest.param("su3", marks=pytest.mark.long), "dynamics", "effective"]
+    "case",
+    [
+        "sweeps",
+        "effective",
+        *(pytest.param(c, marks=pytest.mark.long) for c in ("su3", "dynamics")),
+    ],
 )
 def test_all_algorithms_agree_and_the_weights_are_needed(case):
     settings, tables = CASES[case]
