@@ -59,7 +59,7 @@ def test_the_ranking_and_the_payback():
     assert winner == "biased" and "3.00" in sentence and "trusted from TEMPERED" in sentence
 
 
-@pytest.mark.parametrize("dynamics", ["heatbath", "hmc"])
+@pytest.mark.parametrize("dynamics", ["heatbath", pytest.param("hmc", marks=pytest.mark.long)])
 def test_compare_covers_every_algorithm_and_any_observable(dynamics):
     flow = {"flow": {"times": [0.25], "step": 0.125}}
     settings = [
