@@ -48,7 +48,7 @@ class _OnArrays:
         return {name: parameter.values for name, parameter in self._parameters.items()}
 
     def _pack(self, links: Matrices) -> Field:
-        packed = onto_group(self._lattice, links)
+        packed = onto_group(self._lattice, self._lattice.pack(links))
         if distance_from_group(links).max() > GROUP_TOLERANCE:
             raise InputError(f"the links are not in SU({self._lattice.colors})")
         for parameter in self._parameters.values():

@@ -19,3 +19,19 @@ class Interrupted(SlhmcError):
     """A signal asked the work to stop."""
 
     exit_status = 130
+
+
+# What a command reports in a sentence. Anything else is a fault of slhmc or of a user's layer.
+EXPECTED = SlhmcError, MemoryError, OSError
+
+
+def explained(error: BaseException) -> SlhmcError:
+    """One of the `EXPECTED` errors, as the user is told of it."""
+    if isinstance(error, MemoryError):
+        return RunError(
+            "out of memory; use a smaller lattice, fewer layers, fewer --jobs or --split"
+        )
+    if isinstance(error, OSError):
+        return RunError(f"{error.filename or 'input or output'}: {error.strerror or error}")
+    assert isinstance(error, SlhmcError)
+    return error

@@ -41,7 +41,9 @@ def exact_condensate(lattice, links):
     point = np.zeros((*lattice.size, lattice.colors), complex)
     for index in np.flatnonzero(f.even_entries(lattice.size, lattice.colors)):
         point.flat[index] = 1
-        total += trace_estimate(solver, 0.4, lattice.pack_vectors(point)[0])
+        total += trace_estimate(
+            solver, 0.4, solver.operator.pack(point[tuple(lattice.coordinates[:, 0::2])])
+        )
         point.flat[index] = 0
     return total
 

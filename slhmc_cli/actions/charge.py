@@ -4,8 +4,6 @@ from collections.abc import Callable
 
 from ..backend.groups.group import Field
 from ..backend.kernels.clover import (
-    DUALS,
-    PLANES,
     charge_gradient,
     field_strength,
     strength_squared,
@@ -23,7 +21,7 @@ class CloverCharge(Action):
         self.lattice = lattice
 
     def value(self, links: Field) -> float:
-        return field_strength(self.lattice, *self.lattice.scratch_pair(2), links, PLANES)
+        return field_strength(self.lattice, *self.lattice.scratch_pair(2), links)
 
     def energies(self) -> tuple[float, float]:
         """Straight after `value`: the mean of −Σ tr F_μν² over the planes with t, and without."""
@@ -33,7 +31,7 @@ class CloverCharge(Action):
 
     def set_gradient(self, links: Field, out: Field, factor: float) -> None:
         """Straight after `value`: out = factor · Ū."""
-        charge_gradient(self.lattice, out, links, self.lattice.scratch_pair(2)[0], DUALS, factor)
+        charge_gradient(self.lattice, out, links, self.lattice.scratch_pair(2)[0], factor)
 
     def gradient(self, links: Field, out: Field, train: bool = False) -> None:
         self.value(links)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ..backend.groups.group import Field, Matrices
+from ..backend.kernels.noise import draw_normal
 from ..network.weights import Parameter
 from ..quarks.solver import Solver
 from .action import Action
@@ -20,15 +21,15 @@ class Pseudofermion:
 
     def __init__(self, solver: Solver, determinant: Determinant, error: float) -> None:
         self.determinant, self._solver, self._error = determinant, solver, error
-        self.field = solver.operator.new_vectors()
+        self.operator, self.field = solver.operator, solver.operator.new_vectors()
 
     def assign(self, vectors: Matrices) -> None:
         """From the even sites of an array [x, y, z, t, …]."""
-        np.copyto(self.field, self._solver.operator.pack(vectors))
+        own = vectors[tuple(self.operator.lattice.coordinates[:, 0::2])]
+        np.copyto(self.field, self.operator.pack(own))
 
     def _draw_noise(self, generator: Generator, parity: int) -> None:
-        noise = generator.normal(0.0, 0.5**0.5, self.field.size)
-        self._solver.lattice.fill(self.field, noise, parity)
+        draw_normal(self._solver.lattice, self.field, generator, 0.5**0.5, parity)
 
     def refresh(self, generator: Generator) -> None:
         """Draw φ with weight exp(−φ† R^−power φ), on the links that the operator holds."""

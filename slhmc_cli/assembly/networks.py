@@ -10,7 +10,7 @@ from ..network.loops import make_loop
 from ..network.weights import Weights
 from ..spec.schema import LayerSpec, LoopSpec
 from .lookup import code_of
-from .own_layers import load_layer
+from .own_layers import load_layer, require_splittable
 
 
 def build_network(
@@ -21,13 +21,16 @@ def build_network(
 ) -> Network:
     custom = {name: (loop.path, loop.symmetrize) for name, loop in custom_loops.items()}
 
-    def build(spec: LayerSpec) -> Layer:
+    def build(spec: LayerSpec, lattice: Lattice) -> Layer:
         weights = Weights(lattice, spec.weight_names, spec.weights or (), spec.sharing, spec.frozen)
         loops = [make_loop(lattice, name, custom) for name in spec.loops or ()]
         make = load_layer(find_input(spec.type)) if spec.is_own else code_of(spec.kind)
         return make(weights, loops, **{name: getattr(spec, name) for name in spec.kind.options})
 
-    return Network([build(spec) for spec in layers])
+    for spec in layers:
+        if spec.is_own and lattice.ranks.size > 1:
+            require_splittable(lattice, spec, build, find_input(spec.type))
+    return Network([build(spec, lattice) for spec in layers])
 
 
 def with_weights_of(specs: Sequence[LayerSpec], network: Network) -> tuple[LayerSpec, ...]:

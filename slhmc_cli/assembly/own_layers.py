@@ -2,12 +2,24 @@
 
 import hashlib
 import sys
-from functools import cache
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 from types import ModuleType
 
+import numpy as np
+
+from ..backend.groups.group import Field
+from ..backend.layout.lattice import Lattice
 from ..errors import InputError
 from ..network.layer import Layer
+from ..ranks import ALONE
+from ..sampling.starts import smooth_links
+from ..spec.schema import LayerSpec
+
+_TRIAL_SIZE = 4, 4, 4, 8
+_splittable: set[tuple[object, ...]] = set()
 
 
 def load_layer(path: Path) -> type[Layer]:
@@ -31,3 +43,38 @@ def _layer_in(source: bytes, path: Path) -> type[Layer]:
     if len(found) != 1:
         raise InputError(f"{path} must define exactly one subclass of Layer, not {len(found)}")
     return found[0]
+
+
+def _passes(layer: Layer) -> list[Field]:
+    """Its output and both its gradients, for fields that are the same on any split."""
+    lattice, generator = layer.lattice, np.random.default_rng(0)
+    links, turned = (smooth_links(lattice, generator, 0.5) for _ in range(2))
+    layer.weights.values += 0.01  # At zero a term drops out, and a fault in it would pass.
+    output = lattice.from_lanes(layer.forward(links))
+    layer.backward(links, turned, True)
+    return [output, lattice.from_lanes(turned), layer.weights.gradient]
+
+
+def require_splittable(
+    lattice: Lattice, spec: LayerSpec, build: Callable[[LayerSpec, Lattice], Layer], path: Path
+) -> None:
+    """NumPy sees only a rank's own sites, so a layer that sums over them in NumPy would be wrong.
+
+    Two ranks therefore try the layer on a small lattice, both whole and split.
+    """
+    if (path, spec.loops, spec.sharing) in _splittable:
+        return
+    small = replace(spec, weights=tuple(float(np.mean(row)) for row in spec.weights or ()))
+    agrees = True
+    if pair := lattice.ranks.first_two():
+        whole, split = (
+            _passes(build(small, Lattice(_TRIAL_SIZE, lattice.colors, ranks=ranks)))
+            for ranks in (ALONE, pair)
+        )
+        agrees = all(map(partial(np.allclose, rtol=1e-9, atol=1e-11, equal_nan=True), whole, split))
+    if not all(lattice.ranks.gather(agrees)):
+        raise InputError(
+            f"the layer in {path} gives other numbers with --split. It may use NumPy within a "
+            "site, but must leave sums over sites to `pointwise` and `weights.add_gradient`"
+        )
+    _splittable.add((path, spec.loops, spec.sharing))

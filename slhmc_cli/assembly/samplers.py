@@ -75,6 +75,12 @@ def with_tuning(md: UpdateSpec, bias: BiasSpec) -> UpdateSpec:
     return replace(md, bias_step=md.bias_step or bias.bias_step, sweeps=md.sweeps or bias.sweeps)
 
 
+def make_update(
+    theory: Theory, algorithm: str, md: UpdateSpec, model: Model | None, bias: Bias | None
+) -> Update:
+    return code_of(UPDATES[algorithm])(theory, md, model, *([bias] if bias else []))
+
+
 def build_update(
     theory: Theory,
     algorithm: str,
@@ -82,9 +88,9 @@ def build_update(
     bias: Callable[[], BiasSpec],
 ) -> Update:
     """What `produce` runs. The results of training are asked for only where they are needed."""
-    kind, md = UPDATES[algorithm], theory.spec.md_for(algorithm)
+    md = theory.spec.md_for(algorithm)
     model = theory.model(effective()) if theory.spec.uses_effective(algorithm) else None
-    if kind.biased:
+    if UPDATES[algorithm].biased:
         numbers = bias()
-        return code_of(kind)(theory, with_tuning(md, numbers), model, theory.bias(numbers))
-    return code_of(kind)(theory, md, model)
+        return make_update(theory, algorithm, with_tuning(md, numbers), model, theory.bias(numbers))
+    return make_update(theory, algorithm, md, model, None)

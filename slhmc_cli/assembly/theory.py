@@ -10,10 +10,9 @@ from ..actions.charge import NetworkCharge
 from ..actions.gauge import GaugeAction
 from ..actions.potential import Potential
 from ..actions.pseudofermion import Pseudofermion
-from ..backend.compiler.native import compile_observers
+from ..backend.compiler.native import compile_observers, work_clock
 from ..backend.layout.lattice import Lattice
 from ..execution.context import Context
-from ..execution.limits import require_memory
 from ..network.layer import Network
 from ..network.weights import Parameter
 from ..sampling.heatbath import Sweeper
@@ -23,6 +22,7 @@ from ..spec.schema import BiasSpec, EffectiveSpec, LatticeSpec, LayerSpec, MdSpe
 from .fermions import Fermions
 from .model import Model
 from .networks import build_network
+from .room import require_room
 
 # Lattice sites times N² that make a thread worth its barriers.
 _WORK_PER_THREAD = 8192
@@ -30,9 +30,11 @@ _WORK_PER_THREAD = 8192
 
 def make_lattice(shape: LatticeSpec, context: Context) -> Lattice:
     """With as many threads as help, and with its compiling reported to the context."""
-    compile_observers[:] = [context.poll, context.reporter.compiling]
-    threads = context.threads_for(shape.volume * shape.colors**2 // _WORK_PER_THREAD)
-    return Lattice(shape.size, shape.colors, threads, context.shares_cores)
+    ranks = context.ranks
+    # Ranks poll together, but some may find a kernel in the cache while others compile it.
+    compile_observers[:] = [*[context.poll] * (ranks.size == 1), context.reporter.compiling]
+    threads = context.threads_for(shape.volume // ranks.size * shape.colors**2 // _WORK_PER_THREAD)
+    return Lattice(shape.size, shape.colors, threads, context.shares_cores, ranks)
 
 
 def _with_gauge(quarks: list[TimeScale], gauge: Action, md: MdSpec) -> list[TimeScale]:
@@ -46,9 +48,11 @@ class Theory:
         context: Context | None = None,
         find_input: Callable[[str], Path] = Path,
     ) -> None:
-        require_memory(chain_bytes(spec), "this lattice.size with its layers")
         self.spec, self._find_input = spec, find_input
         self.context = context or Context(threads=1)
+        require_room(
+            spec.lattice, chain_bytes(spec), "this lattice.size with its layers", self.context
+        )
         self.lattice = make_lattice(spec.lattice, self.context)
         beta = Parameter(["beta"], [spec.gauge.beta], frozen=True)
         self.gauge = GaugeAction(self.lattice, beta, spec.gauge.rectangle)
@@ -84,6 +88,10 @@ class Theory:
     def iterations(self) -> int:
         """Of all solves so far."""
         return self.fermions.solver.iterations if self.fermions else 0
+
+    def seconds_since(self, started: float) -> float:
+        """On the `work_clock` of the slowest rank, so that all draw the same conclusions."""
+        return self.lattice.ranks.largest(work_clock() - started)
 
     def pseudofermions(self, hasenbusch: Sequence[float] = ()) -> list[Pseudofermion]:
         return [p for _, p in self.fermions.pseudofermions(hasenbusch)] if self.fermions else []

@@ -7,19 +7,21 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from ..errors import InputError
+from .jobs import leading, only_to_split
 from .options import (
     Colors,
     FormatOption,
     Output,
     Overrides,
     Size,
+    Split,
     Threads,
     locate,
     make_context,
     parse_numbers,
     parse_size,
 )
-from .output import Format, Table, complain, emit_path, records, report, say
+from .output import Format, Table, emit_path, records, report, say
 
 if TYPE_CHECKING:
     from ..workflow.run import Run
@@ -129,30 +131,26 @@ def measure(
     overrides: Overrides = None,
     format: FormatOption = Format.table,
     threads: Threads = None,
+    split: Split = 1,
 ) -> None:
     """Plaquette, link trace and Polyakov loop of gauge files, and what a run measures."""
     from ..spec import parts
     from ..spec.values import number
-    from ..tools.fields import RunMeasurer, measure_file
+    from ..tools.fields import measure_files
 
-    settings, context = None, make_context(threads=threads)
-    if flow or flow_times:
-        times = parse_numbers(flow_times or "1", "--flow-times", parts.flow_times)
-        step = number()(flow_step, "--flow-step")
-        settings = parts.FlowSpec(1, (flow or FlowAction.wilson).value, times, step)
-    measurer = None
-    if run:
-        measurer = RunMeasurer(_run_with_colors(run, output, overrides, colors), context)
-    elif output or overrides:
-        raise InputError("--output and --set say which run is meant, so they need --run")
-    results, known_size = [], parse_size(size)
-    for path in files:
-        try:
-            results.append(measure_file(path, context, known_size, colors, settings, measurer))
-        except InputError as error:
-            if len(files) == 1:
-                raise
-            complain(error)
+    settings, found, context = None, None, make_context(threads=threads)
+    with leading(only_to_split(split), split, context):
+        if flow or flow_times:
+            times = parse_numbers(flow_times or "1", "--flow-times", parts.flow_times)
+            step = number()(flow_step, "--flow-step")
+            settings = parts.FlowSpec(1, (flow or FlowAction.wilson).value, times, step)
+        if run:
+            found = _run_with_colors(run, output, overrides, colors)
+        elif output or overrides:
+            raise InputError("--output and --set say which run is meant, so they need --run")
+        results = context.with_all_ranks(
+            measure_files, files, parse_size(size), colors, settings, found
+        )
     if results:
         _report_measurements(results, format)
     if failed := len(files) - len(results):
@@ -165,14 +163,17 @@ def convert(
     size: Size = None,
     colors: Colors = None,
     force: Force = False,
+    split: Split = 1,
 ) -> None:
     """Write a gauge file in another format."""
     from ..storage.gaugefiles.formats import writer_for
     from ..tools.fields import convert_file
 
-    writer_for(destination)
-    _refuse_to_replace(destination, force)
-    convert_file(source, destination, make_context(), parse_size(size), colors)
+    context = make_context()
+    with leading(only_to_split(split), split, context):
+        writer_for(destination)
+        _refuse_to_replace(destination, force)
+        context.with_all_ranks(convert_file, source, destination, parse_size(size), colors)
 
 
 def smear(
@@ -195,11 +196,13 @@ def smear(
     output: Output = None,
     overrides: Overrides = None,
     threads: Threads = None,
+    split: Split = 1,
 ) -> None:
     """Apply a run's network: its trained weights, else those in the run file."""
     from ..tools.fields import smear_file
 
-    found = _run_with_colors(run, output, overrides, colors)
-    _refuse_to_replace(destination, force)
-    choice = network.value if network else None
-    smear_file(source, destination, found, make_context(threads=threads), parse_size(size), choice)
+    context, choice = make_context(threads=threads), network.value if network else None
+    with leading(only_to_split(split), split, context):
+        found = _run_with_colors(run, output, overrides, colors)
+        _refuse_to_replace(destination, force)
+        context.with_all_ranks(smear_file, source, destination, found, parse_size(size), choice)

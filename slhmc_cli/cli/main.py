@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from ..errors import Interrupted, RunError, SlhmcError
+from ..errors import EXPECTED, Interrupted, SlhmcError, explained
 from . import file_commands as files
 from . import report_commands as reports
 from . import stage_commands as stages
@@ -70,14 +70,8 @@ def _run_app() -> None:
         app(prog_name="slhmc")
     except KeyboardInterrupt:
         raise Interrupted("interrupted") from None
-    except MemoryError:
-        raise RunError(
-            "out of memory; use a smaller lattice, fewer layers or fewer --jobs"
-        ) from None
-    except OSError as error:
-        raise RunError(
-            f"{error.filename or 'input or output'}: {error.strerror or error}"
-        ) from None
+    except EXPECTED as error:
+        raise explained(error) from None
 
 
 def main() -> None:

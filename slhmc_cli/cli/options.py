@@ -3,20 +3,18 @@
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from ..errors import InputError, SlhmcError
+from ..errors import InputError
 from ..spec.parts import UPDATES
-from .output import Format, complain, say
+from .output import Format, say
 
 if TYPE_CHECKING:
-    from ..execution.cluster import Cluster
     from ..execution.context import Context
     from ..workflow.run import Run
 
@@ -70,6 +68,10 @@ Mpi = Annotated[
         show_default=False,
         help="Whether to work with the other tasks of an MPI launch. By default this is detected.",
     ),
+]
+Split = Annotated[
+    int,
+    Option(min=1, metavar="N", show_default=False, help="MPI ranks that share each lattice."),
 ]
 Size = Annotated[
     str | None, Option(metavar="X,Y,Z,T", help="The lattice, where a file does not say.")
@@ -130,20 +132,3 @@ def locate(path: Path | None, output: Path | None, overrides: Sequence[str] | No
             raise InputError("no run directory came on standard input; did the stage before fail?")
         path = Path(os.fsdecode([line for line in lines if line][-1]))
     return find_run(path, output, overrides or ())
-
-
-@contextmanager
-def joined(join: bool | None, context: "Context") -> Iterator["Cluster"]:
-    """This process's place in an MPI job. If it fails, so does the job."""
-    from ..execution.cluster import Cluster
-
-    cluster = Cluster(join, context.reporter)
-    try:
-        yield cluster
-    except BaseException as error:
-        if cluster.size > 1:
-            import traceback
-
-            complain(error) if isinstance(error, SlhmcError) else traceback.print_exc()
-            cluster.abort(getattr(error, "exit_status", 1))
-        raise

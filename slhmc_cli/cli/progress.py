@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any
 
+from ..errors import SlhmcError
 from ..execution.context import Reporter
-from .output import say, warn
+from .output import complain, say, warn
 
 _FIRST_LINE_SECONDS, _LONGEST_SILENCE = 10.0, 1800.0
 
@@ -51,6 +52,9 @@ class TerminalReporter(Reporter):
 
     def warning(self, text: str) -> None:
         warn(text)
+
+    def failure(self, error: SlhmcError) -> None:
+        complain(error)
 
     def compiling(self) -> None:
         if not self._has_announced_compiling:

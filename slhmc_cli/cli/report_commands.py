@@ -9,12 +9,14 @@ from ..analysis.notation import with_error
 from ..decoding import printable
 from ..errors import RunError
 from ..spec.parts import UPDATES
+from .jobs import joined, only_to_split
 from .options import (
     AlgorithmOption,
     FormatOption,
     Output,
     Overrides,
     RunArgument,
+    Split,
     locate,
     make_context,
 )
@@ -177,23 +179,25 @@ def analyze(
     format: FormatOption = Format.table,
     output: Output = None,
     overrides: Overrides = None,
+    split: Split = 1,
 ) -> None:
     """Tables of results, and figures. Works on a run in progress."""
     from ..storage.locks import is_in_use
     from ..workflow.results import as_stored
 
-    context, found = make_context(), locate(run, output, overrides)
-    directory = found.directory
-    started = directory.stages_with_data() & (
-        set(UPDATES) | ({"train"} if include_training else set())
-    )
-    if not started and not is_in_use(directory.path):
-        from ..execution.cluster import Cluster
-        from ..workflow.produce import produce
+    context = make_context()
+    with joined(only_to_split(split), split, context) as cluster:
+        found = cluster.from_root(lambda: locate(run, output, overrides))
+        directory, stages = found.directory, {*UPDATES, *["train"] * include_training}
+        if not cluster.from_root(
+            lambda: directory.stages_with_data() & stages or is_in_use(directory.path)
+        ):
+            from ..workflow.produce import produce
 
-        say("Nothing has been produced yet, so the earlier stages run first.")
-        context.catch_signals()
-        produce(found, context, Cluster(join=False))
+            if cluster.is_root:
+                say("Nothing has been produced yet, so the earlier stages run first.")
+            context.catch_signals()
+            produce(found, context, cluster)
     sets_discard = any("discard" in assignment.lower() for assignment in overrides or ())
     found = as_stored(found, context.reporter, sets_discard)
     found.remember()

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from .jobs import joined, leading
 from .options import (
     AlgorithmOption,
     FormatOption,
@@ -13,8 +14,8 @@ from .options import (
     Output,
     Overrides,
     RunArgument,
+    Split,
     Threads,
-    joined,
     locate,
     make_context,
 )
@@ -41,23 +42,20 @@ def _early_stage(
     max_time: str | None,
     threads: int | None,
     mpi: bool | None,
+    split: int,
     trains: bool,
     retrain: bool = False,
 ) -> None:
     from ..workflow.stages import Stages
 
     context = make_context(max_time, threads)
-
-    def work() -> None:
+    with leading(mpi, split, context):
         found = locate(path, output, overrides)
         context.catch_signals()
         with found.opened(context, retrain) as locks:
             stages = Stages(found, locks, context)
             stages.train(report=True) if trains else stages.thermalize()
         emit_path(found.directory.path)
-
-    with joined(mpi, context) as cluster:
-        cluster.from_root(work)
 
 
 def thermalize(
@@ -67,9 +65,10 @@ def thermalize(
     max_time: MaxTime = None,
     threads: Threads = None,
     mpi: Mpi = None,
+    split: Split = 1,
 ) -> None:
     """Bring a start configuration to equilibrium with HMC."""
-    _early_stage(run, output, overrides, max_time, threads, mpi, trains=False)
+    _early_stage(run, output, overrides, max_time, threads, mpi, split, trains=False)
 
 
 def train(
@@ -85,9 +84,12 @@ def train(
     max_time: MaxTime = None,
     threads: Threads = None,
     mpi: Mpi = None,
+    split: Split = 1,
 ) -> None:
     """Train the effective action and the bias; write the results and their history."""
-    _early_stage(run, output, overrides, max_time, threads, mpi, trains=True, retrain=retrain)
+    _early_stage(
+        run, output, overrides, max_time, threads, mpi, split, trains=True, retrain=retrain
+    )
 
 
 def produce(
@@ -103,17 +105,17 @@ def produce(
     max_time: MaxTime = None,
     threads: Threads = None,
     mpi: Mpi = None,
+    split: Split = 1,
 ) -> None:
     """Generate and measure trajectories."""
     from ..workflow.produce import produce
 
     context = make_context(max_time, threads)
-    with joined(mpi if stream is None else False, context) as cluster:
+    with joined(mpi if stream is None or split > 1 else False, split, context) as cluster:
         found = cluster.from_root(lambda: locate(run, output, _with_streams(overrides, streams)))
         context.catch_signals()
         produce(found, context, cluster, [algorithm.value] if algorithm else None, jobs, stream)
-        if cluster.is_root:
-            emit_path(found.directory.path)
+    emit_path(found.directory.path)
 
 
 def run(
@@ -128,14 +130,14 @@ def run(
     max_time: MaxTime = None,
     threads: Threads = None,
     mpi: Mpi = None,
+    split: Split = 1,
 ) -> None:
     """Thermalize, train, produce and analyze in turn."""
     from ..workflow.produce import produce
 
     context = make_context(max_time, threads)
-    with joined(mpi, context) as cluster:
+    with joined(mpi, split, context) as cluster:
         found = cluster.from_root(lambda: locate(run, output, _with_streams(overrides, streams)))
         context.catch_signals()
         produce(found, context, cluster, jobs=jobs)
-    if cluster.is_root:
-        show_analysis(found, format, jackknife, plot=plot)
+    show_analysis(found, format, jackknife, plot=plot)

@@ -7,11 +7,13 @@ from typer import Option
 
 from ..analysis.notation import with_error
 from ..errors import RunError
+from .jobs import leading, only_to_split
 from .options import (
     FormatOption,
     Output,
     Overrides,
     RunArgument,
+    Split,
     Threads,
     locate,
     make_context,
@@ -26,12 +28,15 @@ def check(
     output: Output = None,
     overrides: Overrides = None,
     threads: Threads = None,
+    split: Split = 1,
 ) -> None:
     """Verify a set-up: symmetry, gradients, reversibility and step-size scaling."""
-    found = locate(run, output, overrides)
-    from ..tools.check import run_checks
+    context = make_context(threads=threads)
+    with leading(only_to_split(split), split, context):
+        found = locate(run, output, overrides)
+        from ..tools.check import run_checks
 
-    results = list(run_checks(found, make_context(threads=threads)))
+        results = context.with_all_ranks(run_checks, found)
     entries = [asdict(result) | {"passed": result.passed} for result in results]
     rows = [
         [r.check, r.subject, f"{r.error:.1e}", f"{r.tolerance:.0e}", "ok" if r.passed else "FAILED"]
@@ -96,6 +101,7 @@ def compare(
     output: Output = None,
     overrides: Overrides = None,
     threads: Threads = None,
+    split: Split = 1,
 ) -> None:
     """Tune every algorithm of a run alike, and say which gives an error at the least cost."""
     import tomli_w
@@ -106,17 +112,19 @@ def compare(
     from ..workflow.stages import Stages
     from .output import as_json, warn
 
-    context, found = make_context(threads=threads), locate(run, output, overrides)
-    if len(contenders := contenders_of(found.spec)) < 2:
-        raise InputError(
-            "there is nothing to compare: the run has no [effective] or [bias] table, and no "
-            'produce.algorithms but "hmc"'
-        )
-    context.catch_signals()
-    with found.opened(context) as locks:
-        require_observable(found, context, observable)
-        Stages(found, locks, context).train()
-        result = compare(found, context, trajectories, trials, observable)
+    context = make_context(threads=threads)
+    with leading(only_to_split(split), split, context):
+        found = locate(run, output, overrides)
+        if len(contenders := contenders_of(found.spec)) < 2:
+            raise InputError(
+                "there is nothing to compare: the run has no [effective] or [bias] table, and no "
+                'produce.algorithms but "hmc"'
+            )
+        context.catch_signals()
+        with found.opened(context) as locks:
+            context.with_all_ranks(require_observable, found, observable)
+            Stages(found, locks, context).train()
+            result = context.with_all_ranks(compare, found, trajectories, trials, observable)
     # The trained weights come after the untrained ones, so SLHMC gets their settings.
     settings = {contenders[name]: entry["settings"] for name, entry in result["algorithms"].items()}
     result["run_file"] = tomli_w.dumps({"produce": {k: v for k, v in settings.items() if v}})
@@ -129,6 +137,11 @@ def compare(
     write_text(found.directory.analysis / "compare.json", as_json(result))
 
 
+def _exchange_cells(row: dict[str, Any]) -> list[str]:
+    counts = row["exchange_messages"], row["global_sums"], row["exchange_seconds"] * 1e6
+    return [f"{row['exchange_bytes']:,.0f}", *(f"{count:,.1f}" for count in counts)]
+
+
 def bench(
     size: Annotated[str, Option(metavar="X,Y,Z,T", help="The lattice.")] = "4,4,4,4",
     colors: Annotated[int, Option(metavar="N", help="N of SU(N).")] = 2,
@@ -136,12 +149,15 @@ def bench(
     seconds: Annotated[float, Option(min=0, max=3600, help="Spent on timing each row.")] = 0.3,
     trajectories: Annotated[bool, Option(help="Also time whole trajectories.")] = True,
     format: FormatOption = Format.table,
+    split: Split = 1,
 ) -> None:
     """The speed of each kernel and of whole trajectories on this CPU."""
     from ..tools.bench import run_benchmarks
 
     context = make_context(threads=threads)
-    result = run_benchmarks(parse_size(size) or (), colors, seconds, trajectories, context)
+    with leading(only_to_split(split), split, context):
+        settings = parse_size(size) or (), colors, seconds, trajectories
+        result = context.with_all_ranks(run_benchmarks, *settings)
     machine = result["machine"]
     rows = [
         [
@@ -151,11 +167,16 @@ def bench(
             row["gflops"] and f"{row['gflops']:.1f}",
             row["share_of_peak"] and f"{row['share_of_peak']:.0%}",
             row["share_of_bandwidth"] and f"{row['share_of_bandwidth']:.0%}",
+            *(_exchange_cells(row) if split > 1 else ()),
         ]
         for row in result["benchmarks"]
     ]
     title = f"SU({colors}) on {size.replace(',', 'x')}, {result['threads']} thread(s)"
-    table = Table(["", "us", "ns a site", "GFLOP/s", "of peak", "of bandwidth"], rows, title)
+    columns = ["", "us", "ns a site", "GFLOP/s", "of peak", "of bandwidth"]
+    if split > 1:
+        title += f" on each of {split} ranks, as {'x'.join(map(str, result['grid']))}"
+        columns += ["bytes a rank sends", "messages", "global sums", "us exchanging"]
+    table = Table(columns, rows, title)
     footer = (
         f"{machine['cpu']}, {machine['lanes']} lanes; measured in double precision: peak "
         f"{machine['peak_gflops']:.0f} GFLOP/s, "

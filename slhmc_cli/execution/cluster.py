@@ -1,17 +1,23 @@
-"""The ranks of an MPI job. Without a launcher there is one, and MPI is never imported."""
+"""The ranks of an MPI job. Without a launcher there is one, and MPI is never imported.
+
+Each lattice has a group of ranks, one unless it is split. The first of a group *leads*: it runs the
+command, and calls on its followers for the work on the lattice; see `Context.with_all_ranks`.
+"""
 
 import platform
 import sys
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..errors import InputError, Interrupted
-from .context import Reporter
+from ..errors import EXPECTED, InputError, Interrupted
+from ..ranks import ALONE, Ranks
+from . import limits
+from .alarm import Alarm
+from .communicator import MpiRanks
+from .context import Context, Reporter
 from .launchers import is_slurm_step, launched_ranks
-from .limits import allowed_cores, require_memory
 
 T = TypeVar("T")
 
@@ -20,6 +26,9 @@ _ALONE = "--no-mpi makes each task work alone"
 
 def _load_mpi(launched: int) -> Any:
     try:
+        import mpi4py
+
+        mpi4py.rc.thread_level = "funneled"  # More would cost a lock in every call.
         from mpi4py import MPI
     except (ImportError, RuntimeError):
         raise InputError(
@@ -34,88 +43,125 @@ def _load_mpi(launched: int) -> Any:
     return MPI
 
 
+def _joined_mpi(join: bool | None, split: int, reporter: Reporter) -> Any:
+    """The MPI module, or None if this process works alone."""
+    launched = launched_ranks()
+    if join is False or (join is None and launched == 1):
+        return None
+    try:
+        mpi = _load_mpi(launched)
+    except InputError:
+        if join or split > 1 or not is_slurm_step():
+            raise
+        reporter.message("MPI is not available, so this task of the Slurm step works alone.")
+        return None
+    if not join and len(set(mpi.COMM_WORLD.allgather((*sys.argv[1:], Path.cwd())))) > 1:
+        reporter.message("The job's tasks have different commands, so this one works alone.")
+        mpi.Finalize()
+        return None
+    return mpi
+
+
 class Cluster:
-    def __init__(self, join: bool | None = None, reporter: Reporter | None = None) -> None:
+    """`rank` and `size` count the groups. Only their leaders use the methods that meet."""
+
+    def __init__(
+        self, join: bool | None = None, context: Context | None = None, split: int = 1
+    ) -> None:
         """With `join` None, the ranks of a launcher work together if all have the same command."""
-        self.rank, self.size = 0, 1
-        self._world: Any = None
-        self._node: Any = None
-        reporter, launched = reporter or Reporter(), launched_ranks()
-        if join is False or (join is None and launched == 1):
+        self._context, self._split = context or Context(), split
+        self._world: Ranks = ALONE
+        self._leaders: Ranks = ALONE
+        self._agreed: Exception | None = None
+        self._mpi = mpi = _joined_mpi(join, split, self._context.reporter)
+        ranks = mpi.COMM_WORLD.Get_size() if mpi else 1
+        if ranks % split:
+            if mpi and mpi.COMM_WORLD.Get_rank():
+                sys.exit(InputError.exit_status)  # The first rank says why.
+            raise InputError(
+                f"--split {split} needs a multiple of {split} MPI ranks that work together, not "
+                f"{ranks}; start it as `{self._context.command_split_over(split)}`"
+            )
+        if ranks > 1:
+            self._form_groups(mpi.COMM_WORLD)
+        self.rank, self.size = self._world.rank // split, ranks // split
+        self.is_root, self.is_parallel = self._world.is_root, ranks > 1
+
+    def _form_groups(self, world: Any) -> None:
+        mpi, context, split, rank = self._mpi, self._context, self._split, world.Get_rank()
+        node = world.Split_type(mpi.COMM_TYPE_SHARED).allgather((rank, limits.allowed_cores()))
+        self._neighbours = {other: cores for other, cores in node if other != rank}
+        share = limits.share_of_cores(list(self._neighbours.values()))
+        self._world, own, leaders = (
+            MpiRanks(mpi, communicator, is_crowded=share < 1)
+            for communicator in (world.Dup(), world.Split(rank // split), world.Split(rank % split))
+        )
+        self._leaders, self._alarm = leaders, Alarm(world.Dup(), range(0, world.Get_size(), split))
+        context.alarm = self._alarm.heard
+        own.while_idle = leaders.while_idle = lambda: self._alarm.sound(context.own_reason())
+        if split > 1:
+            # Waiting for messages must not be taken for a lack of cores.
+            context.ranks, context.cores, context.shares_cores = own, max(1, int(share)), False
+            context.memory = min(own.gather(limits.usable_memory() // len(node)))
+            context.catch_signals()
+
+    def _busy_neighbours(self, busy: int) -> list[set[int]]:
+        return [cores for rank, cores in self._neighbours.items() if rank < busy]
+
+    def share_cores(self, busy: int) -> None:
+        """Among the first `busy` ranks. Those of a split lattice have their share already."""
+        if self.is_parallel and self._split == 1:
+            self._context.cores = limits.usable_cores(self._busy_neighbours(busy))
+
+    def require_memory(self, bytes_each: int, busy: int) -> None:
+        """Refuse if the first `busy` ranks, with a lattice each, do not fit on their nodes."""
+        if not self.is_parallel or self._split > 1:
             return
-        try:
-            mpi = _load_mpi(launched)
-        except InputError:
-            if join or not is_slurm_step():
-                raise
-            reporter.message("MPI is not available, so this task of the Slurm step works alone.")
-            return
-        if not join and len(set(mpi.COMM_WORLD.allgather((*sys.argv[1:], Path.cwd())))) > 1:
-            reporter.message("The job's tasks have different commands, so this one works alone.")
-            mpi.Finalize()
-            return
-        self._world, self._node = mpi.COMM_WORLD, mpi.COMM_WORLD.Split_type(mpi.COMM_TYPE_SHARED)
-        self.rank, self.size = self._world.Get_rank(), self._world.Get_size()
+        count = len(self._busy_neighbours(busy)) + (self.rank < busy)
+        with self.together():
+            if count > 1:  # A lone lattice that is too large gets advice of its own.
+                what = f"running {count} ranks on {platform.node()}"
+                limits.require_memory(count * bytes_each, what, "start fewer ranks on each node")
 
-    @property
-    def is_root(self) -> bool:
-        return self.rank == 0
-
-    def neighbours(self, is_busy: bool) -> list[set[int]]:
-        """The allowed cores of each other busy rank on this node. All ranks must ask."""
-        if self.size == 1:
-            return []
-        found = self._node.allgather(allowed_cores() if is_busy else None)
-        del found[self._node.Get_rank()]
-        return [cores for cores in found if cores is not None]
-
-    def require_memory(self, bytes_each: int, busy_ranks: int) -> None:
-        """Refuse, on the root, if the first `busy_ranks` do not fit on one of their nodes."""
-        if self.size == 1:
-            return
-        is_busy, refusal = self.rank < busy_ranks, None
-        count = len(self.neighbours(is_busy)) + is_busy
-        try:
-            require_memory(count * bytes_each, f"running {count} ranks on {platform.node()}")
-        except InputError as error:
-            refusal = InputError(f"{error}; start fewer ranks on each node")
-        refusals = self._world.allgather(refusal)
-
-        def refuse() -> None:
-            for found in filter(None, refusals):
-                raise found
-
-        self.from_root(refuse)
-
-    def _meet(self) -> None:
-        # MPI's blocking calls spin, which would take a core from the ranks that are working.
-        request = self._world.Ibarrier()
-        while not request.Test():
-            time.sleep(0.02)
+    def _meet(self, value: T, failure: Exception | None = None) -> list[T]:
+        if failure:
+            self._alarm.sound(str(failure) or "stopped")
+        values, failures = zip(*self._leaders.gather((value, failure)), strict=True)
+        if any(failures):
+            # Where one has failed, the others were only interrupted.
+            self._agreed = min(filter(None, failures), key=lambda e: isinstance(e, Interrupted))
+            raise self._agreed
+        return list(values)
 
     def from_root(self, compute: Callable[[], T]) -> T:
-        """Only the root computes; the others wait for its result."""
-        if self.size == 1:
-            return compute()
-        value = compute() if self.is_root else None
-        self._meet()
-        return self._world.bcast(value)
+        """Only the root computes; the other leaders wait for its result, within `together`."""
+        result: Any = compute() if self.is_root else None
+        return self._meet(result)[0]
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """Leave when all ranks do. An interrupted one lets the others reach a checkpoint."""
-        stop: Interrupted | None = None
+        """Leave when all do. If one fails, the others stop at a checkpoint and raise its error."""
         try:
             yield
-        except Interrupted as error:
-            stop = error
-        if self.size > 1:
-            self._meet()
-            stop = next(filter(None, self._world.allgather(stop)), None)
-        if stop:
-            raise stop
+        except EXPECTED as error:
+            if self.size == 1 or error is self._agreed:
+                raise
+            self._meet(None, error)
+        else:
+            self._meet(None)
+
+    def leave(self, status: int) -> int:
+        """All ranks end their work with this. It returns the root's status."""
+        if not self.is_parallel:
+            return status
+        if self._context.ranks.is_root:
+            self._context.dismiss_followers()
+        statuses, soundings = zip(
+            *self._world.gather((status, self._alarm.has_sounded)), strict=True
+        )
+        self._alarm.close(sum(soundings))
+        return statuses[0]
 
     def abort(self, status: int) -> None:
         """End the other ranks too, wherever they are waiting."""
-        if self.size > 1:
-            self._world.Abort(status)
+        self._mpi.COMM_WORLD.Abort(status)

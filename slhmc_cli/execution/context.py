@@ -1,13 +1,23 @@
-"""What a command lends to the work: somewhere to report, and a way to be asked to stop."""
+"""What a command lends to the work: somewhere to report, and ranks, and a way to be stopped."""
 
 import math
+import re
+import shlex
 import signal
 import time
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, TypeVar
 
-from ..errors import Interrupted
+from ..errors import Interrupted, SlhmcError
+from ..ranks import ALONE
 from .limits import usable_cores
+
+T = TypeVar("T")
+
+
+class Stranded(BaseException):
+    """The `__cause__` has hit only some ranks of a lattice, and the rest are waiting for them."""
 
 
 class Reporter:
@@ -16,6 +26,9 @@ class Reporter:
     def message(self, text: str) -> None: ...
 
     def warning(self, text: str) -> None: ...
+
+    def failure(self, error: SlhmcError) -> None:
+        """One that the work goes on after."""
 
     def compiling(self) -> None: ...
 
@@ -41,6 +54,11 @@ class Context:
         self.cores = usable_cores()
         # Whether threads step back while other programs need the cores.
         self.shares_cores = True
+        # Those that share a lattice with this process, and the least memory that one of them has.
+        self.ranks, self.memory = ALONE, 0
+        # Why another rank of the job wants this one to stop, if it does.
+        self.alarm: Callable[[], str | None] = lambda: None
+        self._is_with_all_ranks = False
 
     def catch_signals(self) -> None:
         """From now on Ctrl-C and SIGTERM stop the work at the next `poll`, where that is safe."""
@@ -51,11 +69,55 @@ class Context:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, note)
 
-    def poll(self) -> None:
+    def own_reason(self) -> str | None:
         if self._signal or time.monotonic() > self._deadline:
-            raise Interrupted(
+            return (
                 f"stopped by {self._signal or '--max-time'}; repeat the command to go on from here"
             )
+        return None
+
+    def poll(self) -> None:
+        """Within `with_all_ranks` this is collective, and all ranks stop if one has to."""
+        reason = self.own_reason() or self.alarm()
+        if self._is_with_all_ranks and self.ranks.largest(bool(reason)):
+            reason = next(filter(None, self.ranks.gather(reason)))
+        if reason:
+            raise Interrupted(reason)
+
+    def with_all_ranks(self, function: Callable[..., T], *arguments: Any) -> T:
+        """The leader has every rank of its lattice call `function(its context, *arguments)`."""
+        if self.ranks.size == 1 or self._is_with_all_ranks:
+            return function(self, *arguments)
+        self.ranks.gather((function, arguments))
+        return self._do(function, arguments)
+
+    def _do(self, function: Callable[..., T], arguments: Sequence[Any]) -> T:
+        self._is_with_all_ranks = True
+        try:
+            self.poll()
+            return function(self, *arguments)
+        except Exception as error:
+            if self.ranks.all_have_failed():
+                raise
+            raise Stranded from error
+        finally:
+            self._is_with_all_ranks = False
+
+    def follow(self) -> None:
+        """Do what the leader asks until it dismisses this rank. Reporting is the leader's job."""
+        self.reporter = Reporter()
+        nothing: Any = None
+        while order := self.ranks.gather(nothing)[0]:
+            with suppress(Exception):  # The leader has met one too.
+                self._do(*order)
+
+    def dismiss_followers(self) -> None:
+        self.ranks.gather(None)
+
+    def command_split_over(self, ranks: int) -> str:
+        """What a user would type for that."""
+        typed = re.sub(r" --split[ =]\d+| --no-mpi", "", shlex.join(self.command or ["slhmc"]))
+        return f"mpiexec -n {ranks} {typed} --split {ranks}"
 
     def threads_for(self, helpful: int) -> int:
         """The threads that this process may use, for work that `helpful` ones would speed up."""

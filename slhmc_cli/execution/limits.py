@@ -21,22 +21,26 @@ def allowed_cores() -> set[int]:
     return affinity(0) if affinity else set(range(os.cpu_count() or 1))
 
 
-def usable_cores(neighbours: Sequence[set[int]] = ()) -> int:
+def share_of_cores(neighbours: Sequence[set[int]]) -> float:
     """`neighbours` are the allowed cores of each other process of this job on this node."""
     share = sum(1 / (1 + sum(core in other for other in neighbours)) for core in allowed_cores())
     of_the_node = [*numbers_in_environment(_OF_A_NODE), *core_quotas()]
     limits = [share, *numbers_in_environment(_OF_A_TASK)]
     limits += [limit / (1 + len(neighbours)) for limit in of_the_node]
-    return max(1, int(min(limits) + 1e-9))
+    return min(limits) + 1e-9
+
+
+def usable_cores(neighbours: Sequence[set[int]] = ()) -> int:
+    return max(1, int(share_of_cores(neighbours)))
 
 
 def usable_memory() -> int:
     return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *memory_limits()])
 
 
-def require_memory(needed: int, what: str) -> None:
+def require_memory(needed: int, what: str, advice: str = "") -> None:
     if needed > (available := usable_memory()):
         raise InputError(
             f"{what} needs about {needed / 2**30:,.1f} GiB of memory, and this machine allows "
-            f"{available / 2**30:,.1f} GiB"
+            f"{available / 2**30:,.1f} GiB" + f"; {advice}" * bool(advice)
         )

@@ -1,29 +1,37 @@
 """A loop gives each link its sum of staples C; the loops through the link are then C U†."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
 from ..backend import pointwise
 from ..backend.groups.group import Field
-from ..backend.kernels import staples
-from ..backend.layout.lanes import Indices
+from ..backend.kernels import staples, tracks
 from ..backend.layout.lattice import Lattice
+from ..backend.layout.winding import Lines
 from .paths import NAMED_PATHS, POLYAKOV_DIRECTIONS, Steps, parse_path, staples_of
 from .weights import Weights
 
-# A step's direction, its slot in the links and its slot in the gradient; see `staples.paths`.
-SlottedStep = tuple[int, int, int]
 
+class Paths:
+    """Ways from a site n to n + μ, each given as μ and its steps."""
 
-def path_table(paths: Iterable[tuple[int, Sequence[SlottedStep]]]) -> Indices:
-    rows = [[slot, len(steps), *np.ravel(steps)] for slot, steps in paths]
-    return np.concatenate([[len(rows)], *rows]).astype(np.int64)
+    def __init__(self, lattice: Lattice, paths: Iterable[tuple[int, Steps]]) -> None:
+        rows = [[mu, len(steps), *steps] for mu, steps in paths]
+        self._lattice, self._table = lattice, np.concatenate([[len(rows)], *rows]).astype(np.int64)
 
+    def _work(self, out: Field, stack: int) -> Field:
+        """Only a split lattice uses any."""
+        return self._lattice.scratch_pair(stack)[0] if self._lattice.halos else out
 
-def plain_path_table(paths: Iterable[tuple[int, Steps]]) -> Indices:
-    return path_table((slot, [(s, s & 3, s & 3) for s in steps]) for slot, steps in paths)
+    def add(self, out: Field, links: Field, weight: float) -> None:
+        """out += weight · (the products of the links along them)."""
+        tracks.paths(self._lattice, out, links, self._work(out, 1), self._table, weight)
+
+    def add_pullback(self, out: Field, links: Field, gradient: Field, weight: float) -> None:
+        work = self._work(out, 2)
+        tracks.paths_pullback(self._lattice, out, links, gradient, work, self._table, weight)
 
 
 class Loop(ABC):
@@ -83,14 +91,14 @@ class PathLoop(Loop):
     def __init__(self, lattice: Lattice, path: str, symmetrize: bool = True) -> None:
         super().__init__(lattice)
         steps = parse_path(path)
-        self._table = plain_path_table(staples_of(steps, symmetrize))
+        self._paths = Paths(lattice, staples_of(steps, symmetrize))
         self.degree = len(steps) - 1
 
     def add_staples(self, out: Field, links: Field, weight: float) -> None:
-        staples.paths(self.lattice, out, links, self._table, weight)
+        self._paths.add(out, links, weight)
 
     def add_pullback(self, out: Field, links: Field, gradient: Field, weight: float) -> None:
-        staples.paths_pullback(self.lattice, out, links, gradient, self._table, weight)
+        self._paths.add_pullback(out, links, gradient, weight)
 
 
 class Polyakov(Loop):
@@ -98,19 +106,20 @@ class Polyakov(Loop):
 
     def __init__(self, lattice: Lattice, directions: Sequence[int]) -> None:
         super().__init__(lattice)
-        lines = []
-        for mu in directions:
-            starts, distinct = lattice.layout.lines(mu)
-            lines += [(mu, lattice.size[mu], distinct, start) for start in starts]
-        self._table = np.append(len(lines), lines)
+        self._lines = Lines(lattice, directions)
         if len(extents := {lattice.size[mu] for mu in directions}) == 1:
             self.degree = extents.pop() - 1
 
+    def _on_lines(self, kernel: Callable[..., float], weight: float, *fields: Field) -> None:
+        borrowed = [self._lines.borrow(field) for field in fields]
+        kernel(self.lattice, *borrowed, self._lines.table, -weight)
+        self._lines.give_back(fields[0], borrowed[0])
+
     def add_staples(self, out: Field, links: Field, weight: float) -> None:
-        staples.polyakov(self.lattice, out, links, self._table, -weight)
+        self._on_lines(tracks.polyakov, weight, out, links)
 
     def add_pullback(self, out: Field, links: Field, gradient: Field, weight: float) -> None:
-        staples.polyakov_pullback(self.lattice, out, links, gradient, self._table, -weight)
+        self._on_lines(tracks.polyakov_pullback, weight, out, links, gradient)
 
 
 def make_loop(

@@ -1,23 +1,17 @@
-"""HYP and HEX: three nested levels of smearing that stay within the hypercubes at a link.
-
-The two inner levels hold three decorated links for each direction μ, as a stack of three fields.
-The innermost are labelled by the one direction that their staples use, the middle ones by the one
-direction that theirs leave out.
-"""
+"""HYP and HEX: three nested levels of smearing that stay within the hypercubes at a link."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from itertools import permutations
 
 import numpy as np
 
 from ..backend import pointwise
 from ..backend.groups.group import Field
-from ..backend.kernels import staples
+from ..backend.kernels.decorated import level_kernels
 from ..backend.layout.lattice import Lattice
 from .ape import project
 from .layer import Layer
-from .loops import Loop, SlottedStep, path_table
+from .loops import Loop
 from .weights import Weights
 
 
@@ -31,29 +25,7 @@ class _Level:
         self.parts = list(
             zip(np.split(self.staples, self.stack), np.split(self.out, self.stack), strict=True)
         )
-
-        def slot(mu: int, label: int) -> int:
-            return (label - mu - 1) % 4 * 4 * lattice.sites + mu
-
-        forward: list[tuple[int, list[SlottedStep]]] = []
-        backward: list[tuple[int, list[SlottedStep]]] = []
-        for mu, nu, rho, sigma in permutations(range(4)):
-            if depth != 1 and rho > sigma:
-                continue
-            # For each direction of the plane (μ, ν): the slots that it reads and writes.
-            reads, writes = zip(
-                *(
-                    [(slot(a, b), a), (slot(a, rho), slot(a, sigma)), (a, slot(a, b))][depth]
-                    for a, b in [(mu, nu), (nu, mu)]
-                ),
-                strict=True,
-            )
-            for side in (nu, nu + 4):
-                steps = [(side, reads[1], writes[1]), (mu, reads[0], writes[0])]
-                steps.append((side ^ 4, reads[1], writes[1]))
-                forward.append((writes[0], steps))
-                backward.append((reads[0], steps))
-        self.forward_table, self.backward_table = path_table(forward), path_table(backward)
+        self.add_staples, self.add_pullback = level_kernels(depth)
 
 
 class _Nested(Layer):
@@ -75,8 +47,7 @@ class _Nested(Layer):
         source = links
         for level in self._levels[::-1]:
             level.staples.fill(0.0)
-            table = level.forward_table
-            staples.paths(self.lattice, level.staples, source, table, level.normalisation)
+            level.add_staples(self.lattice, level.staples, source, level.normalisation)
             for part in range(level.stack):
                 self._smear(level, part, links)
             source = level.out
@@ -95,8 +66,7 @@ class _Nested(Layer):
                 source = self._levels[level.depth + 1].out
                 inner = lattice.scratch(f"level {level.depth + 1}", 3)
                 inner.fill(0.0)
-            table = level.backward_table
-            staples.paths_pullback(lattice, inner, source, current, table, level.normalisation)
+            level.add_pullback(lattice, inner, source, current, level.normalisation)
             current = inner
 
 

@@ -7,7 +7,9 @@ import numpy as np
 
 from ..backend import pointwise
 from ..backend.groups.group import Field
-from ..backend.layout.lattice import Lattice, aligned_zeros
+from ..backend.kernels.linkwise import sums_by_label
+from ..backend.layout.alignment import aligned_zeros
+from ..backend.layout.lattice import Lattice
 from ..errors import InputError
 
 
@@ -38,7 +40,7 @@ class Weights(Parameter):
         super().__init__(names, [np.resize(row, width) for row in rows], frozen)
         self.lattice, self.is_shared = lattice, width == 1
         if not self.is_shared:
-            self._columns = (4 * lattice.layout.points[:, None] + np.arange(4)[:, None]) % width
+            self._columns = lattice.link_numbers % width
             self._each = aligned_zeros(*self._columns.shape)
 
     def multiply(self, row: int, out: Field, field: Field, accumulate: bool = False) -> None:
@@ -53,6 +55,9 @@ class Weights(Parameter):
         """Account for a term factor · weight · field whose gradient is `gradient`."""
         if self.is_shared:
             self.gradient[row] += factor * pointwise.inner(self.lattice, gradient, field)
+            return
+        pointwise.inner_each(self.lattice, self._each, gradient, field)
+        if self.values.shape[1] == 4:
+            self.gradient[row] += factor * sums_by_label(self.lattice, self._each, self._columns, 4)
         else:
-            pointwise.inner_each(self.lattice, self._each, gradient, field)
-            self.gradient[row] += factor * np.bincount(self._columns.ravel(), self._each.ravel())
+            self.gradient[row] += factor * self.lattice.from_lanes(self._each).ravel()

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ..backend.groups.group import Field
+from ..backend.kernels.noise import draw_normal
 from ..quarks.solver import Solver
 from .meter import Apparatus, QuarkMeter
 
@@ -18,7 +19,7 @@ def trace_estimates(solver: Solver, mass: float, count: int, generator: Generato
     """Independent estimates of Tr D⁻¹ / V from Z4 noise on the even sites."""
     noise, estimates = solver.operator.new_vectors(), np.empty(count)
     for k in range(count):
-        solver.lattice.fill(noise, np.copysign(0.5**0.5, generator.random(noise.size) - 0.5), 0)
+        np.copysign(0.5**0.5, draw_normal(solver.lattice, noise, generator, parity=0), out=noise)
         estimates[k] = trace_estimate(solver, mass, noise)
     return estimates
 

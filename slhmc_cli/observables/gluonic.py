@@ -6,9 +6,8 @@ from functools import cached_property
 from ..actions.gauge import mean_trace
 from ..backend import pointwise
 from ..backend.groups.group import Field
-from ..backend.kernels import staples
 from ..backend.layout.lattice import Lattice
-from ..network.loops import Plaquette, Polyakov, plain_path_table
+from ..network.loops import Paths, Plaquette, Polyakov
 from .meter import Apparatus, Meter
 
 
@@ -60,9 +59,10 @@ class WilsonLoopMeter(Meter):
         shapes = [(r, t) for r in range(1, size[0] + 1) for t in range(1, size[1] + 1)]
         self.columns = [f"wilson_loop_{r}x{t}" for r, t in shapes]
         # Each is the staple of the loop's first link.
-        self._tables = [
-            plain_path_table(
-                (mu, (3,) * t + (mu,) * r + (7,) * t + (mu + 4,) * (r - 1)) for mu in range(3)
+        self._staples = [
+            Paths(
+                self._lattice,
+                [(mu, (3,) * t + (mu,) * r + (7,) * t + (mu + 4,) * (r - 1)) for mu in range(3)],
             )
             for r, t in shapes
         ]
@@ -70,9 +70,9 @@ class WilsonLoopMeter(Meter):
     def __call__(self, links: Field) -> list[float]:
         lattice, row = self._lattice, []
         rest, count = lattice.scratch("staples"), 3 * lattice.volume * lattice.colors
-        for table in self._tables:
+        for staples in self._staples:
             pointwise.clear(lattice, rest)
-            staples.paths(lattice, rest, links, table, 1 / count)
+            staples.add(rest, links, 1 / count)
             row.append(pointwise.inner(lattice, rest, links))
             self._poll()
         return row

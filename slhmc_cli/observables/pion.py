@@ -4,6 +4,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ..backend.groups.group import Field
+from ..backend.kernels.linkwise import sums_by_label
 from ..quarks.solver import Solver
 from .meter import Apparatus, QuarkMeter
 
@@ -13,12 +14,13 @@ def pion_correlator(solver: Solver, mass: float, source: tuple[int, ...]) -> Fie
     lattice, operator = solver.lattice, solver.operator
     extent, times = lattice.size[3], lattice.coordinates[3]
     correlator = np.zeros(extent)
+    is_source = lattice.points[0::2] == np.ravel_multi_index(source, lattice.size)
     for component in np.ndindex(operator.site_shape):
-        point = np.zeros((*lattice.size, *operator.site_shape), complex)
-        point[(*source, *component)] = 1.0
+        point = np.zeros((*is_source.shape, *operator.site_shape), complex)
+        point[(is_source, *component)] = 1.0
         for parity, (factor, half) in enumerate(solver.propagator(mass, operator.pack(point))):
-            density = np.square(factor * half).sum(axis=1)
-            correlator += np.bincount(times[parity::2].ravel(), density.ravel(), extent)
+            density = np.square(factor * half).reshape(len(point), -1, half.shape[-1]).sum(axis=1)
+            correlator += sums_by_label(lattice, density, times[parity::2], extent)
     return np.roll(correlator, -source[3])
 
 

@@ -8,6 +8,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
+import numpy as np
+
 from ..backend.groups.group import Field, Matrices
 from ..backend.kernels.stencil import Stencil, multiply, multiply_adjoint, vector_dot
 from ..backend.layout.lattice import Lattice
@@ -63,8 +65,11 @@ class DiracOperator(ABC):
         return self.lattice.new_vectors(stack)
 
     def pack(self, vectors: Matrices) -> Field:
-        """The even sites of an array [x, y, z, t, *site_shape]."""
-        return self.lattice.pack_vectors(vectors)[0]
+        """From values at this rank's even sites, as [site, lane, *site_shape]."""
+        field = self.new_vectors()
+        parts = np.moveaxis(self.lattice.group.pack_vectors(vectors), 1, -1)
+        field[:] = parts.reshape(field.shape)
+        return field
 
     def apply(self, out: Field, source: Field) -> Field:
         """out = M source."""

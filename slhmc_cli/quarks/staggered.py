@@ -8,7 +8,8 @@ from ..backend import pointwise
 from ..backend.groups.group import Field
 from ..backend.kernels.hopping import Hopping, hopping_gradient
 from ..backend.kernels.iterations import round_links
-from ..backend.layout.lattice import Lattice, aligned_zeros
+from ..backend.layout.alignment import aligned_zeros
+from ..backend.layout.lattice import Lattice
 from .dirac import DiracOperator
 
 
@@ -24,7 +25,7 @@ class Staggered(DiracOperator):
             boundary = np.where(x[mu] == lattice.size[mu] - 1, sign, 1)
             self._phases[:, mu] = 0.5 * boundary * (-1) ** x[:mu].sum(axis=0)
         self.fields = (lattice.new_links(),)
-        if lattice.layout.paired_neighbours is not None:
+        if lattice.layout.has_pairs:
             self.single_fields = (lattice.in_single_precision(self.fields[0]),)
 
     def load(self, links: Field) -> None:

@@ -10,7 +10,7 @@ from numpy.random import Generator
 from ..actions.bias import Bias
 from ..backend import pointwise
 from ..backend.groups.group import Field
-from ..backend.layout.lanes import Indices
+from ..backend.layout.tiling import Indices
 from .heatbath import Sweeper
 from .update import Step, Update
 
@@ -110,9 +110,8 @@ class Tempered(Update):
         np.copyto(self._partner, self._next[1])
 
     def state(self) -> dict[str, Any]:
-        return {} if self._partner is None else {"partner": self.lattice.from_lanes(self._partner)}
+        return {} if self._partner is None else {"partner": self.lattice.shard(self._partner)}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         if "partner" in state:
-            self._partner = self.lattice.new_links()
-            self.lattice.fill(self._partner, state["partner"])
+            self._partner = self.lattice.fill(self.lattice.new_links(), state["partner"])

@@ -11,8 +11,8 @@ from ..backend import pointwise
 from ..backend.groups.group import Field
 from ..backend.kernels.subgroups import CLASS_BITS, update_classes
 from ..backend.layout.coloring import link_classes
-from ..backend.layout.lanes import Indices
 from ..backend.layout.lattice import Lattice
+from ..backend.layout.tiling import Indices
 from .update import Step, Update
 
 
@@ -23,9 +23,9 @@ class Sweeper:
         self.lattice = lattice
         self._weights = np.array([1 - 8 * rectangle, rectangle]) * beta / lattice.colors
         classes = link_classes(lattice.size, lattice.coordinates, rectangle != 0).swapaxes(0, 1)
-        numbers = 4 * lattice.layout.points[:, None] + np.arange(4)[:, None]
-        self._labels = np.ascontiguousarray((numbers << CLASS_BITS) + classes)
-        self.classes = np.arange(classes.max() + 1)
+        self._labels = np.ascontiguousarray((lattice.link_numbers << CLASS_BITS) + classes)
+        self.classes = np.arange(int(lattice.ranks.largest(classes.max())) + 1)
+        self._kernel = update_classes(rectangle != 0)
         members = [np.flatnonzero((classes == number).any(axis=-1)) for number in self.classes]
         starts = np.cumsum([len(members) + 1, *map(len, members)])
         self._members = np.concatenate([starts, *members])
@@ -39,7 +39,7 @@ class Sweeper:
         keys = generator.integers(1, 2**63, len(classes)) * heats
         plan = np.append(len(classes), np.column_stack([classes, keys]))
         arguments = self._labels, self._members, plan, self._pairs[backward], self._weights
-        update_classes(self.lattice, links, *arguments)
+        self._kernel(self.lattice, links, *arguments)
 
 
 class Heatbath(Update):

@@ -13,6 +13,7 @@ from numpy.random import Generator
 from ..actions.action import Action
 from ..backend import pointwise
 from ..backend.groups.group import Field
+from ..backend.kernels.noise import draw_normal
 from ..backend.layout.lattice import Lattice
 from .integrator import Integrator
 from .update import Step, Update
@@ -36,10 +37,6 @@ class Trajectory(Step):
     proposal: Proposal
 
 
-def draw_momenta(lattice: Lattice, momenta: Field, generator: Generator) -> None:
-    lattice.fill(momenta, generator.standard_normal(momenta.size))
-
-
 def kinetic_energy(lattice: Lattice, momenta: Field) -> float:
     return 0.5 * pointwise.algebra_dot(lattice, momenta, momenta)
 
@@ -53,7 +50,7 @@ class HybridMonteCarlo(Update):
     def propose(self, links: Field, generator: Generator) -> Proposal:
         """Run one trajectory into `proposed_links`. `links` is left as it is."""
         lattice, momenta, proposed = self.lattice, self._momenta, self.proposed_links
-        draw_momenta(lattice, momenta, generator)
+        draw_normal(lattice, momenta, generator)
         self.target.refresh(links, generator)
         kinetic, before = kinetic_energy(lattice, momenta), self.target.value(links)
         np.copyto(proposed, links)

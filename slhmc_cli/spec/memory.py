@@ -8,6 +8,8 @@ from .schema import DEEPEST_CHARGE_NETWORK, LatticeSpec, LayerSpec, RunSpec
 _INTERPRETER = 200 * 2**20
 # In fields of links: the chain, its proposal, momenta, forces, the operator, scratch, a checkpoint.
 _FIELDS_OF_A_CHAIN = 12
+# On a split lattice: copies on their way to a file or a line, and the buffers of the widest kernel.
+_FIELDS_IN_TRANSIT, _HALO_FIELDS = 4, 48
 
 
 def link_field_bytes(lattice: LatticeSpec) -> int:
@@ -65,3 +67,9 @@ def chain_bytes(spec: RunSpec) -> int:
     fields += sum(MEASUREMENTS[name].link_fields for name in spec.measure)
     vectors = _vectors_of_a_chain(spec) * _vector_bytes(spec.lattice)
     return _INTERPRETER + int(fields * link_field_bytes(spec.lattice)) + vectors
+
+
+def bytes_of_a_rank(needed: int, lattice: LatticeSpec, ranks: int, surface: float) -> int:
+    """Of work that takes `needed` unsplit. `surface` is the share of steps that leave a rank."""
+    halos = (_FIELDS_IN_TRANSIT + _HALO_FIELDS * surface) * link_field_bytes(lattice)
+    return _INTERPRETER + int(needed - _INTERPRETER + halos) // ranks

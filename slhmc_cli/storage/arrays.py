@@ -1,5 +1,6 @@
 """NumPy's `.npy` header, read so that a false one cannot make us allocate what it claims."""
 
+import io
 import math
 from typing import IO, Any
 
@@ -22,3 +23,10 @@ def stated_array(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]
         return np.lib.format.read_array_header_2_0(file)
     except Exception:  # The header is Python text, and its parser can raise almost anything.
         raise ValueError("its .npy header is damaged") from None
+
+
+def array_header(shape: tuple[int, ...], kind: type) -> bytes:
+    """Of an array in C's order."""
+    fields = {"descr": np.dtype(kind).str, "fortran_order": False, "shape": tuple(map(int, shape))}
+    np.lib.format.write_array_header_1_0(header := io.BytesIO(), fields)
+    return header.getvalue()

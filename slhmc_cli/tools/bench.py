@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from ..assembly.room import require_room
 from ..assembly.samplers import hybrid_monte_carlo
 from ..assembly.theory import Theory
 from ..backend import pointwise
@@ -21,11 +22,12 @@ from ..backend.compiler.native import work_clock
 from ..backend.compiler.trace import LANES
 from ..backend.groups.group import Field
 from ..backend.kernels import peak
+from ..backend.kernels.noise import draw_normal
 from ..backend.layout.lattice import Lattice
 from ..execution.context import Context
-from ..execution.limits import require_memory
 from ..network.loops import make_loop
 from ..quarks.solver import Solver
+from ..ranks import BYTES, GLOBAL_SUMS, MESSAGES, NANOSECONDS, Ranks
 from ..sampling.starts import smooth_links
 from ..spec.memory import chain_bytes, link_field_bytes
 from ..spec.parts import LAYERS
@@ -45,39 +47,51 @@ class _Case:
     count: float = 1
 
 
-def _fastest(call: Callable[[], Any], seconds: float) -> float:
-    best, repeats, deadline, batches = np.inf, 1, work_clock() + seconds, 0
-    while batches < 2 or work_clock() < deadline:
-        started = work_clock()
+def _fastest(call: Callable[[], Any], seconds: float, ranks: Ranks) -> tuple[float, Any]:
+    """The time of a call, and the most `traffic` that a rank had in it."""
+    best, repeats, deadline, batches = (np.inf, ranks.traffic), 1, work_clock() + seconds, 0
+    while ranks.largest(batches < 2 or work_clock() < deadline):
+        traffic, started = ranks.traffic.copy(), work_clock()
         for _ in range(repeats):
             call()
-        elapsed, batches = work_clock() - started, batches + 1
-        best = min(best, elapsed / repeats)
-        repeats *= 2 if elapsed < 2e-4 else 1
+        own = [work_clock() - started, *(ranks.traffic - traffic)]
+        most, batches = np.max(ranks.gather(own), axis=0), batches + 1
+        if most[0] / repeats < best[0]:
+            best = float(most[0] / repeats), most[1:] / repeats
+        repeats *= 2 if most[0] < 2e-4 else 1
     return best
 
 
 def _machine(lattice: Lattice, threads: int, seconds: float) -> dict[str, Any]:
-    name = platform.processor() or platform.machine()
+    name, ranks = platform.processor() or platform.machine(), lattice.ranks
     with suppress(OSError, IndexError):
         name = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
     rounds = 200_000
-    flops = threads * rounds * peak.FLOPS_PER_ROUND
-    fastest = _fastest(lambda: peak.multiply_add(lattice, rounds, 0.5), seconds)
+    flops = sum(ranks.gather(threads)) * rounds * peak.FLOPS_PER_ROUND
+    computing, _ = _fastest(lambda: peak.multiply_add(lattice, rounds, 0.5), seconds, ranks)
     stream = np.ones(2**25)  # 256 MiB, read and written
-    bandwidth = 2 * stream.nbytes / _fastest(lambda: np.negative(stream, out=stream), seconds)
+    streaming, _ = _fastest(lambda: np.negative(stream, out=stream), seconds, ranks)
     return {
         "cpu": name,
         "lanes": LANES,
-        "peak_gflops": flops / fastest / 1e9,
-        "bandwidth_gb_per_second": bandwidth / 1e9,
+        "peak_gflops": flops / computing / 1e9,
+        "bandwidth_gb_per_second": 2 * ranks.size * stream.nbytes / streaming / 1e9,
+    }
+
+
+def _exchanges(traffic: Any) -> dict[str, float]:
+    return {
+        "exchange_bytes": float(traffic[BYTES]),
+        "exchange_messages": float(traffic[MESSAGES]),
+        "global_sums": float(traffic[GLOBAL_SUMS]),
+        "exchange_seconds": float(traffic[NANOSECONDS]) / 1e9,
     }
 
 
 def _fermion_cases(solver: Solver, links: Field, mass: float) -> Iterator[_Case]:
     lattice, source = solver.lattice, solver.operator.new_vectors()
     vector, link = lattice.group.vector_size, lattice.group.link_size
-    lattice.fill(source, np.random.default_rng(0).normal(size=source.size), 0)
+    draw_normal(lattice, source, np.random.default_rng(0), parity=0)
     solver.operator.load(links)
     hop_flops, hop_doubles = 8 * 8 * lattice.colors**2 - vector, 8 * link + 2 * vector
     yield _Case("hopping term", lambda: solver.image(source), hop_flops, hop_doubles, 0.5)
@@ -149,7 +163,7 @@ def _cases(theory: Theory, trajectories: bool) -> Iterator[_Case]:
 
 
 def run_benchmarks(
-    size: Sequence[int], colors: int, seconds: float, trajectories: bool, context: Context
+    context: Context, size: Sequence[int], colors: int, seconds: float, trajectories: bool
 ) -> dict[str, Any]:
     overrides = [f"lattice.size={list(size)}", f"lattice.colors={colors}"]
     if colors > 2:
@@ -159,15 +173,15 @@ def run_benchmarks(
             "effective.mass=0.12",
         ]
     spec = read_run(find_preset("mh04-published"), overrides)
-    require_memory(
-        chain_bytes(spec) + 60 * link_field_bytes(spec.lattice), "a benchmark of this size"
-    )
+    needed, ranks = chain_bytes(spec) + 60 * link_field_bytes(spec.lattice), context.ranks
+    require_room(spec.lattice, needed, "a benchmark of this size", context)
     context.shares_cores = False  # The rows must be those of the stated number of threads.
     theory, rows = Theory(spec, context), []
     threads = theory.lattice.team.size
     machine, volume = _machine(theory.lattice, threads, seconds), theory.lattice.volume
     for case in _cases(theory, trajectories):
-        time = _fastest(case.call, seconds) / case.count
+        context.poll()
+        time, sent = (total / case.count for total in _fastest(case.call, seconds, ranks))
         gflops = case.flops and case.flops * volume / time / 1e9
         traffic = case.doubles and 8 * case.doubles * volume / time / 1e9
         rows.append(
@@ -179,6 +193,7 @@ def run_benchmarks(
                 "share_of_peak": gflops and gflops / machine["peak_gflops"],
                 "share_of_bandwidth": traffic and traffic / machine["bandwidth_gb_per_second"],
             }
+            | (_exchanges(sent) if ranks.size > 1 else {})
         )
     return {
         "format": 1,
@@ -186,5 +201,7 @@ def run_benchmarks(
         "size": list(size),
         "colors": colors,
         "threads": threads,
+        "ranks": ranks.size,
+        "grid": (theory.lattice.layout.tiling.box // theory.lattice.layout.block).tolist(),
         "benchmarks": rows,
     }

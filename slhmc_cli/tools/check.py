@@ -45,7 +45,9 @@ class Result:
 
 def _links(run: Run, theory: Theory, context: Context) -> Field:
     store, lattice = run.directory.thermalize, theory.lattice
-    if store.has_rows() and not run.conflicts(frozenset({"thermalize"})):
+    if context.ranks.from_root(
+        lambda: store.has_rows() and not run.conflicts(frozenset({"thermalize"}))
+    ):
         return saved_links(store, lattice)
     context.reporter.message("The run is not thermalized, so a random smooth field stands in.")
     generator = make_generator(run.spec, "tools", stream=1)
@@ -63,7 +65,7 @@ def _model(run: Run, theory: Theory) -> Model | None:
     if not run.spec.effective:
         return None
     model, generator = (
-        theory.model(run.trained_weights()),
+        theory.model(theory.context.ranks.from_root(run.trained_weights)),
         make_generator(run.spec, "tools", stream=2),
     )
     _wake_zeros(model.parameters, generator)
@@ -84,7 +86,7 @@ def _stand_in_bias(run: Run, theory: Theory, links: Field) -> Bias:
 def _bias_checks(run: Run, theory: Theory, links: Field, model: Model | None) -> Iterator[Result]:
     assert run.spec.bias
     generator, md = make_generator(run.spec, "tools", stream=6), run.spec.md_for("biased")
-    if numbers := run.trained_bias():
+    if numbers := theory.context.ranks.from_root(run.trained_bias):
         bias, md = theory.bias(numbers), with_tuning(md, numbers)
     else:
         bias = _stand_in_bias(run, theory, links)
@@ -135,7 +137,7 @@ def _dynamics_checks(
     yield Result("unitarity", algorithm, error, _EXACT)
 
 
-def run_checks(run: Run, context: Context) -> Iterator[Result]:
+def _all_checks(run: Run, context: Context) -> Iterator[Result]:
     run.announce_code(context.reporter.message)
     theory, spec = Theory(run.spec, context, run.find_input), run.spec
     generator = make_generator(spec, "tools")
@@ -176,3 +178,7 @@ def run_checks(run: Run, context: Context) -> Iterator[Result]:
         )
         yield Result("action conserved", "over-relaxation", change, _EXACT)
         yield Result("reversibility", "over-relaxation", way_back, _SOLVED)
+
+
+def run_checks(context: Context, run: Run) -> list[Result]:
+    return list(_all_checks(run, context))

@@ -14,10 +14,9 @@ import numpy as np
 from ..actions.bias import Bias
 from ..analysis.gamma import gamma_method
 from ..analysis.sectors import traces
-from ..assembly.lookup import code_of
 from ..assembly.meters import Meters
 from ..assembly.model import Model
-from ..assembly.samplers import USUAL_SWEEPS, with_tuning
+from ..assembly.samplers import USUAL_SWEEPS, make_update, with_tuning
 from ..assembly.theory import Theory
 from ..backend.groups.group import Field
 from ..errors import InputError
@@ -103,8 +102,8 @@ class _Contest:
         self.probe = _Probe(theory, observable)
         # One model takes each set of weights in turn, since layers are most of a run's memory.
         self._model = theory.model() if spec.effective else None
-        self._trained = run.stored_weights() if spec.effective else None
-        self.numbers = run.stored_bias() if spec.bias else None
+        self._trained = context.ranks.from_root(run.stored_weights) if spec.effective else None
+        self.numbers = context.ranks.from_root(run.stored_bias) if spec.bias else None
         self._bias = theory.bias(self.numbers) if self.numbers else None
 
     def _prepare(self, name: str) -> None:
@@ -119,7 +118,7 @@ class _Contest:
 
     def runner(self, name: str, algorithm: str, md: UpdateSpec, count: int, stream: int) -> Runner:
         (model, bias), theory, probe = self._parts(algorithm), self.theory, self.probe
-        update = code_of(UPDATES[algorithm])(theory, md, model, *filter(None, [bias]))
+        update = make_update(theory, algorithm, md, model, bias)
         store = self.run.directory.bias if bias else self.run.directory.thermalize
         start = (
             saved_links(store, theory.lattice),
@@ -200,13 +199,13 @@ def _training_seconds(run: Run, algorithm: str) -> float:
     return sum(store.progress().seconds + store.progress().other_seconds for store in stores)
 
 
-def require_observable(run: Run, context: Context, observable: str) -> None:
+def require_observable(context: Context, run: Run, observable: str) -> None:
     """So that a misspelt name is refused before any training."""
     _Probe(Theory(run.spec, context, run.find_input), observable)
 
 
 def compare(
-    run: Run, context: Context, trajectories: int, trials: int, observable: str = "plaquette"
+    context: Context, run: Run, trajectories: int, trials: int, observable: str = "plaquette"
 ) -> dict[str, Any]:
     contest, contenders = _Contest(run, context, observable, trials), contenders_of(run.spec)
     results: dict[str, dict[str, Any]] = {}

@@ -8,32 +8,42 @@ from numpy.random import Generator
 from ..actions.action import Action, Sum
 from ..actions.pseudofermion import Pseudofermion
 from ..backend import pointwise
-from ..backend.groups.group import Field
+from ..backend.groups.group import Field, Matrices
+from ..backend.kernels.noise import draw_normal
 from ..backend.layout.lattice import Lattice
 from ..network.layer import Network
 from ..network.weights import Parameter
+from ..quarks.dirac import DiracOperator
 from ..sampling.heatbath import Sweeper
-from ..sampling.hmc import draw_momenta, kinetic_energy
+from ..sampling.hmc import kinetic_energy
 from ..sampling.integrator import ORDERS, Integrator, TimeScale
 from ..sampling.starts import random_links
 from ..storage.gaugefiles.field import dagger, distance_from_group
+from ..workflow.transfer import links_of, slab_of
 
 
 def _random_algebra(lattice: Lattice, generator: Generator) -> Field:
-    momenta = lattice.new_algebra()
-    draw_momenta(lattice, momenta, generator)
-    return momenta
+    return draw_normal(lattice, lattice.new_algebra(), generator)
+
+
+def _largest(lattice: Lattice, *arrays: Field) -> float:
+    """The largest size of an entry on any rank, or NaN if one is."""
+    return float(np.max(lattice.ranks.gather([np.abs(array).max(initial=0) for array in arrays])))
 
 
 class GaugeTransformation:
+    """In NumPy, so that it shares no kernel with what it tests."""
+
     def __init__(self, lattice: Lattice, generator: Generator) -> None:
-        self._lattice = lattice
-        self.matrices = lattice.unpack(random_links(lattice, generator))[..., 0, :, :]
+        self._lattice, field = lattice, random_links(lattice, generator)
+        self._matrices = slab_of(lattice, field)  # Those of its first direction are used.
+        self.at_even_sites = lattice.group.unpack_links(field[0::2, 0].swapaxes(1, 2))
 
     def __call__(self, links: Field) -> Field:
-        ahead = np.stack([np.roll(self.matrices, -1, mu) for mu in range(4)], axis=4)
-        moved = self.matrices[..., None, :, :] @ self._lattice.unpack(links) @ dagger(ahead)
-        return self._lattice.pack(moved)
+        slab = slab_of(self._lattice, links)
+        ahead = np.stack([self._matrices.ahead(mu, 0) for mu in range(4)], axis=1)
+        slab.rows = self._matrices.rows[:, :1] @ slab.rows @ dagger(ahead)
+        return links_of(self._lattice, slab)
 
 
 def covariance_error(
@@ -41,26 +51,31 @@ def covariance_error(
 ) -> float:
     transform = GaugeTransformation(lattice, generator)
     expected = transform(network.forward(links))
-    return float(np.abs(network.forward(transform(links)) - expected).max())
+    return _largest(lattice, network.forward(transform(links)) - expected)
 
 
 def unitarity_error(lattice: Lattice, links: Field) -> float:
-    return float(distance_from_group(lattice.unpack(links)).max())
+    return _largest(lattice, distance_from_group(slab_of(lattice, links).rows))
+
+
+def _random_vectors(operator: DiracOperator, generator: Generator) -> Matrices:
+    """[even site, lane, *site_shape]."""
+    field = draw_normal(operator.lattice, operator.new_vectors(), generator, parity=0)
+    parts = np.moveaxis(field.reshape(operator.lattice.sites // 2, -1, field.shape[-1]), -1, 1)
+    return np.ascontiguousarray(parts).view(complex).reshape(*parts.shape[:2], *operator.site_shape)
 
 
 def invariance_error(
     action: Action, pseudofermions: Sequence[Pseudofermion], links: Field, generator: Generator
 ) -> float:
     """Overwrites the pseudofermions."""
-    lattice = action.lattice
-    transform = GaugeTransformation(lattice, generator)
-    shape = len(pseudofermions), *lattice.size, lattice.colors
-    vectors = generator.normal(size=shape) + 1j * generator.normal(size=shape)
+    transform = GaugeTransformation(action.lattice, generator)
+    vectors = [_random_vectors(field.operator, generator) for field in pseudofermions]
+    rotated = [np.einsum("slab,sl...b->sl...a", transform.at_even_sites, v) for v in vectors]
     values = []
-    rotated = (transform.matrices @ vectors[..., None])[..., 0]
     for field, sources in [(links, vectors), (transform(links), rotated)]:
         for pseudofermion, source in zip(pseudofermions, sources, strict=True):
-            pseudofermion.assign(source)
+            np.copyto(pseudofermion.field, pseudofermion.operator.pack(source))
         values.append(action.value(field))
     return abs(values[1] - values[0]) / max(abs(values[0]), 1.0)
 
@@ -127,7 +142,7 @@ def reversibility_error(integrator: Integrator, links: Field, generator: Generat
     for _ in range(2):
         integrator.evolve(moved, momenta)
         momenta *= -1.0
-    return float(np.maximum(np.abs(moved - links).max(), np.abs(momenta - start).max()))
+    return _largest(integrator.lattice, moved - links, momenta - start)
 
 
 def order_error(integrator: Integrator, links: Field, generator: Generator) -> float:
@@ -171,4 +186,7 @@ def overrelaxation_errors(
     before = gauge.value(links)
     change = abs(gauge.value(moved) - before) / max(abs(before), 1.0)
     sweeper.update(moved, classes[::-1], False, generator, backward=1)
-    return change, float(np.sqrt(np.mean((moved - links) ** 2)))
+    lattice, rest = sweeper.lattice, moved - links
+    return change, (
+        pointwise.inner(lattice, rest, rest) / (4 * lattice.volume * lattice.colors)
+    ) ** 0.5

@@ -73,6 +73,7 @@ class Objective(Trainable):
     ) -> None:
         super().__init__(parameters, l1, l2)
         self.loss, self._effective, self._pseudofermions = loss, effective, pseudofermions
+        self.lattice = effective.lattice
 
     def sample(self, start: Field, end: Field, proposal: Proposal, accepted: bool) -> Sample:
         before, after = proposal.action_before, proposal.action_after
@@ -80,6 +81,11 @@ class Objective(Trainable):
             links, target = [end, start], after - before
         else:
             links, target = ([end], after) if accepted else ([start], before)
+        return Sample(np.array(links), np.array(self._pseudofermions), target)
+
+    def blank_sample(self, target: float) -> Sample:
+        """With fields of the right shapes."""
+        links = [self.lattice.scratch("force")] * (1 + (self.loss == "difference"))
         return Sample(np.array(links), np.array(self._pseudofermions), target)
 
     def residual(self, sample: Sample) -> float:
@@ -90,7 +96,7 @@ class Objective(Trainable):
     def slope(self, sample: Sample) -> Field:
         """∂r/∂θ."""
         self._load(sample)
-        force = self._effective.lattice.scratch("force")
+        force = self.lattice.scratch("force")
         slopes = [self.slope_of(self._effective, links, force) for links in sample.links]
         return slopes[0] - sum(slopes[1:])
 

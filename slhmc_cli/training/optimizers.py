@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -84,11 +84,19 @@ class LevenbergMarquardt(Optimizer):
         )
         minimize_squares(objective, *parts)
 
+    def _fields(self) -> Iterator[tuple[str, Field, int | None]]:
+        """Of all samples, each with its name in a checkpoint and its parity."""
+        for k, sample in enumerate(self._samples):
+            for kind, parity in [("links", None), ("pseudofermions", 0)]:
+                for j, field in enumerate(getattr(sample, kind)):
+                    yield f"{kind}_{k}_{j}", field, parity
+
     def state(self) -> dict[str, Any]:
-        return {
-            name: np.array([getattr(sample, name) for sample in self._samples])
-            for name in ("links", "pseudofermions", "target")
-        }
+        shard = self.objective.lattice.shard
+        targets = {"target": np.array([sample.target for sample in self._samples])}
+        return targets | {name: shard(field, parity) for name, field, parity in self._fields()}
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        self._samples.extend(map(Sample, state["links"], state["pseudofermions"], state["target"]))
+        self._samples.extend(map(self.objective.blank_sample, state["target"]))
+        for name, field, parity in self._fields():
+            self.objective.lattice.fill(field, state[name], parity)

@@ -75,7 +75,8 @@ class BiasTraining(Chain):
         spec, theory = run.spec, Theory(run.spec, context, run.find_input)
         assert spec.bias
         self.theory, self._wanted, self._md = theory, spec.bias, spec.md_for("biased")
-        self._model = theory.model(run.stored_weights()) if spec.effective else None
+        trained = context.ranks.from_root(run.stored_weights) if spec.effective else None
+        self._model = theory.model(trained) if trained else None
         self._capacity, self._has_sweeps = bias_samples(spec), spec.bias.dynamics == "heatbath"
         # Short trajectories need more of them to get as far.
         length = _ROUND if self._has_sweeps else _ROUND * max(1.0, 4 / self._md.length)
@@ -223,7 +224,7 @@ class BiasTraining(Chain):
             k: v for k, v in vars(lesson).items() if k not in (*_ARRAYS, "samples", "flattening")
         }
         state = super().state() | {name: np.array(getattr(lesson, name)) for name in _ARRAYS}
-        state |= {f"sample{k}": lattice.from_lanes(links) for k, links in enumerate(lesson.samples)}
+        state |= {f"sample{k}": lattice.shard(links) for k, links in enumerate(lesson.samples)}
         state |= {name: np.array(value) for name, value in vars(lesson.flattening).items()}
         return state | {"lesson": np.array(json.dumps(to_plain(plain)))}
 
@@ -236,3 +237,9 @@ class BiasTraining(Chain):
             lattice.fill(links, state[f"sample{index}"])
         plain["flattening"] = Flattening(*(state[name] for name in vars(self._lesson.flattening)))
         self._lesson = _Lesson(**plain, **{name: state[name] for name in _ARRAYS}, samples=samples)
+
+
+def train_bias(context: Context, run: Run, steps: int) -> BiasSpec:
+    training = BiasTraining(run, context)
+    training.run(run.directory.bias, steps, "bias")
+    return training.result

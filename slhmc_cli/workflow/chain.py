@@ -24,9 +24,7 @@ _WORK_PER_SAVING = 25
 
 def saved_links(store: ChainStore, lattice: Lattice) -> Field:
     """Where a chain has got to. It is only read."""
-    links = lattice.new_links()
-    lattice.fill(links, store.latest_arrays()["links"])
-    return links
+    return lattice.fill(lattice.new_links(), store.latest_arrays(lattice.ranks)["links"])
 
 
 class Chain(ABC):
@@ -65,7 +63,7 @@ class Chain(ABC):
         return row, seconds, work_clock() - started - seconds
 
     def state(self) -> dict[str, Any]:
-        return {"links": self.theory.lattice.from_lanes(self.links)} | self.update.state()
+        return {"links": self.theory.lattice.shard(self.links)} | self.update.state()
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self.theory.lattice.fill(self.links, state["links"])
@@ -73,16 +71,16 @@ class Chain(ABC):
 
     def run(self, store: ChainStore, length: int, label: str) -> None:
         """Go on from the store's checkpoint, or else from the present state."""
-        reporter = self.context.reporter
+        reporter, ranks = self.context.reporter, self.context.ranks
         rows: list[str] = []
-        saved = store.load(reporter.warning)
+        saved = store.load(reporter.warning, ranks)
         progress = saved[0] if saved else Progress(generators=self._generator_states())
         if saved:
             self.restore(saved[1])
             for generator, state in zip(self.generators, progress.generators, strict=True):
                 generator.bit_generator.state = state
         else:
-            store.save(progress, [format_row(self.columns)], self.state())
+            store.save(progress, [format_row(self.columns)], self.state(), ranks)
         del saved
         next_save = time.monotonic() + _CHECKPOINT_SECONDS
         next_report, reported = 0.0, (progress.done, progress.accepted)
@@ -91,8 +89,8 @@ class Chain(ABC):
                 self.context.poll()
                 row, seconds, other_seconds = self.advance(progress.done + 1)
             except SlhmcError:
-                if rows:
-                    store.save(progress, rows, self.state())
+                if rows and ranks.all_have_failed():
+                    store.save(progress, rows, self.state(), ranks)
                 raise
             rows.append(format_row(row))
             progress.done, progress.accepted = progress.done + 1, progress.accepted + row[1]
@@ -100,8 +98,8 @@ class Chain(ABC):
             progress.other_seconds += other_seconds
             progress.generators = self._generator_states()
             now, finished = time.monotonic(), progress.done == length or self.is_over
-            if now > next_save or finished:
-                store.save(progress, rows, self.state())
+            if ranks.largest(now > next_save) or finished:
+                store.save(progress, rows, self.state(), ranks)
                 rows, saving = [], time.monotonic() - now
                 next_save = now + max(_CHECKPOINT_SECONDS, _WORK_PER_SAVING * saving)
             if now > next_report or finished:

@@ -17,12 +17,14 @@ from ..network.ape import SingularProjection
 from ..observables.gluonic import GaugeObservables
 from ..sampling.hmc import HybridMonteCarlo, Trajectory
 from ..sampling.update import Step
+from ..spec.schema import EffectiveSpec
 from ..storage.atomic import write_text
 from ..storage.chainstore import WEIGHT_PREFIX
 from ..storage.weightsfile import write_weights
 from ..training.divergence import BASELINE_SAMPLES, DivergenceWatch
 from ..training.loss import Sample
 from .chain import Chain
+from .migration import with_samples_apart
 from .run import Run
 from .seeds import make_generator
 
@@ -97,8 +99,12 @@ class Training(Chain):
             f"training diverged at step {number}: {reason}. The last good weights are in "
             f"{directory.weights_file}. To try again, {advice}"
         )
-        write_weights(directory.weights_file, self._run.spec, self.model.current_spec())
-        write_text(directory.divergence_note, message + "\n", locked=True)
+
+        def write() -> None:
+            write_weights(directory.weights_file, self._run.spec, self.model.current_spec())
+            write_text(directory.divergence_note, message + "\n", locked=True)
+
+        self.context.ranks.from_root(write)
         raise RunError(message)
 
     def state(self) -> dict[str, Any]:
@@ -113,9 +119,8 @@ class Training(Chain):
         super().restore(state)
         self._objective.theta = state["theta"]
         self._watch.restore(state)
-        self._optimizer.restore(
-            {k.removeprefix("optimizer_"): v for k, v in state.items() if "_" in k}
-        )
+        memory = {k.removeprefix("optimizer_"): v for k, v in state.items() if "_" in k}
+        self._optimizer.restore(with_samples_apart(memory, self.theory.lattice.size))
 
 
 class Validation(Chain):
@@ -128,7 +133,7 @@ class Validation(Chain):
             theory, hybrid_monte_carlo(theory, spec.md), make_generator(spec, "validate")
         )
         self.columns += ["before", "after"]
-        self._effectives = spec.effective, run.stored_weights()
+        self._effectives = spec.effective, context.ranks.from_root(run.stored_weights)
         # One model takes each set of weights in turn, since layers are most of a run's memory.
         self._model = theory.model()
         self._learned = hybrid_monte_carlo(theory, spec.md_for("slhmc"), self._model)
@@ -141,3 +146,13 @@ class Validation(Chain):
             self._model.assign(effective)
             row.append(self._learned.propose(step.links, copy.deepcopy(generator)).probability)
         return row
+
+
+def train(context: Context, run: Run, steps: int) -> EffectiveSpec:
+    training = Training(run, context)
+    training.run(run.directory.train, steps, "train")
+    return training.model.current_spec()
+
+
+def validate(context: Context, run: Run, trials: int) -> None:
+    Validation(run, context).run(run.directory.validation, trials, "validate")

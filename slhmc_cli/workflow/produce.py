@@ -8,7 +8,6 @@ from typing import Any
 
 from ..execution.cluster import Cluster
 from ..execution.context import Context
-from ..execution.limits import usable_cores
 from ..execution.pool import run_in_workers, worker_count
 from ..spec.memory import chain_bytes
 from ..spec.runfile import parse_run
@@ -20,13 +19,12 @@ from .stages import Stages, Task
 
 
 def _run_stream(run: Run, locks: Locks, context: Context, task: Task) -> None:
-    from .stream import Stream
+    from .stream import extend_stream
 
     algorithm, index = task
     # A worker of a command that was just killed may hold this lock for a moment longer.
     with locks.holding(stream_slot(algorithm, index, writer=True)):
-        stream = Stream(run, context, algorithm, index)
-        stream.run(stream.store, run.spec.produce.length_of(index), algorithm)
+        context.with_all_ranks(extend_stream, run, algorithm, index)
 
 
 def prepare_worker(settings: dict[str, Any], context: Context) -> Callable[[Task], None]:
@@ -67,10 +65,9 @@ def produce(
             }
             stack.enter_context(stages.showing(shown))
         processes = 1
-        if cluster.size == 1:
+        if not cluster.is_parallel:
             processes = worker_count(len(mine), chain_bytes(run.spec), jobs, context)
-        else:
-            context.cores = usable_cores(cluster.neighbours(is_busy=bool(mine)))
+        cluster.share_cores(busy=len(tasks))
         with cluster.together():
             if processes > 1:
                 plain = {"spec": to_plain(run.spec), "directory": str(run.directory.path)}

@@ -7,15 +7,15 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from ..assembly.room import require_room
 from ..errors import InputError, RunError
 from ..execution.context import Context
-from ..execution.limits import require_memory
 from ..spec.memory import bias_samples, chain_bytes, link_field_bytes, sample_bytes
 from ..spec.parts import UPDATES
 from ..spec.runfile import format_run, read_run
-from ..spec.schema import BiasSpec, EffectiveSpec, RunSpec
+from ..spec.schema import BiasSpec, EffectiveSpec, LatticeSpec, RunSpec
 from ..storage.atomic import replacing, write_text
-from ..storage.gaugefiles.formats import read_gauge
+from ..storage.gaugefiles.formats import read_slab
 from ..storage.locks import IN_USE, SETTINGS, Locks
 from ..storage.lookups import path_exists
 from ..storage.rundir import RunDirectory
@@ -25,6 +25,10 @@ from .inputs import holds_input, take_in
 
 _LAST_USED = Path(".slhmc-last-run")
 _AGAIN = "repeat the command"
+
+
+def _try_reading(context: Context, path: Path, shape: LatticeSpec) -> None:
+    read_slab(path, shape.size, shape.colors, lambda remark: None, context.ranks)
 
 
 @dataclass
@@ -106,17 +110,20 @@ class Run:
         with suppress(RunError):
             write_text(_LAST_USED, f"{self.directory.path}\n")
 
-    def _prepare(self) -> None:
+    def _prepare(self, context: Context) -> None:
         """Refuse what cannot work before anything is written."""
         spec, path = self.spec, self.directory.path
         buffer = (spec.train.buffer or 0) if spec.train else 0
-        require_memory(chain_bytes(spec), "this lattice.size with its layers")
-        require_memory(chain_bytes(spec) + 2 * buffer * sample_bytes(spec), "train.buffer")
-        samples = 2 * bias_samples(spec) * link_field_bytes(spec.lattice)
-        require_memory(chain_bytes(spec) + samples, "training [bias]")
+        extras = {
+            "train.buffer": buffer * sample_bytes(spec),
+            "training [bias]": bias_samples(spec) * link_field_bytes(spec.lattice),
+        }
+        # Only the larger need is named, so that a split that is advised is enough for all.
+        what, extra = max(extras.items(), key=lambda item: item[1])
+        what = "this lattice.size with its layers" + f" and {what}" * bool(extra)
+        require_room(spec.lattice, chain_bytes(spec) + 2 * extra, what, context)
         if spec.thermalize.start in self.sources and not (path / spec.thermalize.start).exists():
-            start = self.sources[spec.thermalize.start]
-            read_gauge(start, spec.lattice.size, spec.lattice.colors, remark=lambda _: None)
+            context.with_all_ranks(_try_reading, self.sources[spec.thermalize.start], spec.lattice)
         if blocking := next((p for p in (path, *path.parents) if p.is_file()), None):
             raise InputError(f"{blocking} is a file, so {path} cannot be the run directory")
         if not self.directory.run_file.exists() and self.directory.stages_with_data():
@@ -167,7 +174,7 @@ class Run:
     @contextmanager
     def opened(self, context: Context, retrain: bool = False) -> Iterator[Locks]:
         """Make the directory agree with the settings, or refuse, and keep it so while in use."""
-        self._prepare()
+        self._prepare(context)
         locks = Locks(self.directory.path, context)
         try:
             with locks.holding(SETTINGS):

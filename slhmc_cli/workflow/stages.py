@@ -35,6 +35,10 @@ def _digest(numbers: Any) -> str:
     return hashlib.sha256(repr(numbers).encode()).hexdigest()
 
 
+def _verify(context: Context, store: ChainStore, length: int) -> bool:
+    return store.is_complete(length, context.ranks)
+
+
 def validation_result(run: Run) -> dict[str, Estimate]:
     """The expected acceptance before and after training, and its change."""
     if not (columns := run.directory.validation.columns()):
@@ -49,6 +53,9 @@ class Stages:
         """A `patient` command waits for an earlier stage that another command is running."""
         self.run, self.context, self._locks, self._patient = run, context, locks, patient
         self._directory, self._reporter = run.directory, context.reporter
+
+    def _is_complete(self, store: ChainStore, length: int) -> bool:
+        return self.context.with_all_ranks(_verify, store, length)
 
     @contextmanager
     def _exclusive(self, slot: int, stage: str) -> Iterator[None]:
@@ -79,15 +86,15 @@ class Stages:
 
     def thermalize(self) -> None:
         store, length = self._directory.thermalize, self.run.spec.thermalize.trajectories
-        is_new = not store.is_complete(length)
+        is_new = not self._is_complete(store, length)
         if is_new:
             with (
                 self._exclusive(THERMALIZE, "thermalize"),
                 self.showing({"thermalize": [(store, length)]}),
             ):
-                from .thermalization import Thermalization
+                from .thermalization import thermalize
 
-                Thermalization(self.run, self.context).run(store, length, "thermalize")
+                self.context.with_all_ranks(thermalize, self.run, length)
         self._judge_start(store.columns(), is_new)
 
     def _judge_start(self, rows: Columns, is_new: bool) -> None:
@@ -132,18 +139,15 @@ class Stages:
         directory, spec = self._directory, self.run.spec
         if directory.divergence_note.exists():
             raise RunError(read_text(directory.divergence_note).strip())
-        if not directory.train.is_complete(steps):
+        if not self._is_complete(directory.train, steps):
             with reporting_write_errors(directory.validation.folder):
                 directory.validation.remove()
         effective = spec.effective
         if steps:
-            from .learning import Training
+            from .learning import train
 
             with self.showing({"train": [(directory.train, steps)]}):
-                training = Training(self.run, self.context)
-                training.run(directory.train, steps, "train")
-            effective = training.model.current_spec()
-            del training
+                effective = self.context.with_all_ranks(train, self.run, steps)
         assert effective
         write_weights(directory.weights_file, spec, effective)
         write_text(directory.weights_seal, f"{steps} {self._weights_digest()}\n", locked=True)
@@ -169,7 +173,7 @@ class Stages:
                 f"{directory.bias_file} has been edited since training. Delete it to have it "
                 "written again, or copy its [bias] table into the run file of a new run"
             )
-        return length.isdecimal() and directory.bias.is_complete(int(length))
+        return length.isdecimal() and self._is_complete(directory.bias, int(length))
 
     def _train_bias(self, settings: BiasSpec, report: bool) -> None:
         directory = self._directory
@@ -185,16 +189,15 @@ class Stages:
             self._reporter.warning(warning)
 
     def _fit_bias(self, settings: BiasSpec) -> None:
-        from .biasing import BiasTraining
+        from .biasing import train_bias
 
         directory = self._directory
         self._reporter.message(
             "Training the bias. It stops as soon as the chain makes round trips."
         )
         with self.showing({"bias": [(directory.bias, settings.steps)]}):
-            training = BiasTraining(self.run, self.context)
-            training.run(directory.bias, settings.steps, "bias")
-        write_bias(directory.bias_file, self.run.spec, training.result)
+            bias = self.context.with_all_ranks(train_bias, self.run, settings.steps)
+        write_bias(directory.bias_file, self.run.spec, bias)
         seal = f"{directory.bias.progress().done} {_digest(self.run.stored_bias().numbers())}\n"
         write_text(directory.bias_seal, seal, locked=True)
 
@@ -203,11 +206,11 @@ class Stages:
         trials = (train.validation or 0) if train.steps else 0
 
         def fitted() -> bool:
-            sound = not train.steps or directory.train.is_complete(train.steps)
+            sound = not train.steps or self._is_complete(directory.train, train.steps)
             return sound and self._weights_are_current()
 
         def validated() -> bool:
-            return not trials or directory.validation.is_complete(trials)
+            return not trials or self._is_complete(directory.validation, trials)
 
         if not (fitted() and validated()):
             report = True
@@ -215,12 +218,10 @@ class Stages:
                 if not fitted():
                     self._fit(train.steps)
                 if not validated():
-                    from .learning import Validation
+                    from .learning import validate
 
                     with self.showing({"validate": [(directory.validation, trials)]}):
-                        Validation(self.run, self.context).run(
-                            directory.validation, trials, "validate"
-                        )
+                        self.context.with_all_ranks(validate, self.run, trials)
         if report and (result := validation_result(self.run)):
             self._report(result)
 
@@ -255,7 +256,9 @@ class Stages:
             for algorithm in UPDATES
             if algorithm in algorithms
             for index in indices
-            if not self._directory.stream(algorithm, index).is_complete(produce.length_of(index))
+            if not self._is_complete(
+                self._directory.stream(algorithm, index), produce.length_of(index)
+            )
         ]
         for algorithm, index in tasks:
             if not self._locks.take(stream_slot(algorithm, index)):

@@ -11,11 +11,12 @@ from ..sampling.update import Step
 from ..spec.parts import UPDATES
 from ..spec.schema import LayerSpec
 from ..spec.values import to_plain
-from ..storage.gaugefiles.formats import write_gauge
+from ..storage.gaugefiles.formats import write_slab
 from ..storage.gaugefiles.reading import Origin
 from .chain import Chain
 from .run import Run
 from .seeds import make_generator
+from .transfer import slab_of
 
 
 def _listed(values: Iterable[Any]) -> str:
@@ -47,7 +48,13 @@ class Stream(Chain):
         generator, noise = (
             make_generator(run.spec, "produce", algorithm, index, m) for m in (False, True)
         )
-        update = build_update(theory, algorithm, run.stored_weights, run.stored_bias)
+        from_root = context.ranks.from_root
+        update = build_update(
+            theory,
+            algorithm,
+            lambda: from_root(run.stored_weights),
+            lambda: from_root(run.stored_bias),
+        )
         super().__init__(theory, update, generator)
         self.generators.append(noise)
         self._meters = Meters(theory, noise)
@@ -68,5 +75,10 @@ class Stream(Chain):
             notes = dict(zip(self.update.columns, step.notes, strict=True))
             if "log_weight" in notes:  # Without it, the field would pass for an unweighted one.
                 origin["log_weight"] = repr(notes["log_weight"])
-            write_gauge(path, self.theory.lattice.unpack(step.links), locked=True, origin=origin)
+            write_slab(path, slab_of(self.theory.lattice, step.links), origin, locked=True)
         return [*self._meters.row(step.links, number), *step.notes]
+
+
+def extend_stream(context: Context, run: Run, algorithm: str, index: int) -> None:
+    stream = Stream(run, context, algorithm, index)
+    stream.run(stream.store, run.spec.produce.length_of(index), algorithm)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import astuple
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,11 @@ from ..sampling.starts import onto_group, random_links
 from ..sampling.update import Step
 from ..sampling.warmup import MOST_HALVINGS, Refinement
 from ..spec.schema import MOST_DRIFTS
-from ..storage.gaugefiles.formats import read_gauge
+from ..storage.gaugefiles.formats import read_slab
 from .chain import Chain
 from .run import Run
 from .seeds import make_generator
+from .transfer import links_of
 
 
 class Thermalization(Chain):
@@ -40,18 +42,21 @@ class Thermalization(Chain):
         elif start == "cold":
             self.links = lattice.unit_links()
         else:
-            matrices = read_gauge(
-                run.find_input(start), lattice.size, lattice.colors, remark=context.reporter.warning
+            path, remark = (
+                context.ranks.from_root(partial(run.find_input, start)),
+                context.reporter.warning,
             )
-            self.links = onto_group(lattice, matrices)
+            slab, _ = read_slab(path, lattice.size, lattice.colors, remark, context.ranks)
+            self.links = onto_group(lattice, links_of(lattice, slab))
 
     def _use_step(self, halvings: int, number: int) -> None:
         md = self.theory.spec.md.refined(halvings)
         if halvings > MOST_HALVINGS or md.drifts > MOST_DRIFTS:
-            raise self._run.note_stuck_start(
+            cause = (
                 f"by trajectory {number - 1:,} even the shortest step allowed is rejected. "
                 "Run `slhmc check`; if that passes, use more md.steps or a smaller md.length"
             )
+            raise self.context.ranks.from_root(partial(self._run.note_stuck_start, cause))
         if halvings > self._most_halvings:
             self._most_halvings = halvings
             self.context.reporter.message(
@@ -88,3 +93,7 @@ class Thermalization(Chain):
             *counts, closest = state["refinement"].tolist()
             halvings, hits, misses = map(int, counts)
             self._refinement = Refinement(halvings, hits, misses, closest)
+
+
+def thermalize(context: Context, run: Run, length: int) -> None:
+    Thermalization(run, context).run(run.directory.thermalize, length, "thermalize")

@@ -7,6 +7,7 @@ from slhmc_cli.backend import pointwise
 from slhmc_cli.backend.kernels.hopping import hop_at, hopping_gradient
 from slhmc_cli.backend.kernels.stencil import Stencil
 from slhmc_cli.backend.kernels.views import Links, Reals
+from slhmc_cli.backend.layout.grid import Place
 from slhmc_cli.network.loops import make_loop
 from slhmc_cli.network.stout import Stout
 from slhmc_cli.network.weights import Parameter
@@ -25,11 +26,11 @@ class Differences(Stencil):
 
     def times(self, grid, source):
         links, speed = self.parts
-        return lambda index: hop_at(grid, links, source, index * 2 + 1) * speed[0]
+        return lambda index: hop_at(grid, links, source, Place.of_parity(index, 1)) * speed[0]
 
     def adjoint_times(self, grid, source):
         links, speed = self.parts
-        return lambda index: hop_at(grid, links, source, index * 2) * -speed[0]
+        return lambda index: hop_at(grid, links, source, Place.of_parity(index, 0)) * -speed[0]
 
 
 class Scalar(DiracOperator):

@@ -1,4 +1,4 @@
-"""Random numbers on the vector path, and the two functions that shape them.
+"""Random numbers on the vector path, and the functions that shape them.
 
 They are a function of a key and a counter, Philox-4x32-10 of Salmon et al. (SC11). With a link's
 number in the counter, no result depends on the thread or the lane that draws it.
@@ -7,7 +7,7 @@ number in the counter, no result depends on the thread or the lane that draws it
 import math
 from collections.abc import Sequence
 
-from .trace import VECTOR, WORDS, Number, Value, choose, vector
+from .trace import VECTOR, WORDS, Number, Value, choose, sqrt, vector
 
 _LOW = 2**32 - 1
 _MULTIPLIERS, _KEY_STEPS = (0xD2511F53, 0xCD9E8D57), (0x9E3779B9, 0xBB67AE85)
@@ -63,3 +63,14 @@ def on_circle(fraction: Value) -> tuple[Value, Value]:
         for odd in (0, 1)
     )
     return cosine * cosine * 2.0 - 1.0, cosine * sinc * half * 2.0
+
+
+def normal_pair(key: Value, point: Value, pair: Number) -> tuple[Value, Value]:
+    """Two standard normal numbers for each lane, by Box and Muller from 52 random bits each."""
+    words = philox([point, point >> 32, pair, 0], [key, key >> 32])
+    first, second = (
+        (_as_real(high * 2**20 | low >> 12) + 0.5) * 2.0**-52
+        for high, low in (words[:2], words[2:])
+    )
+    radius, (cosine, sine) = sqrt(logarithm(first) * -2.0), on_circle(second)
+    return radius * cosine, radius * sine

@@ -2,6 +2,9 @@
 
 A kernel's Python body runs once, when Numba compiles it. Python's own `for` and `if` therefore
 unroll and select at compile time; `loop`, `repeat_while` and `when` branch at run time.
+
+A product that is added to something is fused with that addition here, and LLVM may change no
+rounding. So a formula gives the same bits in every kernel, whatever code surrounds it.
 """
 
 from __future__ import annotations
@@ -14,6 +17,8 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, codegen, config
+
+from .cases import Cases, combined, of_a_loop
 
 
 def _has_avx512() -> bool:
@@ -30,8 +35,6 @@ _PERMUTES_FREELY = LANES == 8 and _has_avx512()
 I32, I64, DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 VECTOR, SINGLES = ir.VectorType(DOUBLE, LANES), ir.VectorType(ir.FloatType(), 2 * LANES)
 WORDS = ir.VectorType(I64, LANES)
-# Fused multiply-add is allowed but, unlike under full fast-math, NaN stays detectable.
-_FLAGS = ("contract", "nsz")
 
 _builder: ContextVar[Any] = ContextVar("builder")
 builder = _builder.get
@@ -49,8 +52,9 @@ def emitting_into(target: Any) -> Iterator[None]:
 class Value:
     """An integer or a real number, or one for each lane; mixed operands are widened."""
 
-    def __init__(self, llvm: Any) -> None:
-        self.llvm = llvm
+    def __init__(self, llvm: Any, cases: Cases | None = None) -> None:
+        self.llvm, self.cases = llvm, cases
+        self._factors: tuple[Value, Value] | None = None
 
     @property
     def is_integer(self) -> bool:
@@ -61,8 +65,15 @@ class Value:
             return NotImplemented
         left, right = _common(self, other)
         if _is_integer(left.type):
-            return Value(getattr(builder(), integer)(left, right))
-        return Value(getattr(builder(), real)(left, right, flags=_FLAGS))
+            return Value(getattr(builder(), integer)(left, right), combined(integer, self, other))
+        if real in ("fadd", "fsub") and any(_is_product(term, left.type) for term in (self, other)):
+            term: Any = other if real == "fadd" else -other
+            product, rest = (term, self) if _is_product(term, left.type) else (self, term)
+            return _intrinsic("fmuladd", *product._factors, vector(rest, left.type))
+        result = Value(getattr(builder(), real)(left, right))
+        if real == "fmul":
+            result._factors = Value(left), Value(right)
+        return result
 
     def _compare(self, operator: str, other: Number) -> Value:
         left, right = _common(self, other)
@@ -84,6 +95,8 @@ class Value:
     __radd__, __rmul__ = __add__, __mul__
 
     def __neg__(self) -> Value:
+        if self._factors:
+            return -self._factors[0] * self._factors[1]
         return Value(builder().neg(self.llvm) if self.is_integer else builder().fneg(self.llvm))
 
     def __rsub__(self, other: float) -> Value:
@@ -136,6 +149,10 @@ def _is(number: Any, constant: int) -> bool:
     return isinstance(number, int | float) and number == constant
 
 
+def _is_product(number: Any, kind: Any) -> bool:
+    return isinstance(number, Value) and number._factors is not None and number.llvm.type == kind
+
+
 def _is_integer(kind: Any) -> bool:
     return isinstance(getattr(kind, "element", kind), ir.IntType)
 
@@ -163,6 +180,7 @@ def _widen(number: Number, kind: Any) -> Any:
 
 
 def vector(number: Number, kind: Any = VECTOR) -> Value:
+    """One for each lane. A product is rounded here, and so is not fused with a later addition."""
     return Value(_widen(number, kind))
 
 
@@ -197,9 +215,14 @@ def call(name: str, result: Any, *arguments: Value) -> Value:
     return Value(builder().call(function, [argument.llvm for argument in arguments]))
 
 
+def _intrinsic(name: str, *arguments: Value) -> Value:
+    kind = arguments[0].llvm.type
+    suffix = {DOUBLE: "f64", VECTOR: f"v{LANES}f64", SINGLES: f"v{2 * LANES}f32"}[kind]
+    return call(f"llvm.{name}.{suffix}", kind, *arguments)
+
+
 def sqrt(value: Value) -> Value:
-    suffix = f"v{LANES}f64" if value.llvm.type == VECTOR else "f64"
-    return call(f"llvm.sqrt.{suffix}", value.llvm.type, value)
+    return _intrinsic("sqrt", value)
 
 
 def lane_by_lane(name: str, *arguments: Value) -> Value:
@@ -276,7 +299,7 @@ def loop(start: Number, stop: Number) -> Iterator[Value]:
     """`for i in loop(a, b)` traces its body once, into a run-time loop over a ≤ i < b."""
     counter = Variable(start)
     with repeat_while(lambda: counter.get() < stop):
-        yield counter.get()
+        yield Value(counter.get().llvm, of_a_loop(start, stop))
         counter.add(1)
 
 

@@ -6,7 +6,7 @@ D†D = m² + K with K = H_oe† H_oe, whose spectrum lies in [0, 16].
 
 from typing import Any
 
-from ..compiler.trace import Value, loop
+from ..compiler.trace import loop
 from ..layout.grid import Grid, Place
 from .launch import kernel
 from .linkwise import write
@@ -14,15 +14,15 @@ from .stencil import Sitewise, Stencil
 from .views import Integer, LinkReals, Links, Real, Vectors
 
 
-def hop_at(grid: Grid, links: Links, source: Vectors, site: Value) -> Any:
+def hop_at(grid: Grid, links: Links, source: Vectors, here: Place) -> Any:
     """(Hψ)(n) = Σ_μ W_μ(n) ψ(n + μ) − W_μ†(n − μ) ψ(n − μ)."""
-    here, total = Place(site), None
+    total = None
     for mu in range(4):
         ahead, behind = grid.step(here, mu), grid.step(here, mu + 4)
-        forward = links.at(here, mu) @ source.load(ahead.site >> 1, ahead.mask)
+        forward = links.at(here, mu) @ source.at(ahead)
         total = forward if total is None else total + forward
         # Swapping the product's lanes is cheaper than swapping the link's.
-        backward = links.at(Place(behind.site), mu).dagger @ source[behind.site >> 1]
+        backward = links.at(behind.unswapped, mu).dagger @ source.at(behind.unswapped)
         total = total - backward.swapped(behind.mask)
     return total
 
@@ -33,10 +33,10 @@ class Hopping(Stencil):
     views = (Links,)
 
     def times(self, grid: Grid, source: Vectors) -> Sitewise:
-        return lambda index: hop_at(grid, self.parts[0], source, index * 2 + 1)
+        return lambda index: hop_at(grid, self.parts[0], source, Place.of_parity(index, 1))
 
     def adjoint_times(self, grid: Grid, source: Vectors) -> Sitewise:
-        return lambda index: -hop_at(grid, self.parts[0], source, index * 2)
+        return lambda index: -hop_at(grid, self.parts[0], source, Place.of_parity(index, 0))
 
 
 @kernel
@@ -52,9 +52,9 @@ def hopping_gradient(
     """out = factor · (the gradient of Re odd† H even), or out += that."""
     for index in grid.sweep(grid.sites >> 1):
         for parity, (local, remote) in enumerate([(even, odd), (odd, even)]):
-            here = Place(index * 2 + parity)
+            here = Place.of_parity(index, parity)
             for mu in loop(0, 4):
                 link, ahead = here.site * 4 + mu, grid.step(here, mu)
                 left = local[index] * (phases[link] * (factor * (1.0 if parity else -1.0)))
-                right = remote.load(ahead.site >> 1, ahead.mask)
+                right = remote.at(ahead)
                 write(out, link, grid.group.outer(left, right), accumulate)

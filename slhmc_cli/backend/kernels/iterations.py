@@ -3,6 +3,9 @@
 Every solve starts from zero. A guess from earlier steps would make the force depend on the
 trajectory's past, and so spoil reversibility. The kernels put the number of iterations and
 |r| / |b| in `report`.
+
+An iteration has two global sums. The forms with one get ⟨p, Ap⟩ from a recurrence, which holds
+only while successive residuals are orthogonal; single precision and replaced residuals spoil that.
 """
 
 from collections.abc import Callable
@@ -33,7 +36,7 @@ MOST_SHIFTS = 64
 
 @dataclass
 class _System:
-    """The three passes of an iteration, in the precision of its fields. Each returns a norm²."""
+    """The three passes of an iteration, in the precision of its fields."""
 
     grid: Grid
     stencil: Stencil
@@ -56,24 +59,21 @@ class _System:
 
         return self.grid.total(self.count, square, self.image.memory.kind)
 
-    def first_half(self, source: Vectors) -> Value:
-        """Keep M source as the image."""
-        times = self.stencil.times(self.grid, source)
-
-        def keep(index: Value) -> Any:
-            result = self.image[index] = times(index)
-            return result
-
-        return self.total(keep)
-
     def product(self, source: Vectors) -> Sitewise:
-        """(M†M + σ) source, after `first_half(source)`."""
+        """(M†M + σ) source, once the image holds M source."""
         adjoint_times = self.stencil.adjoint_times(self.grid, self.image)
         return lambda index: source[index] * self.shift + adjoint_times(index)
 
-    def step(self, norm: Value, direction_norm: Value) -> tuple[Value, Value]:
+    def step(self, norm: Value) -> tuple[Value, Value]:
         """α and the new |r|². |Mp|² is known halfway, so the sweep of M† can update r."""
-        alpha = norm / (self.first_half(self.direction) + self.shift * direction_norm)
+        times = self.stencil.times(self.grid, self.direction)
+
+        def curvature(index: Value) -> Value:
+            p, image = self.direction[index], times(index)
+            self.image[index] = image
+            return image.dot(image) + p.dot(p) * self.shift
+
+        alpha = norm / self.grid.total(self.count, curvature, self.image.memory.kind)
         product = self.product(self.direction)
 
         def update(index: Value) -> Any:
@@ -83,14 +83,11 @@ class _System:
 
         return alpha, self.total(update)
 
-    def turn(self, alpha: Value, beta: Value) -> Value:
-        def update(index: Value) -> Any:
+    def turn(self, alpha: Value, beta: Value) -> None:
+        for index in self.grid.sweep(self.count):
             p = self.direction[index]
             self.solution[index] = self.solution[index] + p * alpha
-            p = self.direction[index] = self.residual[index] + p * beta
-            return p
-
-        return self.total(update)
+            self.direction[index] = self.residual[index] + p * beta
 
 
 def _finish(grid: Grid, report: Memory, iterations: Value, norm: Value, source_norm: Value) -> None:
@@ -130,12 +127,12 @@ def conjugate_gradient(
 
     source_norm = system.total(start)
     goal = source_norm * tolerance * tolerance
-    norm, direction_norm = Variable(source_norm), Variable(source_norm)
+    norm = Variable(source_norm)
     alpha_before, beta_before, iterations = Variable(1.0), Variable(0.0), Variable(0)
     with repeat_while(lambda: (norm.get() > goal) & (iterations.get() < most_iterations)):
-        alpha, new_norm = system.step(norm.get(), direction_norm.get())
+        alpha, new_norm = system.step(norm.get())
         beta = new_norm / norm.get()
-        direction_norm.set(system.turn(alpha, beta))
+        system.turn(alpha, beta)
         for i in loop(1, count):
             with when(zeta[i] > 0.0):
                 memory = alpha * beta_before.get() / alpha_before.get()
@@ -220,10 +217,12 @@ def mixed_conjugate_gradient(
         single_direction[index] = single_residual[index] = rounded(source, index)
         correction[index] = source[index] * 0.0
     goal, norm = tolerance * tolerance, Variable(source_norm / (length * length))
-    direction_norm, true_norm, iterations = Variable(1.0), Variable(norm.get()), Variable(0)
+    true_norm, iterations = Variable(norm.get()), Variable(0)
 
     def true_residual() -> Value:
-        double.first_half(solution)
+        times = stencil.times(grid, solution)
+        for index in grid.sweep(double.count):
+            image[index] = times(index)
         product = double.product(solution)
 
         def update(index: Value) -> Any:
@@ -233,7 +232,7 @@ def mixed_conjugate_gradient(
         return double.total(update)
 
     with repeat_while(lambda: (norm.get() > goal) & (iterations.get() < most_iterations)):
-        alpha, estimate = single.step(norm.get(), direction_norm.get())
+        alpha, estimate = single.step(norm.get())
         new_norm, remaining = Variable(estimate), Variable(alpha)
         threshold = larger(true_norm.get() * reliable_fall * reliable_fall, goal)
         with when((estimate > threshold) ^ 1):
@@ -250,7 +249,7 @@ def mixed_conjugate_gradient(
             remaining.set(0.0)
             for index in grid.sweep(count):
                 single_residual[index] = rounded(residual, index)
-        direction_norm.set(single.turn(remaining.get(), new_norm.get() / norm.get()))
+        single.turn(remaining.get(), new_norm.get() / norm.get())
         norm.set(new_norm.get())
         iterations.add(1)
     _finish(grid, report, iterations.get(), norm.get() * source_norm, source_norm)

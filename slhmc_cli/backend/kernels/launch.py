@@ -1,30 +1,39 @@
 """`@kernel` turns a traced Python function into a compiled one.
 
 The function's first parameter is a `Grid`; the annotations of the others say how each argument is
-seen. It is called with a `Lattice` in place of the grid, and compiles for that group on first use.
+seen. It is called with a `Lattice` in place of the grid, and compiles on first use: for that
+group, and for a whole lattice or a split one.
 """
 
+import ctypes
 import hashlib
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import wraps
+from functools import partial, wraps
 from pathlib import Path
 from typing import Any, get_type_hints
 
+import numpy as np
+
+from ... import ranks
 from ..compiler.native import compile_native
-from ..compiler.trace import LANES, Memory, Value
+from ..compiler.splicing import address_of_text
+from ..compiler.trace import LANES, Memory, Value, Variable, when
 from ..groups.group import Group
 from ..layout.grid import Grid
 from ..layout.lattice import Lattice
+from ..layout.split_grid import SplitGrid
 from .views import Bundle, ElementField, Table
 
 Body = Callable[..., Value | None]
 
+# In place of a thread's number, this asks a split lattice's kernel for the text of its `Needs`.
+_QUESTION = -1
+
 # Numba's cache watches one file only, so all that a trace can reach goes in a kernel's name. Files
 # are read as their code is loaded: one that changes later must not lend its digest to the old code.
-_BACKEND = hashlib.sha256(
-    b"".join(file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py")))
-)
+_SOURCES = sorted(Path(__file__).parents[1].rglob("*.py")), [Path(ranks.__file__)]
+_BACKEND = hashlib.sha256(b"".join(file.read_bytes() for files in _SOURCES for file in files))
 
 
 def _source_digest(*owners: Any) -> str:
@@ -39,42 +48,74 @@ def _flattened(views: Iterable[Any]) -> Iterator[Any]:
         yield from _flattened(view.views) if issubclass(view, Bundle) else [view]
 
 
-def _argument(view: Any, raw: Iterator[Any], group: Group) -> Any:
+def _argument(view: Any, raw: Iterator[Any], grid: Grid) -> Any:
     if issubclass(view, Bundle):
-        return view(*(_argument(part, raw, group) for part in view.views))
+        return view(*(_argument(part, raw, grid) for part in view.views))
     if issubclass(view, Value):
         return Value(next(raw))
     memory = Memory(next(raw), view.item)
-    return view(memory, *view.element(group)) if issubclass(view, ElementField) else memory
+    return view(memory, grid) if issubclass(view, ElementField) else memory
 
 
-def _compile(body: Body, name: str, meanings: Mapping[Any, Any], group: Group) -> tuple[Any, Any]:
+def _compile(
+    body: Body, name: str, meanings: Mapping[Any, Any], group: Group, is_split: bool
+) -> tuple[Any, Any]:
     hints = get_type_hints(body)
     parameters = list(inspect.signature(body).parameters)[1:]
-    views = [Table, *(meanings.get(hints[p], hints[p]) for p in parameters)]
+    views = [meanings.get(hints[p], hints[p]) for p in parameters]
+
+    def run(grid: Grid, raw: list[Any]) -> Value | None:
+        remaining = iter(raw)
+        return body(grid, *[_argument(view, remaining, grid) for view in views])
 
     def trace(raw: list[Any]) -> Value | None:
-        remaining = iter(raw)
-        context, *arguments = (_argument(view, remaining, group) for view in views)
-        return body(Grid(context, group), *arguments)
+        context = Memory(raw[0], Table.item)
+        if not is_split:
+            return run(Grid(context, group), raw[1:])
+        result, is_question = Variable(0.0), context[0].equals(_QUESTION)
+        with when(is_question ^ 1):
+            grid = SplitGrid(context, group)
+            if (value := run(grid, raw[1:])) is not None:
+                result.set(value)
+        with when(is_question):
+            context[0] = address_of_text(grid.needs.as_text())
+        return result.get()
 
-    signature = tuple(view.numba_type for view in _flattened(views))
-    return compile_native(f"{name}_su{group.colors}_x{LANES}", signature, trace)
+    signature = tuple(view.numba_type for view in _flattened([Table, *views]))
+    name += f"_su{group.colors}_x{LANES}{'_split' * is_split}"
+    return compile_native(name, signature, trace)
+
+
+def _needs_of(function: Callable[..., float], arguments: tuple[Any, ...]) -> str:
+    question = np.array([_QUESTION])
+    function(question, *arguments)
+    return ctypes.string_at(question.item()).decode()
 
 
 def kernel(
-    body: Body, variant: type | None = None, meanings: Mapping[Any, Any] | None = None
+    body: Body,
+    variant: type | None = None,
+    meanings: Mapping[Any, Any] | None = None,
+    label: str = "",
 ) -> Callable[..., float]:
-    """A body is compiled anew for each `variant`, whose `meanings` replace its annotations."""
+    """A body is compiled anew for each `variant`, whose `meanings` replace its annotations.
+
+    Bodies that one function makes from different constants need a `label` each.
+    """
     owners: list[Any] = [body, variant] if variant else [body]
-    name = "_".join([*(owner.__name__ for owner in owners), _source_digest(*owners)])
-    compiled: dict[int, Any] = {}
+    name = "_".join([*(owner.__name__ for owner in owners), label + _source_digest(*owners)])
+    for_whole: dict[int, Any] = {}
+    for_split: dict[int, Any] = {}
 
     @wraps(body)
     def launch(lattice: Lattice, *arguments: Any) -> float:
-        if lattice.colors not in compiled:
-            compiled[lattice.colors] = _compile(body, name, meanings or {}, lattice.group)
-        (function, unchecked), team, tape = compiled[lattice.colors], lattice.team, lattice.tape
+        colors, halos, team, tape = lattice.colors, lattice.halos, lattice.team, lattice.tape
+        if colors not in (compiled := for_split if halos else for_whole):
+            compiled[colors] = _compile(body, name, meanings or {}, lattice.group, bool(halos))
+        function, unchecked = compiled[colors]
+        if halos:
+            tape.calls = None  # A replay would skip this, and exchanges that Python makes.
+            halos.prepare(function, partial(_needs_of, function, arguments), arguments)
         if team.size > 1 and (count := team.available()) > 1:
             tape.calls = None  # Threads are for lattices too large to gain from a replay.
             return team.run(count, function, arguments)

@@ -2,11 +2,15 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..compiler.elements import Cell, Dual, Element
-from ..compiler.trace import Value, when
+from ..compiler.trace import Value, choose, loop, when
+from ..groups.group import Field
 from ..layout.grid import Grid
+from ..layout.lattice import Lattice
 from .launch import kernel
-from .views import Algebra, Integer, LinkReals, Links, Real
+from .views import Algebra, Integer, LinkIntegers, LinkReals, Links, Real, Reals
 
 
 def write(out: Links, index: Value, matrix: Any, accumulate: Value) -> None:
@@ -55,6 +59,28 @@ def inner_each(grid: Grid, out: LinkReals, left: Links, right: Links) -> None:
     """Re tr A†B for each link."""
     for link in grid.each_link():
         out[link] = left[link].inner(right[link])
+
+
+@kernel
+def _sum_by_label(
+    grid: Grid, out: Reals, values: LinkReals, labels: LinkIntegers, count: Integer, kinds: Integer
+) -> None:
+    for kind in loop(0, kinds):
+
+        def term(index: Value, kind: Value = kind) -> Value:
+            return choose(labels[index].equals(kind), values[index], 0.0)
+
+        total = grid.total(count, term)
+        with when(grid.thread.equals(0)):
+            out[kind] = total
+
+
+def sums_by_label(lattice: Lattice, values: Field, labels: Any, kinds: int) -> Field:
+    """For each label below `kinds`, the sum of its values. Both arrays are [site, ..., lane]."""
+    sums, shape = np.zeros(kinds), (-1, 1, values.shape[-1])
+    values, labels = (np.ascontiguousarray(array).reshape(shape) for array in (values, labels))
+    _sum_by_label(lattice, sums, values, labels, len(values), kinds)
+    return sums
 
 
 @kernel

@@ -1,5 +1,7 @@
 """Heatbath and over-relaxation of one class of links after another; see `layout.coloring`."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 from ..compiler.elements import Cell
@@ -31,7 +33,9 @@ _ATTEMPTS = 32
 _TINY = 1e-100
 
 
-def _staples(grid: Grid, links: Links, here: Place, mu: Value, weights: Reals) -> Any:
+def _staples(
+    grid: Grid, links: Links, here: Place, mu: Value, weights: Reals, rectangles: bool
+) -> Any:
     """weights[0] · (plaquette staples) + weights[1] · (rectangle staples) of one link."""
     total = Cell(grid.group.link([0.0] * grid.group.link_size))
     ahead, behind = grid.step(here, mu), grid.step(here, mu + 4)
@@ -46,9 +50,9 @@ def _staples(grid: Grid, links: Links, here: Place, mu: Value, weights: Reals) -
             (first, beside), (last, corner) = across(here), across(ahead)
             top = links.at(beside, mu)
             rest = top @ last.dagger
-            with when(weights[1].equals(0.0)):
+            if not rectangles:
                 total.add((first @ rest) * weights[0])
-            with when(weights[1] * weights[1] > 0.0):
+            else:
                 # Each rectangle replaces one link of the plaquette's staple by a detour.
                 rise, back = across(behind)
                 detour = links.at(behind, mu).dagger @ (rise @ links.at(back, mu))
@@ -97,8 +101,7 @@ def _select(condition: Value, if_true: Any, if_false: Any) -> Any:
     return type(if_true)([choose(condition, vector(a), b) for a, b in pairs])
 
 
-@kernel
-def update_classes(
+def _update_classes(
     grid: Grid,
     links: Links,
     labels: LinkIntegers,
@@ -106,6 +109,7 @@ def update_classes(
     plan: Table,
     pairs: Table,
     weights: Reals,
+    rectangles: bool,
 ) -> None:
     """Sample exp(Σ Re tr U C†), with C as `weights` says.
 
@@ -115,8 +119,8 @@ def update_classes(
     identity = Quaternion([1.0, 0.0, 0.0, 0.0])
     for move in loop(0, plan[0]):
         current, key = plan[2 * move + 1], plan[2 * move + 2]
-        for member in grid.sweep(members[current + 1] - members[current]):
-            link = members[members[current] + member]
+        start, stop = members[current], members[current + 1]
+        for link in grid.each_listed_link(members + start, stop - start):
 
             def turn(
                 part: Quaternion, subgroup: Value, link: Value = link, key: Value = key
@@ -130,7 +134,25 @@ def update_classes(
                     rotation.set(_select(missing > 0.0, identity, drawn @ best))
                 return rotation.get()
 
-            staples = _staples(grid, links, Place(link >> 2), link & 3, weights)
+            staples = _staples(grid, links, Place(link >> 2), link & 3, weights, rectangles)
             turned = grid.group.turn_in_subgroups(links[link], staples, pairs, turn)
             is_due = (labels[link] & (2**CLASS_BITS - 1)).equals(current)
             links[link] = _select(is_due, turned, links[link])
+
+
+@cache
+def update_classes(rectangles: bool) -> Callable[..., float]:
+    """The kernel for an action with rectangles or without, which has the thinner halo."""
+
+    def update_classes(
+        grid: Grid,
+        links: Links,
+        labels: LinkIntegers,
+        members: Table,
+        plan: Table,
+        pairs: Table,
+        weights: Reals,
+    ) -> None:
+        _update_classes(grid, links, labels, members, plan, pairs, weights, rectangles)
+
+    return kernel(update_classes, label="rectangles" * rectangles)

@@ -7,7 +7,7 @@ from numba import types
 from ..compiler.elements import Element
 from ..compiler.trace import DOUBLE, I64, SINGLES, VECTOR, WORDS, Memory, Number, Value
 from ..groups.group import Group
-from ..layout.grid import Place
+from ..layout.grid import Grid, Place
 
 
 class Real(Value):
@@ -39,11 +39,16 @@ class LinkIntegers(Memory):
 
 
 class ElementField:
+    """Elements on every site, or on those of one parity. Only `at` can reach a neighbour's."""
+
     numba_type: ClassVar[Any] = types.float64[:, :, :, ::1]
     item: ClassVar[Any] = VECTOR
+    per_site: ClassVar[int] = 4
+    is_half: ClassVar[bool] = False
 
-    def __init__(self, memory: Memory, kind: type[Element], size: int) -> None:
-        self.memory, self.kind, self.size = memory, kind, size
+    def __init__(self, memory: Memory, grid: Grid) -> None:
+        self.memory, self._grid = memory, grid.paired() if self.item == SINGLES else grid
+        self.kind, self.size = self.element(grid.group)
 
     @staticmethod
     def element(group: Group) -> tuple[type[Element], int]:
@@ -55,7 +60,15 @@ class ElementField:
     __getitem__ = load
 
     def __setitem__(self, index: Number, element: Element) -> None:
+        self._grid.note_write(self)
         element.store(self.memory + index * self.size)
+
+    def index(self, place: Place, slot: Number = 0, stack: Number = 0) -> Value:
+        return self._grid.index(self, place.site, slot, stack)
+
+    def at(self, place: Place, slot: Number = 0, stack: Number = 0) -> Any:
+        """`stack` counts the fields to skip, where several are stored end to end."""
+        return self.kind.load(self._grid.find(self, place, slot, stack), self.size, place.mask)
 
 
 class Links(ElementField):
@@ -64,9 +77,6 @@ class Links(ElementField):
     @staticmethod
     def element(group: Group) -> tuple[type[Element], int]:
         return group.link, group.link_size
-
-    def at(self, place: Place, direction: Number) -> Any:
-        return self.load(place.site * 4 + direction, place.mask)
 
 
 class Algebra(ElementField):
@@ -78,7 +88,7 @@ class Algebra(ElementField):
 class Vectors(ElementField):
     """Colour vectors on one parity, indexed by site >> 1."""
 
-    numba_type = types.float64[:, :, ::1]
+    numba_type, per_site, is_half = types.float64[:, :, ::1], 1, True
 
     @staticmethod
     def element(group: Group) -> tuple[type[Element], int]:

@@ -6,7 +6,7 @@ so that all lanes of a site are in one class and no lane of a vector is wasted.
 
 import numpy as np
 
-from .lanes import Indices
+from .tiling import Indices
 
 
 def _distinct_within_two(extent: int) -> Indices:

@@ -1,64 +1,105 @@
-"""Which lattice point sits in which SIMD lane.
+"""Which lattice point sits in which SIMD lane, on which rank.
 
-The lanes of a *site* hold the images of one lattice point under a group of half-lattice shifts that
-keep its parity; every even lattice has at least eight of them. A *place* is `lanes * site + mask`:
-lane l of the place is lane l ^ mask of the site. Even and odd sites alternate, so `site >> 1`
-indexes a field that lives on one parity. A *point* is an index into a C-ordered [x, y, z, t] array.
+The lanes of a *site* hold the images of one lattice point under half-lattice shifts; see `tiling`.
+A *place* is `lanes * site + mask`: lane l of the place is lane l ^ mask of the site. A rank counts
+its sites tile by tile. Even and odd sites alternate, so `site >> 1` indexes a field that lives on
+one parity. A *point* is an index into a C-ordered [x, y, z, t] array.
+
+Where there are enough shifts, site s and site s + sites / 2 side by side make a *paired* site of
+twice the lanes. That is the layout of single precision.
 """
 
-from itertools import product
+from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 from numpy.typing import NDArray
 
-Indices = NDArray[np.int64]
+from .tiling import Extents, Indices, Tiling
+
+# Directions 0 to 3 are +x +y +z +t, and 4 to 7 their opposites.
+STEPS = np.vstack([np.eye(4, dtype=int), -np.eye(4, dtype=int)])
 
 
-def half_shifts(size: tuple[int, ...]) -> Indices:
-    """All parity-keeping half shifts, ordered so that shift[a] + shift[b] = shift[a ^ b]."""
-    group: list[tuple[int, ...]] = [(0, 0, 0, 0)]
-    # Shifts along one axis come first: steps along the other axes then never change lanes.
-    for bits in sorted(product((0, 1), repeat=4), key=lambda bits: (sum(bits), bits)):
-        if bits not in group and np.dot(bits, size) // 2 % 2 == 0:
-            group += [tuple(a ^ b for a, b in zip(bits, old, strict=True)) for old in group]
-    return np.array(group) * size // 2
+def number_in(extents: Extents | Indices, coordinates: Indices) -> Indices:
+    """[..., direction] to an index in C order. Coordinates wrap around."""
+    return np.ravel_multi_index(tuple(np.moveaxis(coordinates, -1, 0)), tuple(extents), mode="wrap")
+
+
+def coordinates_in(extents: Extents | Indices, numbers: Indices) -> Indices:
+    return np.stack(np.unravel_index(numbers, tuple(extents)), axis=-1)
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """A rank's sites and its *ghosts*, the nearby sites of others, which are counted after them."""
+
+    # [site, direction] to place, for all but the outermost ghosts.
+    neighbours: NDArray[np.int32]
+    # For each ghost, its rank and its site there.
+    owners: Indices
+    sites: Indices
 
 
 class Layout:
-    def __init__(self, size: tuple[int, ...], lanes: int) -> None:
-        self.size, self.lanes = size, lanes
-        shifts = half_shifts(size)[: 2 * lanes]
-        everywhere = np.indices(size).reshape(4, -1).T
-        leader = np.arange(len(everywhere))
-        for shift in shifts[1:]:
-            leader = np.minimum(leader, self._point(everywhere + shift))
-        leaders = everywhere[leader == np.arange(len(leader))]
-        odd = leaders.sum(axis=1) % 2 == 1
-        leaders = np.stack([leaders[~odd], leaders[odd]], axis=1).reshape(-1, 4)
-        # Where there are enough shifts, site s and site s + sites / 2 side by side make a site of
-        # twice the lanes. That is the layout of single precision.
-        self.paired_neighbours = None
-        if len(shifts) > lanes:
-            self.paired_neighbours = self._neighbours(leaders, shifts)
-            leaders, shifts = np.vstack([leaders, leaders + shifts[lanes]]), shifts[:lanes]
-        self.sites = len(leaders)
-        self.points = self._point(leaders[:, None] + shifts)
-        self.neighbours = self._neighbours(leaders, shifts)
+    def __init__(
+        self, size: Extents, lanes: int, ranks: int = 1, rank: int = 0, tiled: bool = True
+    ) -> None:
+        self.size, self.lanes, self.rank = size, lanes, rank
+        self.tiling = tiling = Tiling(size, lanes)
+        self.has_pairs = len(tiling.shifts) > lanes
+        self.block = np.array(tiling.block_for(ranks))
+        self._tile = np.array(tiling.tile if tiled else self.block)
+        self.sites = prod(self.block.tolist()) << self.has_pairs
+        self.tiles = self.sites // prod(self._tile.tolist())
 
-    def _neighbours(self, leaders: Indices, shifts: Indices) -> NDArray[np.int32]:
-        """[site, direction] to place. Directions 0 to 3 are +x +y +z +t, 4 to 7 their opposites."""
-        places = np.argsort(self._point(leaders[:, None] + shifts), axis=None)
-        steps = np.vstack([np.eye(4, dtype=int), -np.eye(4, dtype=int)])
-        return places[self._point(leaders[:, None] + steps)].astype(np.int32)
+    def locate(self, coordinates: Indices, paired: bool = False) -> tuple[Indices, Indices]:
+        """[..., direction] to the rank and the place whose first lane is there."""
+        inside, shift = self.tiling.into_box(coordinates)
+        block, within = np.divmod(inside, self.block)
+        tile, offset = np.divmod(within, self._tile)
+        site = number_in(self.block // self._tile, tile) * self._tile.prod()
+        site += (number_in(self._tile, offset) & ~1) + inside.sum(axis=-1) % 2
+        if self.has_pairs and not paired:
+            site, shift = site + shift // self.lanes * (self.sites // 2), shift % self.lanes
+        owner = number_in(self.tiling.box // self.block, block)
+        return owner, site * (self.lanes << paired) + shift
 
-    def _point(self, coordinates: Indices) -> Indices:
-        return np.ravel_multi_index(tuple(np.moveaxis(coordinates, -1, 0)), self.size, mode="wrap")
+    def first_lanes(self, sites: Indices, owners: Indices | int) -> Indices:
+        """The coordinates, [site, direction], of the first lane of sites or of paired sites."""
+        half, sites = np.divmod(sites, self.block.prod())
+        tile, position = np.divmod(sites, self._tile.prod())
+        corner = coordinates_in(self.tiling.box // self.block, np.array(owners)) * self.block
+        corner = corner + coordinates_in(self.block // self._tile, tile) * self._tile
+        is_swapped = (corner + coordinates_in(self._tile, position)).sum(axis=-1) % 2 != sites % 2
+        inside = corner + coordinates_in(self._tile, position ^ is_swapped)
+        return (inside + self.tiling.shifts[half * self.lanes]) % self.size
 
-    def lines(self, direction: int) -> tuple[Indices, int]:
-        """One site on each line that winds the lattice, and how many distinct sites a line has."""
-        start = np.arange(self.sites)
-        first, site, length = start, self.neighbours[:, direction] // self.lanes, 1
-        while site[0] != 0:
-            first = np.minimum(first, site)
-            site, length = self.neighbours[site, direction] // self.lanes, length + 1
-        return start[first == start], length
+    def own_coordinates(self) -> Indices:
+        """[site, lane, direction]."""
+        first = self.first_lanes(np.arange(self.sites), self.rank)
+        return (first[:, None] + self.tiling.shifts[: self.lanes]) % self.size
+
+    def tile_numbers(self) -> Indices:
+        """Where this rank's tiles come among those of the whole lattice."""
+        first_sites = np.arange(self.tiles) * (self.sites // self.tiles)
+        inside, shift = self.tiling.into_box(self.first_lanes(first_sites, self.rank))
+        counts = self.tiling.box // self._tile
+        return shift // self.lanes * counts.prod() + number_in(counts, inside // self._tile)
+
+    def surroundings(self, depth: int, paired: bool = False) -> Surroundings:
+        """All that `depth` steps can reach."""
+        count, lanes = self.sites >> paired, self.lanes << paired
+        # A key is rank * count + site.
+        known = newest = self.rank * count + np.arange(count)
+        rows = []
+        for _ in range(depth):
+            start = self.first_lanes(newest % count, newest // count)
+            found = (self.locate(start + step, paired) for step in STEPS)
+            places = np.stack([owner * count * lanes + place for owner, place in found], axis=1)
+            keys = places // lanes
+            newest = np.setdiff1d(keys, known)
+            known = np.append(known, newest)
+            order = np.argsort(known)
+            rows.append(order[np.searchsorted(known[order], keys)] * lanes + places % lanes)
+        return Surroundings(np.vstack(rows).astype(np.int32), *np.divmod(known[count:], count))

@@ -1,7 +1,8 @@
 """A lattice with its gauge group: it allocates fields and converts them to and from NumPy order.
 
 Outside the backend a gauge field is a complex array [x, y, z, t, direction, row, column]. Inside it
-is a real array [site, direction, component, lane].
+is a real array [site, direction, component, lane], of this rank's sites only. Whatever takes or
+gives values by their points is collective; see `ranks`.
 """
 
 from collections.abc import Sequence
@@ -12,42 +13,53 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from ...ranks import ALONE, Ranks, Route, Shard
 from ..compiler.tape import Tape
 from ..compiler.trace import LANES
 from ..groups.group import Field, Group, Matrices
 from ..groups.su2 import SU2
 from ..groups.sun import SUN
-from .lanes import Layout
+from .alignment import aligned_zeros
+from .grid import Facts
+from .halo import Halos
+from .lanes import Layout, coordinates_in, number_in
+from .ledger import ledger_vectors
 from .team import MOST_THREADS, Team
-
-_CACHE_LINE = 64
-
-
-def aligned_zeros(*shape: int, dtype: Any = np.float64) -> Any:
-    size = prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + _CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE
-    return raw[start : start + size].view(dtype).reshape(shape)
+from .tiling import Indices
 
 
 class Lattice:
     def __init__(
-        self, size: Sequence[int], colors: int, threads: int = 1, adaptive: bool = False
+        self,
+        size: Sequence[int],
+        colors: int,
+        threads: int = 1,
+        adaptive: bool = False,
+        ranks: Ranks = ALONE,
     ) -> None:
         self.size = tuple(int(extent) for extent in size)
-        if len(self.size) != 4 or any(extent < 2 or extent % 2 for extent in self.size):
-            raise InputError(f"a lattice needs four even extents, not {list(self.size)}")
         if colors < 2:
             raise InputError(f"a lattice needs at least 2 colors, not {colors}")
         self.colors, self.volume = colors, prod(self.size)
         self.group: Group = SU2() if colors == 2 else SUN(colors)
-        self.layout = Layout(self.size, LANES)
+        if len(set(ranks.gather(LANES))) > 1:
+            raise InputError("the ranks' CPUs have different vector widths; set SLHMC_LANES=4")
+        self.ranks, self.layout = ranks, Layout(self.size, LANES, ranks.size, ranks.rank)
         self.sites = self.layout.sites
-        tables = self.layout.neighbours, self.layout.paired_neighbours
-        extras = [self.sites, *(0 if table is None else table.ctypes.data for table in tables)]
-        self.team = Team(min(threads, MOST_THREADS), 4 * self.sites, extras, adaptive)
+        self.halos = Halos(self.layout, ranks) if ranks.size > 1 else None
+        threads = min(threads, MOST_THREADS)
+        self.team = Team(threads, self._facts(threads), adaptive)
         self.tape = Tape()
         self._scratch: dict[tuple[str, int], Field] = {}
+        self._share_routes: dict[int | None, Route] = {}
+
+    def _facts(self, threads: int) -> Facts[Any]:
+        layout, all_tiles = self.layout, self.layout.tiles * self.ranks.size
+        ledger = aligned_zeros(ledger_vectors(threads), LANES)
+        tables: list[Any] = [0, 0, self.halos.board] if self.halos else [0, 0, 0]
+        for paired in range(0 if self.halos else 1 + layout.has_pairs):
+            tables[paired] = layout.surroundings(1, bool(paired)).neighbours
+        return Facts(self.sites, layout.tiles, all_tiles, layout.tile_numbers(), ledger, *tables)
 
     def new_links(self, stack: int = 1) -> Field:
         """A field of one matrix a link, or several such fields end to end."""
@@ -80,18 +92,39 @@ class Lattice:
         """Two such fields for a kernel's own use, of which nothing outlasts the call."""
         return self.scratch("first of a pair", stack), self.scratch("second of a pair", stack)
 
+    def unit_links(self) -> Field:
+        links = self.new_links()
+        links[:] = self.group.pack_links(np.eye(self.colors, dtype=complex))[:, None]
+        return links
+
+    @cached_property
+    def points(self) -> Indices:
+        """[site, lane]."""
+        return number_in(self.size, self.layout.own_coordinates())
+
+    @cached_property
+    def coordinates(self) -> Any:
+        """[direction, site, lane]."""
+        return np.array(np.unravel_index(self.points, self.size))
+
+    @cached_property
+    def link_numbers(self) -> Indices:
+        """[site, direction, lane] to an index into a C-ordered [x, y, z, t, direction] array."""
+        return 4 * self.points[:, None] + np.arange(4)[:, None]
+
     def to_lanes(self, by_point: Any) -> Any:
-        """[point, ...] to [site, ..., lane]."""
+        """[point, ...] of the whole lattice to [site, ..., lane]."""
         result = aligned_zeros(self.sites, *by_point.shape[1:], LANES, dtype=by_point.dtype)
         for lane in range(LANES):
-            result[..., lane] = by_point[self.layout.points[:, lane]]
+            result[..., lane] = by_point[self.points[:, lane]]
         return result
 
     def from_lanes(self, field: Field) -> Field:
-        """[site, ..., lane] to [point, ...]."""
+        """[site, ..., lane] to [point, ...]. Every rank gets the whole lattice."""
         result = np.empty((self.volume, *field.shape[1:-1]))
-        for lane in range(LANES):
-            result[self.layout.points[:, lane]] = field[..., lane]
+        for points, part in self.ranks.gather((self.points, field)):
+            for lane in range(LANES):
+                result[points[:, lane]] = part[..., lane]
         return result
 
     def pack(self, matrices: Matrices) -> Field:
@@ -102,33 +135,43 @@ class Lattice:
         return self.to_lanes(self.group.pack_links(by_point))
 
     def unpack(self, links: Field) -> Matrices:
+        """Every rank gets the whole lattice."""
         matrices = self.group.unpack_links(self.from_lanes(links))
         return matrices.reshape(*self.size, *matrices.shape[1:])
 
-    def pack_vectors(self, vectors: Matrices) -> tuple[Field, Field]:
-        """[x, y, z, t, colour] to its even and odd halves."""
-        field = self.to_lanes(self.group.pack_vectors(vectors.reshape(self.volume, self.colors)))
-        halves = self.new_vectors(), self.new_vectors()
-        halves[0][:], halves[1][:] = field[0::2], field[1::2]
-        return halves
+    def route_to(self, points: Indices) -> Route:
+        owners, places = self.layout.locate(coordinates_in(self.size, points))
+        return Route(self.ranks, owners, places)
 
-    def unit_links(self) -> Field:
-        links = self.new_links()
-        links[:] = self.group.pack_links(np.eye(self.colors, dtype=complex))[:, None]
-        return links
+    def fetch(self, field: Field, route: Route) -> Field:
+        """[point, ...] at the route's points. A field of half the sites has those of one parity."""
+        return route.fetch(field[self._rows(field, route)])
 
-    @cached_property
-    def coordinates(self) -> Any:
-        """[direction, site, lane]."""
-        return np.array(np.unravel_index(self.layout.points, self.size))
+    def put(self, field: Field, route: Route, values: Field) -> None:
+        """The reverse of `fetch`."""
+        field[self._rows(field, route)] = route.deliver(values)
 
-    @cached_property
-    def _parity_points(self) -> Any:
-        # Neighbouring points along t have opposite parity, so point // 2 numbers either half.
-        return self.layout.points[0::2] // 2, self.layout.points[1::2] // 2
+    def _rows(self, field: Field, route: Route) -> tuple[Any, ...]:
+        sites, lanes = np.divmod(route.indices, LANES)
+        return sites >> (len(field) < self.sites), ..., lanes
 
-    def fill(self, field: Field, by_point: Field, parity: int | None = None) -> None:
-        """Fill a field from numbers in point order, so that noise does not depend on the CPU."""
-        points = self.layout.points if parity is None else self._parity_points[parity]
-        values = by_point.reshape(points.size, -1)[points]
-        field.reshape(len(points), -1, LANES)[:] = values.transpose(0, 2, 1)
+    def _share_route(self, parity: int | None) -> Route:
+        if parity not in self._share_routes:
+            share = self.ranks.share(self.volume if parity is None else self.volume // 2)
+            points = np.arange(share.start, share.stop)
+            if parity is not None:
+                # Neighbouring points along t have opposite parity: point // 2 numbers either half.
+                points = 2 * points + (coordinates_in(self.size, 2 * points).sum(1) + parity) % 2
+            self._share_routes[parity] = self.route_to(points)
+        return self._share_routes[parity]
+
+    def shard(self, field: Field, parity: int | None = None) -> Shard:
+        """The field in point order, which depends neither on the CPU nor on the split."""
+        shape = len(field) * LANES * self.ranks.size, *field.shape[1:-1]
+        return Shard(shape, lambda: self.fetch(field, self._share_route(parity)))
+
+    def fill(self, field: Field, by_point: Any, parity: int | None = None) -> Field:
+        """From a stored `shard`, of which a rank reads only its share."""
+        share = self.ranks.share(len(field) * LANES * self.ranks.size)
+        self.put(field, self._share_route(parity), by_point[share.start : share.stop])
+        return field

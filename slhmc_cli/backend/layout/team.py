@@ -2,14 +2,15 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
 
+from .alignment import words_of
 from .governor import Governor
-from .sweep import shared_words
+from .sweep import SHARED_WORDS
 
 MOST_THREADS = 64
 
@@ -17,12 +18,14 @@ MOST_THREADS = 64
 class Team:
     """The calling thread and its helpers. An `adaptive` team shrinks while cores are scarce."""
 
-    def __init__(self, threads: int, longest_sweep: int, extras: list[int], adaptive: bool) -> None:
+    def __init__(self, threads: int, facts: Sequence[Any], adaptive: bool) -> None:
+        """Kernels are told the `facts`: numbers as they are, and arrays by their address."""
         self.size, self._governor = threads, Governor(threads) if adaptive else None
-        self._shared = np.zeros(shared_words(longest_sweep), np.int64)
+        self._shared = np.zeros(SHARED_WORDS, np.int64), *facts
+        words = words_of(self._shared)
         # For each number of threads at work, what a kernel is told about each of them.
         self._contexts = {
-            count: [np.array([k, count, self._shared.ctypes.data, *extras]) for k in range(count)]
+            count: [np.array([k, count, *words]) for k in range(count)]
             for count in range(1, threads + 1)
         }
         (self.alone,) = self._contexts[1]

@@ -1,18 +1,23 @@
 """Bridge++ text files: one number a line, and no header."""
 
+import codecs
+import io
 import re
+from array import array
+from collections.abc import Iterator
+from functools import partial
 from typing import BinaryIO
 
-import numpy as np
-
-from ...decoding import decode, encoding_of
+from ...decoding import encoding_of
 from ...errors import InputError
 from ...execution.limits import require_memory
-from .field import Links
-from .payload import Shape, file_order
+from ..parallel import SharedFile, spooled
+from .payload import Shape
 from .reading import Origin, Reading
+from .spread import Slab
 
 _SPELLINGS = str.maketrans({"D": "e", "d": "e", "−": "-"})
+_CHUNK = 1 << 20
 
 
 def recognizes(start: bytes) -> bool:
@@ -26,24 +31,41 @@ def stated_size(start: bytes) -> None:
     """There is no header to state it."""
 
 
-def _numbers(text: str) -> list[float]:
-    numbers: list[float] = []
-    for index, line in enumerate(text.split("\n"), 1):
+def _lines(data: memoryview) -> Iterator[str]:
+    """Piece by piece, as `decoding.decode` would give them."""
+    decoder = codecs.getincrementaldecoder(encoding_of(bytes(data[:1024])))("replace")
+    text, unfinished = io.IncrementalNewlineDecoder(decoder, translate=True), ""
+    for start in range(0, len(data), _CHUNK):
+        piece = text.decode(bytes(data[start : start + _CHUNK]), start + _CHUNK >= len(data))
+        *lines, unfinished = (unfinished + piece).split("\n")
+        yield from lines
+    yield unfinished.rstrip("\x1a")
+
+
+def _write_doubles(data: memoryview, out: BinaryIO) -> None:
+    numbers = array("d")
+    for index, line in enumerate(_lines(data), 1):
         try:
-            numbers += map(float, line.partition("#")[0].translate(_SPELLINGS).split())
+            numbers.extend(map(float, line.partition("#")[0].translate(_SPELLINGS).split()))
         except ValueError:
             raise InputError(f"line {index:,} is not a number: {line.strip()[:40]!r}") from None
-    return numbers
+        if len(numbers) > _CHUNK:
+            out.write(numbers)
+            del numbers[:]
+    out.write(numbers)
 
 
-def read(data: memoryview, reading: Reading) -> Links:
-    require_memory(10 * len(data), "reading it")
-    payload = np.array(_numbers(decode(bytes(data))), "<f8").view(np.uint8).data
-    encoding = reading.encoding(payload, Shape(precision=64, byte_order="<"))
+def read(data: memoryview, reading: Reading) -> Slab:
+    if reading.ranks.size == 1:
+        require_memory(4 * len(data), "reading it")
+    payload = spooled(reading.ranks, partial(_write_doubles, data))
+    encoding = reading.encoding(payload, Shape(precision=64, byte_order="="))
     return reading.links_in_file_order(payload, encoding, None)
 
 
-def write(file: BinaryIO, links: Links, origin: Origin) -> None:
+def write(out: SharedFile, slab: Slab, origin: Origin) -> None:
     """The format has no place for the origin."""
-    for site in file_order(links):
-        file.write("".join(f"{number!r}\n" for number in site.tolist()).encode())
+    text = io.BytesIO()
+    for site in slab.in_file_order():
+        text.write("".join(f"{number!r}\n" for number in site.tolist()).encode())
+    out.append(text.getbuffer())

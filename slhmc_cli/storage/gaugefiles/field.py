@@ -1,4 +1,4 @@
-"""Gauge fields as NumPy arrays [x, y, z, t, direction, row, column], and what checks a file."""
+"""Gauge fields in NumPy, and the averages that check a file. They do not depend on the split."""
 
 from functools import reduce
 from itertools import combinations
@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .spread import Slab
+
+# [x, y, z, t, direction, row, column]
 Links = NDArray[np.complex128]
 
 
@@ -14,22 +17,29 @@ def dagger(matrices: Any) -> Any:
     return matrices.conj().swapaxes(-1, -2)
 
 
-def plaquette(links: Links) -> float:
-    total = 0.0
+def inner(left: Any, right: Any) -> Any:
+    """Re tr A†B for each pair of matrices."""
+    return (left.real * right.real + left.imag * right.imag).sum(axis=-1).sum(axis=-1)
+
+
+def plaquette(slab: Slab) -> float:
+    traces = np.zeros(len(slab.rows))
     for mu, nu in combinations(range(4), 2):
-        first, second = links[..., mu, :, :], links[..., nu, :, :]
-        one_way, other_way = first @ np.roll(second, -1, mu), second @ np.roll(first, -1, nu)
-        total += np.vdot(other_way, one_way).real
-    return float(total / (6 * links[..., 0, 0, :].size))
+        traces += inner(
+            slab.rows[:, mu] @ slab.ahead(mu, nu), slab.rows[:, nu] @ slab.ahead(nu, mu)
+        )
+    return slab.total(traces) / (6 * slab.volume * slab.colors)
 
 
-def link_trace(links: Links) -> float:
-    return float(np.diagonal(links, axis1=-2, axis2=-1).real.mean())
+def link_trace(slab: Slab) -> float:
+    diagonals = np.diagonal(slab.rows, axis1=-2, axis2=-1).real
+    return slab.total(diagonals) / (4 * slab.volume * slab.colors)
 
 
-def polyakov(links: Links) -> complex:
-    lines = reduce(np.matmul, np.moveaxis(links[..., 3, :, :], 3, 0))
-    return complex(np.trace(lines, axis1=-2, axis2=-1).mean())
+def polyakov(slab: Slab) -> complex:
+    links = slab.rows[:, 3].reshape(-1, slab.size[3], slab.colors, slab.colors)
+    diagonals = np.diagonal(reduce(np.matmul, links.swapaxes(0, 1)), axis1=-2, axis2=-1)
+    return complex(slab.total(diagonals.real), slab.total(diagonals.imag)) / slab.count
 
 
 def distance_from_group(matrices: Any) -> Any:

@@ -1,7 +1,6 @@
 """A gauge file is recognised by its content when read, and by its suffix when written."""
 
 import math
-import mmap
 import re
 import stat
 import struct
@@ -15,12 +14,14 @@ from typing import BinaryIO
 from ...decoding import printable
 from ...errors import InputError
 from ...execution.limits import usable_memory
+from ...ranks import ALONE, Ranks
 from ...spec.schema import MOST_COLORS
-from ..atomic import replacing
+from ..parallel import SharedFile, mapped, open_afresh, replacing_together, spooled
 from . import bridge, gzipped, hirep, lime, milc, nersc, npy, openqcd
 from .field import Links
 from .payload import Shape
 from .reading import Origin, Reading
+from .spread import Slab
 
 # Each has `recognizes`, `stated_size` and `read`. Those without a magic number come last.
 _READERS = lime, nersc, milc, npy, hirep, openqcd, bridge
@@ -65,41 +66,53 @@ def _format_of(start: bytes) -> ModuleType:
     )
 
 
-def _longest(hint: Shape, start: bytes) -> tuple[int, str]:
-    reader = _format_of(start)
-    # The content and three copies of its links are in memory at once, and text takes more.
-    limits = [(usable_memory() // (11 if reader is bridge else 4), "can be read in this memory")]
-    if size := reader.stated_size(start) or hint.size:
+def _longest(reading: Reading, start: bytes) -> tuple[int, str]:
+    reader, memory = _format_of(start), usable_memory() * reading.ranks.size
+    # The content and four copies of its links are in memory at once, and text takes more.
+    limits = [(memory // (6 if reader is bridge else 5), "can be read in this memory")]
+    if size := reader.stated_size(start) or reading.hint.size:
         site = _LARGEST_SITE * (8 if reader is bridge else 1) + 4
         limits.append((max(0, math.prod(size)) * site + _LARGEST_HEADERS, "its lattice can fill"))
     return min(limits)
 
 
-def _content(path: Path, hint: Shape) -> memoryview:
-    status = path.stat()
-    if not stat.S_ISREG(status.st_mode) or status.st_size == 0:
-        raise InputError("it is empty" if stat.S_ISREG(status.st_mode) else "it is not a file")
-    with path.open("rb") as file:
-        if file.peek(2).startswith(gzipped.MAGIC):
-            return gzipped.unzip(file, partial(_longest, hint))
-        return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+def _content(path: Path, reading: Reading) -> memoryview:
+    views = []
+
+    def map_it() -> None:
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode) or status.st_size == 0:
+            raise InputError("it is empty" if stat.S_ISREG(status.st_mode) else "it is not a file")
+        with open_afresh(path) as file:
+            views.append(mapped(file))
+
+    def unzip(out: BinaryIO) -> None:
+        with path.open("rb") as file:
+            gzipped.unzip(file, partial(_longest, reading), out)
+
+    reading.ranks.each(map_it)
+    return spooled(reading.ranks, unzip) if views[0][:2] == gzipped.MAGIC else views[0]
 
 
-def read_with_origin(
-    path: Path | str, size: Sequence[int] | None, colors: int | None, remark: Callable[[str], None]
-) -> tuple[Links, Origin]:
-    """`remark` is told whatever was not taken as it stands in the file."""
-    reading = Reading(Shape(tuple(size) if size else None, colors))
+def read_slab(
+    path: Path | str,
+    size: Sequence[int] | None,
+    colors: int | None,
+    remark: Callable[[str], None],
+    ranks: Ranks = ALONE,
+) -> tuple[Slab, Origin]:
+    """This rank's part. `remark` is told whatever was not taken as it stands in the file."""
+    reading = Reading(Shape(tuple(size) if size else None, colors), ranks)
     try:
-        data = _content(Path(path), reading.hint)
-        links = _format_of(bytes(data[:1024])).read(data, reading)
+        data = _content(Path(path), reading)
+        slab = _format_of(bytes(data[:1024])).read(data, reading)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except InputError as error:
         raise type(error)(f"cannot read {path}: {error}") from None
     for text in reading.remarks:
         remark(f"{path}: {text}")
-    return links, reading.origin
+    return slab, reading.origin
 
 
 def _warn(text: str) -> None:
@@ -113,10 +126,10 @@ def read_gauge(
     remark: Callable[[str], None] = _warn,
 ) -> Links:
     """The periodic links of a file, as [x, y, z, t, direction, row, column]."""
-    return read_with_origin(path, size, colors, remark)[0]
+    return read_slab(path, size, colors, remark)[0].whole()
 
 
-def writer_for(path: Path) -> Callable[[BinaryIO, Links, Origin], None]:
+def writer_for(path: Path) -> Callable[[SharedFile, Slab, Origin], None]:
     if path.suffix.lower() not in _WRITERS:
         raise InputError(
             f"{path} must end in .npy, .ildg, .nersc or .txt, which chooses its format"
@@ -124,13 +137,19 @@ def writer_for(path: Path) -> Callable[[BinaryIO, Links, Origin], None]:
     return _WRITERS[path.suffix.lower()].write
 
 
+def write_slab(path: Path, slab: Slab, origin: Origin, locked: bool = False) -> None:
+    write = writer_for(path)
+    with replacing_together(path, slab.ranks, locked=locked) as out:
+        write(out, slab, origin)
+
+
 def write_gauge(
     path: Path | str, links: Links, locked: bool = False, origin: Origin | None = None
 ) -> None:
-    write = writer_for(Path(path))
+    writer_for(Path(path))
     if links.ndim != 7 or links.shape[4:] != (4, links.shape[-1], links.shape[-1]):
         raise InputError(f"links have the shape [x, y, z, t, 4, N, N], not {links.shape}")
     if not all(re.fullmatch("[a-z_]{1,40}", key) for key in origin or ()):
         raise InputError("the keys of an origin may hold only small letters and _")
-    with replacing(Path(path), locked=locked) as file:
-        write(file, links, {key: str(value) for key, value in (origin or {}).items()})
+    texts = {key: str(value) for key, value in (origin or {}).items()}
+    write_slab(Path(path), Slab.of_whole(links), texts, locked)

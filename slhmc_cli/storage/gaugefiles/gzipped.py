@@ -1,6 +1,7 @@
 """Unpacking a gzipped file, but never to more than it can rightly hold."""
 
 import gzip
+import shutil
 import zlib
 from collections.abc import Callable
 from typing import BinaryIO
@@ -11,10 +12,10 @@ MAGIC = b"\x1f\x8b"
 _CHUNK = 1 << 20
 
 
-def unzip(file: BinaryIO, longest: Callable[[bytes], tuple[int, str]]) -> memoryview:
+def unzip(file: BinaryIO, longest: Callable[[bytes], tuple[int, str]], out: BinaryIO) -> None:
     """`longest` gives, from the start of the content, its limit in bytes and the reason for that.
 
-    The content is first only counted, so nothing is allocated for one that is too long.
+    The content is first only counted, so nothing is written of one that is too long.
     """
     try:
         with gzip.open(file) as stream:
@@ -25,10 +26,7 @@ def unzip(file: BinaryIO, longest: Callable[[bytes], tuple[int, str]]) -> memory
             if length > limit:
                 raise InputError(f"it unpacks to over {limit / 2**20:,.0f} MiB, more than {reason}")
             stream.seek(0)
-            content = memoryview(bytearray(length))
-            for place in range(0, length, _CHUNK):
-                stream.readinto(content[place : place + _CHUNK])
-            return content
+            shutil.copyfileobj(stream, out, _CHUNK)
     except EOFError:
         raise InputError("it is truncated: its gzip stream ends early") from None
     except (gzip.BadGzipFile, zlib.error) as error:

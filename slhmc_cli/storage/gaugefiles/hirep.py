@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...execution.limits import require_memory
 from ...spec.schema import LONGEST_EXTENT
 from .checksums import verify_exact_plaquette
-from .field import Links
-from .payload import Shape
+from .payload import Recoded, Shape
 from .reading import Reading
+from .spread import Slab, Spread, own_coordinates
 
 _HEADER = struct.Struct(">5id")
 
@@ -34,25 +33,30 @@ def stated_size(start: bytes | memoryview) -> tuple[int, ...]:
     return x, y, z, t
 
 
-def _first_rows(payload: memoryview) -> Any:
-    require_memory(len(payload), "reading it")
-    numbers = np.frombuffer(payload, ">f8").reshape(-1, 4)[:, [0, 3, 2, 1]] * [1, 1, -1, 1]
-    return np.ascontiguousarray(numbers, ">f8").reshape(-1).view(np.uint8).data
+def _first_rows(payload: memoryview) -> Recoded:
+    quaternions = np.frombuffer(payload, ">f8").reshape(-1, 4, 4)
+
+    def convert(sites: slice) -> Any:
+        return (quaternions[sites][..., [0, 3, 2, 1]] * [1, 1, -1, 1]).astype(">f8")
+
+    return Recoded(len(quaternions), 128, convert)
 
 
-def read(data: memoryview, reading: Reading) -> Links:
+def read(data: memoryview, reading: Reading) -> Slab:
     colors, *_, plaquette = _HEADER.unpack_from(data)
-    size, payload, rows = stated_size(data), data[_HEADER.size :], colors
+    size, rows = stated_size(data), colors
+    payload: Any = data[_HEADER.size :]
     if colors == 2 and len(payload) <= (quaternions := 128 * math.prod(size)):
         if len(payload) < quaternions:
             raise InputError(f"it is truncated: {quaternions - len(payload):,} bytes are missing")
         payload, rows = _first_rows(payload), 1
 
-    def place(matrices: Any) -> Links:
-        stored = matrices.reshape(size[3], *size[:3], *matrices.shape[1:])
-        return np.roll(np.moveaxis(stored, 0, 3), -1, axis=4)
+    def place(stored: Spread) -> Slab:
+        x, y, z, t = own_coordinates(size, stored.ranks)
+        matrices = stored.fetch(np.ravel_multi_index((t, x, y, z), (size[3], *size[:3])))
+        return Slab(size, np.roll(matrices, -1, axis=1), stored.ranks)
 
     encoding = reading.encoding(payload, Shape(size, colors, rows, 64, ">"))
-    links = reading.links(payload, encoding, place)
-    verify_exact_plaquette(links, plaquette)
-    return links
+    slab = reading.links(payload, encoding, place)
+    verify_exact_plaquette(slab, plaquette)
+    return slab

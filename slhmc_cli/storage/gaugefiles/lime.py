@@ -6,17 +6,19 @@ import struct
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import Any, BinaryIO
+from typing import Any
 from urllib.parse import quote
 
 import numpy as np
 
 from ...decoding import printable
 from ...errors import InputError
+from ...ranks import Ranks
+from ..parallel import SharedFile
 from .checksums import rotating_checksums, verify_checksum
-from .field import Links
-from .payload import Shape, file_order
+from .payload import Shape
 from .reading import Origin, Reading
+from .spread import Slab
 
 _MAGIC = b"\x45\x67\x89\xab"
 # Magic, version, flags, length and type. The data that follows is padded to eight bytes.
@@ -86,10 +88,10 @@ def _stated_shape(records: dict[str, memoryview]) -> Shape:
     return from_ildg.merged_with(from_scidac, "its SciDAC header has")
 
 
-def _site_checksums(data: Any, site_bytes: int) -> tuple[int, int]:
+def _site_checksums(data: Any, site_bytes: int, ranks: Ranks) -> tuple[int, int]:
     starts = range(0, len(data), site_bytes)
     sums = (zlib.crc32(data[start : start + site_bytes]) for start in starts)
-    return rotating_checksums(np.fromiter(sums, np.uint32))
+    return rotating_checksums(np.fromiter(sums, np.uint32), ranks)
 
 
 def recognizes(start: bytes) -> bool:
@@ -120,7 +122,7 @@ def _stated_origin(record: memoryview | None) -> Origin:
     return {k: html.unescape(v) for k, v in re.findall(r"<([a-z_]{1,40})>([^<]*)</", entries)}
 
 
-def read(data: memoryview, reading: Reading) -> Links:
+def read(data: memoryview, reading: Reading) -> Slab:
     records: dict[str, memoryview] = {}
     for kind, content in _records(data):
         if kind not in ("ildg-binary-data", "scidac-binary-data"):
@@ -138,7 +140,8 @@ def read(data: memoryview, reading: Reading) -> Links:
         sums = [
             _numbers(_element(checksum, name) or "", name, base=16) for name in ("suma", "sumb")
         ]
-        verify_checksum(_site_checksums(payload, encoding.site_bytes), tuple(sums))
+        own = reading.own_part(payload, encoding)
+        verify_checksum(_site_checksums(own, encoding.site_bytes, reading.ranks), tuple(sums))
     return reading.links_in_file_order(payload, encoding, stated.size)
 
 
@@ -162,11 +165,11 @@ def _logical_name(origin: Origin, checksum: str) -> bytes:
     ).encode()
 
 
-def write(file: BinaryIO, links: Links, origin: Origin) -> None:
+def write(out: SharedFile, slab: Slab, origin: Origin) -> None:
     """With the SciDAC records too, which QIO needs before it reads an ILDG file."""
-    size, colors, sites = links.shape[:4], links.shape[-1], file_order(links)
-    payload = sites.reshape(-1).view(np.uint8).data
-    suma, sumb = _site_checksums(payload, sites[0].nbytes)
+    size, colors, site_bytes = slab.size, slab.colors, 64 * slab.colors**2
+    payload = slab.in_file_order().reshape(-1).view(np.uint8).data
+    suma, sumb = _site_checksums(payload, site_bytes, slab.ranks)
     dims = " ".join(map(str, size))
     private_file = _xml("scidacFile", version="1.1", spacetime=4, dims=dims, volfmt=0)
     private_record = _xml(
@@ -198,6 +201,9 @@ def write(file: BinaryIO, links: Links, origin: Origin) -> None:
         ("scidac-checksum", _MESSAGE_END, checksum),
     ]
     for kind, flags, content in records:
-        file.write(_HEADER.pack(_MAGIC, 1, flags, len(content), kind.encode()))
-        file.write(content)
-        file.write(bytes(-len(content) % 8))
+        length = slab.volume * site_bytes if content is payload else len(content)
+        out.append_once(_HEADER.pack(_MAGIC, 1, flags, length, kind.encode()))
+        if content is payload:
+            out.append(payload)
+        else:
+            out.append_once(content + bytes(-length % 8))

@@ -2,15 +2,17 @@
 
 import struct
 from math import prod
+from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
+from ...ranks import Route
 from .checksums import rotating_checksums, verify_checksum
-from .extents import arrange
-from .field import Links
+from .extents import file_numbers
 from .payload import Shape
 from .reading import Reading
+from .spread import Slab, Spread
 
 _BYTE_ORDERS = {struct.pack(f"{order}i", 20103): order for order in "<>"}
 
@@ -23,7 +25,20 @@ def stated_size(start: bytes) -> tuple[int, ...] | None:
     return struct.unpack_from(f"{_BYTE_ORDERS[start[:4]]}4x4i", start) if start[19:] else None
 
 
-def read(data: memoryview, reading: Reading) -> Links:
+def _positions(site_list: Any, reading: Reading) -> Spread:
+    """For each site, where it is in the file."""
+    ranks, count = reading.ranks, len(site_list)
+    share = ranks.share(count)
+    listed, positions = site_list[share.start : share.stop], np.full(len(share), -1)
+    is_site = (listed >= 0) & (listed < count)
+    route = Route.to_shares(ranks, listed[is_site].astype(int), count)
+    positions[route.indices] = route.deliver(share.start + np.flatnonzero(is_site))
+    if any(ranks.gather((positions < 0).any())):
+        raise InputError("it is damaged: its site list does not name each site once")
+    return Spread(positions, count, ranks)
+
+
+def read(data: memoryview, reading: Reading) -> Slab:
     order = _BYTE_ORDERS[bytes(data[:4])]
     header = struct.Struct(f"{order}4x4i64xi")
     if len(data) < header.size + 8:
@@ -35,10 +50,13 @@ def read(data: memoryview, reading: Reading) -> Links:
     payload = data[checksums_at + 8 :]
     encoding = reading.encoding(payload, Shape(size, 3, 3, 32, order))
     if any(stated := struct.unpack_from(f"{order}2I", data, checksums_at)):
-        verify_checksum(rotating_checksums(np.frombuffer(payload, f"{order}u4")), stated)
+        words = np.frombuffer(reading.own_part(payload, encoding), f"{order}u4")
+        verify_checksum(rotating_checksums(words, reading.ranks), stated)
     if not has_site_list:
         return reading.links_in_file_order(payload, encoding, size)
-    sites = np.frombuffer(data[header.size : checksums_at], f"{order}i4")
-    if not np.array_equal(np.sort(sites), np.arange(prod(size))):
-        raise InputError("it is damaged: its site list does not name each site once")
-    return reading.links(payload, encoding, lambda found: arrange(found[np.argsort(sites)], size))
+    positions = _positions(np.frombuffer(data[header.size : checksums_at], f"{order}i4"), reading)
+
+    def place(stored: Spread) -> Slab:
+        return Slab(size, stored.fetch(positions.fetch(file_numbers(size, stored))), stored.ranks)
+
+    return reading.links(payload, encoding, place)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from decimal import Decimal
-from typing import Any, BinaryIO
+from typing import Any
 from urllib.parse import quote, unquote
 
 import numpy as np
@@ -11,10 +11,13 @@ import numpy as np
 from ... import __version__
 from ...decoding import printable
 from ...errors import InputError
+from ...ranks import Ranks
+from ..parallel import SharedFile
 from .checksums import verify_average, verify_checksum
-from .field import Links, link_trace, plaquette
-from .payload import Shape, file_order
+from .field import link_trace, plaquette
+from .payload import Shape
 from .reading import Origin, Reading
+from .spread import Slab
 
 _OURS = "SLHMC_"
 # MILC reads lines of up to 1024 characters.
@@ -63,8 +66,8 @@ def _stated_shape(header: _Header) -> Shape:
     return Shape(None if None in extents else extents, colors, rows, precision, order)
 
 
-def _checksum(data: Any, byte_order: str) -> int:
-    return int(np.frombuffer(data, f"{byte_order}u4").sum(dtype=np.uint32))
+def _checksum(data: Any, byte_order: str, ranks: Ranks) -> int:
+    return sum(ranks.gather(int(np.frombuffer(data, f"{byte_order}u4").sum()))) % 2**32
 
 
 def _split(data: memoryview | bytes) -> tuple[_Header, int]:
@@ -83,13 +86,14 @@ def stated_size(start: bytes) -> tuple[int, ...] | None:
     return _stated_shape(_split(start)[0]).size
 
 
-def read(data: memoryview, reading: Reading) -> Links:
+def read(data: memoryview, reading: Reading) -> Slab:
     header, length = _split(data)
     stated, payload = _stated_shape(header), data[length:]
     encoding, reading.origin = reading.encoding(payload, stated), header.origin()
     if (checksum := header.get("CHECKSUM", lambda text: int(text, 16))) is not None:
-        verify_checksum((_checksum(payload, encoding.dtype.byteorder),), (checksum,))
-    links = reading.links_in_file_order(payload, encoding, stated.size)
+        own = reading.own_part(payload, encoding)
+        verify_checksum((_checksum(own, encoding.dtype.byteorder, reading.ranks),), (checksum,))
+    slab = reading.links_in_file_order(payload, encoding, stated.size)
     averages = {"PLAQUETTE": plaquette, "LINK_TRACE": link_trace}
     if reading.has_undone_signs:
         del averages["LINK_TRACE"]  # It may have been taken with the signs or without.
@@ -97,8 +101,8 @@ def read(data: memoryview, reading: Reading) -> Links:
         if (value := header.get(key, Decimal)) is not None:
             exponent = value.as_tuple().exponent if value.is_finite() else 0
             last_digit = 10.0 ** min(-2, exponent)
-            verify_average(key, average(links), float(value), max(_AVERAGE_TOLERANCE, last_digit))
-    return links
+            verify_average(key, average(slab), float(value), max(_AVERAGE_TOLERANCE, last_digit))
+    return slab
 
 
 def _value(text: str) -> str:
@@ -107,18 +111,18 @@ def _value(text: str) -> str:
     return quoted[:_LONGEST_VALUE]
 
 
-def write(file: BinaryIO, links: Links, origin: Origin) -> None:
-    colors, payload, number = links.shape[-1], file_order(links), origin.get("trajectory", "")
+def write(out: SharedFile, slab: Slab, origin: Origin) -> None:
+    colors, payload, number = slab.colors, slab.in_file_order(), origin.get("trajectory", "")
     ensemble = {"ENSEMBLE_ID": _value(origin["run"])} if "run" in origin else {}
     header = {
         "HDR_VERSION": "1.0",
         "DATATYPE": f"4D_SU{colors}_GAUGE_{colors}x{colors}",
         "STORAGE_FORMAT": "1.0",
-        **{f"DIMENSION_{axis}": extent for axis, extent in enumerate(links.shape[:4], 1)},
-        "LINK_TRACE": f"{link_trace(links):.15f}",
-        "PLAQUETTE": f"{plaquette(links):.15f}",
+        **{f"DIMENSION_{axis}": extent for axis, extent in enumerate(slab.size, 1)},
+        "LINK_TRACE": f"{link_trace(slab):.15f}",
+        "PLAQUETTE": f"{plaquette(slab):.15f}",
         **{f"BOUNDARY_{axis}": "PERIODIC" for axis in range(1, 5)},
-        "CHECKSUM": f"{_checksum(payload, '>'):08x}",
+        "CHECKSUM": f"{_checksum(payload, '>', slab.ranks):08x}",
         **ensemble,
         "SEQUENCE_NUMBER": number if re.fullmatch("[0-9]+", number) else 0,  # Grid needs one.
         **{
@@ -128,5 +132,5 @@ def write(file: BinaryIO, links: Links, origin: Origin) -> None:
         "FLOATING_POINT": "IEEE64BIG",
     }
     lines = ["BEGIN_HEADER", *(f"{key} = {value}" for key, value in header.items()), "END_HEADER\n"]
-    file.write("\n".join(lines).encode())
-    file.write(payload.view(np.uint8).data)
+    out.append_once("\n".join(lines).encode())
+    out.append(payload)

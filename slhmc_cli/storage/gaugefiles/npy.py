@@ -2,16 +2,16 @@
 
 import io
 import math
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
-from ...execution.limits import require_memory
-from ..arrays import read_array_header, stated_array
-from .field import Links
-from .payload import Shape, find_encoding
+from ..arrays import array_header, read_array_header, stated_array
+from ..parallel import SharedFile
+from .payload import Recoded, Shape, find_encoding
 from .reading import Origin, Reading
+from .spread import Slab, own_points
 
 _LONGEST_HEADER = 1 << 16
 
@@ -27,7 +27,7 @@ def stated_size(start: bytes) -> tuple[int, ...]:
         raise InputError(str(error)) from None
 
 
-def read(data: memoryview, reading: Reading) -> Links:
+def read(data: memoryview, reading: Reading) -> Slab:
     header = io.BytesIO(data[:_LONGEST_HEADER])
     try:
         shape, is_fortran, dtype = read_array_header(header, len(data))
@@ -39,13 +39,21 @@ def read(data: memoryview, reading: Reading) -> Links:
         )
     payload: Any = data[header.tell() :][: math.prod(shape) * dtype.itemsize]
     if is_fortran:
-        require_memory(len(payload), "reading it")
-        payload = np.frombuffer(payload, dtype).reshape(shape, order="F").tobytes()
+        stored = np.frombuffer(payload, dtype).reshape(shape, order="F")
+
+        def convert(sites: slice) -> Any:
+            return stored[np.unravel_index(np.arange(sites.start, sites.stop), shape[:4])]
+
+        payload = Recoded(math.prod(shape[:4]), math.prod(shape[4:]) * dtype.itemsize, convert)
     stated = Shape(shape[:4], shape[-1], shape[-1], 4 * dtype.itemsize, dtype.str[0])
     encoding = find_encoding(payload, stated.merged_with(reading.hint))
-    return reading.links(payload, encoding, lambda matrices: matrices.reshape(shape))
+    size, ranks = shape[:4], reading.ranks
+    return reading.links(
+        payload, encoding, lambda sites: Slab(size, sites.fetch(own_points(size, ranks)), ranks)
+    )
 
 
-def write(file: BinaryIO, links: Links, origin: Origin) -> None:
+def write(out: SharedFile, slab: Slab, origin: Origin) -> None:
     """The format has no place for the origin."""
-    np.lib.format.write_array(file, np.ascontiguousarray(links, np.complex128), allow_pickle=False)
+    out.append_once(array_header((*slab.size, *slab.rows.shape[1:]), complex))
+    out.append(np.ascontiguousarray(slab.rows))

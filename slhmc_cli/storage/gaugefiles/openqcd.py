@@ -5,15 +5,14 @@ Sites run with z fastest and t slowest; each has U(n, μ) and U(n − μ, μ) fo
 
 import struct
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ...spec.schema import LONGEST_EXTENT, MOST_COLORS
 from .checksums import verify_exact_plaquette
-from .field import Links
 from .payload import Shape
 from .reading import Reading
+from .spread import Slab, Spread, own_coordinates
 
 _HEADER_BYTES = 24
 
@@ -39,19 +38,20 @@ def stated_size(start: bytes | memoryview) -> tuple[int, ...]:
     return x, y, z, t
 
 
-def _placed(size: tuple[int, ...], matrices: Any) -> Links:
-    stored = matrices.reshape(-1, 4, 2, *matrices.shape[-2:])
-    odd = np.argwhere(np.indices((size[3], *size[:3])).sum(axis=0) % 2)[:, [1, 2, 3, 0]]
-    links = np.empty((*size, *matrices.shape[1:]), complex)
-    for position, mu in enumerate((3, 0, 1, 2)):
-        links[(*odd.T, mu)] = stored[:, position, 0]
-        links[(*(odd - np.eye(4, dtype=int)[mu]).T, mu)] = stored[:, position, 1]
-    return links
+def _placed(size: tuple[int, ...], stored: Spread) -> Slab:
+    coordinates, shape = own_coordinates(size, stored.ranks), stored.rows.shape[2:]
+    is_even, numbers = 1 - coordinates.sum(axis=0) % 2, []
+    for mu, step in enumerate(np.eye(4, dtype=int)):
+        x, y, z, t = coordinates + step[:, None] * is_even
+        odd_site = np.ravel_multi_index((t, x, y, z), (size[3], *size[:3]), mode="wrap") // 2
+        numbers.append(8 * odd_site + 2 * ((mu + 1) % 4) + is_even)
+    links = Spread(stored.rows.reshape(-1, *shape), stored.count, stored.ranks, unit=4)
+    return Slab(size, links.fetch(np.ravel(numbers, "F")).reshape(-1, 4, *shape), stored.ranks)
 
 
-def read(data: memoryview, reading: Reading) -> Links:
+def read(data: memoryview, reading: Reading) -> Slab:
     order, size, payload = _byte_order(data), stated_size(data), data[_HEADER_BYTES:]
     encoding = reading.encoding(payload, Shape(size, 3, 3, 64, order))
-    links = reading.links(payload, encoding, partial(_placed, size))
-    verify_exact_plaquette(links, struct.unpack_from(f"{order}16xd", data)[0] / encoding.colors)
-    return links
+    slab = reading.links(payload, encoding, partial(_placed, size))
+    verify_exact_plaquette(slab, struct.unpack_from(f"{order}16xd", data)[0] / encoding.colors)
+    return slab

@@ -5,7 +5,7 @@ x y z t, then the matrix row by row, real part first. Whatever a header leaves u
 the data: only the right colours, precision and byte order give matrices of the group.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from itertools import product
 from math import prod
@@ -15,7 +15,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...spec.schema import LONGEST_EXTENT, MOST_COLORS
-from .field import Links, distance_from_group, with_last_row
+from .field import distance_from_group, with_last_row
 
 # Far above the rounding of single precision or of six printed digits, far below any real damage.
 GROUP_TOLERANCE = 1e-4
@@ -121,7 +121,19 @@ def find_encoding(data: Any, shape: Shape) -> Encoding:
     )
 
 
-def file_order(links: Links) -> Any:
-    """Big-endian doubles, a row for each site."""
-    ordered = np.ascontiguousarray(links.transpose(3, 2, 1, 0, 4, 5, 6), ">c16")
-    return ordered.reshape(prod(links.shape[:4]), -1).view(">f8")
+@dataclass(frozen=True)
+class Recoded:
+    """Sites that a file stores in another way, as bytes that are converted where they are read."""
+
+    sites: int
+    site_bytes: int
+    convert: Callable[[slice], Any]
+
+    def __len__(self) -> int:
+        return self.sites * self.site_bytes
+
+    def __getitem__(self, part: slice) -> bytes:
+        start, stop, _ = part.indices(len(self))
+        first, skipped = divmod(start, self.site_bytes)
+        data = self.convert(slice(first, -(-stop // self.site_bytes))).tobytes()
+        return data[skipped : skipped + stop - start]

@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 
 from slhmc_cli.backend import pointwise
+from slhmc_cli.backend.kernels.noise import draw_normal
 from slhmc_cli.backend.layout.lattice import Lattice
-from slhmc_cli.sampling.hmc import draw_momenta, kinetic_energy
+from slhmc_cli.sampling.hmc import kinetic_energy
 from slhmc_cli.sampling.starts import random_links
 
 SIZE = (2, 2, 2, 4)
@@ -51,7 +52,7 @@ def test_exponential_and_its_derivative(colors, kind):
 def test_momenta_are_normalised_to_half_the_identity(colors):
     lattice = Lattice(SIZE, colors)
     links, momenta = lattice.unit_links(), lattice.new_algebra()
-    draw_momenta(lattice, momenta, np.random.default_rng(0))
+    draw_normal(lattice, momenta, np.random.default_rng(0))
     pointwise.drift(lattice, links, momenta, 1e-5)
     velocity = f.traceless(lattice.unpack(links)) / 1e-5
     assert np.vdot(velocity, velocity).real == pytest.approx(

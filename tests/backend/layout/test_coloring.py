@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from slhmc_cli.backend.kernels.subgroups import CLASS_BITS
 from slhmc_cli.backend.layout.coloring import link_classes
-from slhmc_cli.backend.layout.lanes import half_shifts
+from slhmc_cli.backend.layout.tiling import half_shifts
 
 
 def parallel_links(path, mu):

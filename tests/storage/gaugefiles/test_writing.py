@@ -13,7 +13,7 @@ from gauge_samples import FIELD, ildg, payload, plaquette, typical_field
 from hypothesis import given
 from hypothesis import strategies as st
 
-from slhmc_cli.storage.gaugefiles.formats import read_gauge, read_with_origin, write_gauge
+from slhmc_cli.storage.gaugefiles.formats import read_gauge, read_slab, write_gauge
 
 
 @pytest.mark.parametrize("suffix", ["ildg", "nersc", "txt", "npy"])
@@ -42,8 +42,8 @@ def test_any_name_of_a_run_stays_text_in_the_headers(tmp_path_factory, name):
     folder, links = tmp_path_factory.getbasetemp(), FIELD[:2, :, :2, :2]
     for suffix in ("nersc", "ildg"):
         write_gauge(folder / f"named.{suffix}", links, origin={"run": name, "trajectory": "7"})
-        found, origin = read_with_origin(folder / f"named.{suffix}", None, None, pytest.fail)
-        assert (found == links).all() and origin["trajectory"] == "7"
+        found, origin = read_slab(folder / f"named.{suffix}", None, None, pytest.fail)
+        assert (found.whole() == links).all() and origin["trajectory"] == "7"
         assert not name.isprintable() or origin["run"].strip() == name.strip()
     lines = (folder / "named.nersc").read_bytes().partition(b"END_HEADER")[0].splitlines()
     assert all(line.count(b"=") == 1 and line.isascii() for line in lines[1:])

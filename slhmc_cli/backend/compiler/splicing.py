@@ -1,0 +1,74 @@
+"""What a trace needs beyond arithmetic and loops: code placed late, constants, foreign calls."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import ir
+
+from .cases import Cases, cases_of
+from .trace import I32, I64, Memory, Value, builder
+
+
+class Fragment:
+    """Code that is traced first and placed later, once it is known what has to surround it."""
+
+    @contextmanager
+    def tracing(self) -> Iterator[None]:
+        resume, self._entry = builder().block, builder().append_basic_block()
+        builder().position_at_end(self._entry)
+        yield
+        self._exit = builder().block
+        builder().position_at_end(resume)
+
+    def place(self) -> None:
+        """Here, and nowhere else."""
+        builder().branch(self._entry)
+        builder().position_at_end(self._exit)
+
+
+def redirected(memory: Memory, condition: Value, other: Callable[[], Memory]) -> Memory:
+    """`other()` in the rare case that the condition holds."""
+    start = builder().block
+    with builder().if_then(condition.llvm, likely=False):
+        pointer, end = other().pointer, builder().block
+    chosen = builder().phi(pointer.type)
+    chosen.add_incoming(memory.pointer, start)
+    chosen.add_incoming(pointer, end)
+    return Memory(chosen, memory.kind)
+
+
+def _constant(kind: Any, items: Sequence[int]) -> Memory:
+    module, array = builder().module, ir.ArrayType(kind, len(items))
+    name = f"constant_{hashlib.sha256(f'{kind}{items}'.encode()).hexdigest()[:16]}"
+    if name not in module.globals:
+        variable = ir.GlobalVariable(module, array, name)
+        variable.linkage, variable.global_constant = "internal", True
+        variable.initializer = ir.Constant(array, items)
+    return Memory(module.globals[name], kind)
+
+
+def row_of(table: Sequence[Sequence[int]], index: Value) -> list[Value]:
+    """A run-time row of a table that is known while tracing."""
+    rows = cases_of(index) or Cases.any_of(range(len(table)))
+    return [
+        Value(_constant(I64, column)[index].llvm, rows.mapped(column.__getitem__))
+        for column in map(list, zip(*table, strict=True))
+    ]
+
+
+def address_of(memory: Memory) -> Value:
+    return Value(builder().ptrtoint(memory.pointer, I64))
+
+
+def address_of_text(text: str) -> Value:
+    """Of a copy within the compiled code, which ends in a zero byte."""
+    return address_of(_constant(ir.IntType(8), bytearray(text.encode() + b"\0")))
+
+
+def call_at(address: Value, *arguments: Value | int) -> None:
+    """Call a C function of integers and pointers. On 64-bit systems both are passed alike."""
+    signature = ir.FunctionType(I32, [I64] * len(arguments))
+    words = [I64(word) if isinstance(word, int) else word.llvm for word in arguments]
+    builder().call(builder().inttoptr(address.llvm, signature.as_pointer()), words)

@@ -1,0 +1,144 @@
+"""Staples along any closed path, and along the lines that wind the lattice; see `staples`."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, cast
+
+import numpy as np
+
+from ..compiler.elements import Cell, Dual
+from ..compiler.trace import Memory, Value, Variable, choose, loop, when
+from ..layout.grid import Grid, Place
+from .launch import kernel
+from .staples import Reader, Work, dual, plain, wanted
+from .views import Links, Real, Table
+
+# The slots in which a carried product is held, and to which it is moved.
+_HELD, _MOVED = 0, 1
+
+
+def _rows(table: Memory) -> Iterator[tuple[Value, Value, Memory]]:
+    row = Variable(1)
+    for _ in loop(0, table[0]):
+        entry = table + row.get()
+        row.add(entry[1] + 2)
+        yield entry[0], entry[1], entry + 2
+
+
+def _walk(grid: Grid, out: Links, link: Reader, table: Memory, weight: Value) -> None:
+    for start in grid.sweep(grid.sites):
+        for mu, length, steps in _rows(table):
+            site, mask, product = Variable(start), Variable(0), Cell(link(Place(start), 0))
+
+            def follow(
+                step: Value, use: Callable[[Any], None], site: Any = site, mask: Any = mask
+            ) -> None:
+                here = Place(site.get(), mask.get())
+                there = grid.step(here, step)
+                site.set(there.number)
+                mask.set(cast(Value, there.mask))
+                with when(step < 4):
+                    use(link(here, step))
+                with when(step > 3):
+                    use(link(there, step & 3).dagger)
+
+            def extend(factor: Any, product: Cell = product) -> None:
+                product.set(product.get() @ factor)
+
+            follow(steps[0], product.set)
+            for k in loop(1, length):
+                follow(steps[k], extend)
+            out[start * 4 + mu] = out[start * 4 + mu] + wanted(product.get()) * weight
+
+
+def _carry(grid: Grid, out: Links, link: Reader, work: Work, table: Memory, weight: Value) -> None:
+    """The same products for a split lattice, where a walk would need a halo as deep as the path.
+
+    The products of all sites move along the path together, and then back to where they started.
+    """
+
+    def each_site() -> Iterator[Place]:
+        return map(Place, grid.sweep(grid.sites))
+
+    one = grid.group.link(grid.group.pack_links(np.eye(grid.group.colors, dtype=complex)).tolist())
+    for mu, length, steps in _rows(table):
+        for here in each_site():
+            work.set(here, _MOVED, Dual(one, one * 0.0) if work.is_dual else one)
+        for k in loop(0, length + 1):
+            # A link is taken at its own site: after a step back, or before a step forward.
+            earlier = choose(k > 0, steps[k - 1], 0)
+            step = choose(k < length, steps[choose(k < length, k, 0)], mu + 4)
+            for here in each_site():
+                product = Cell(work.at(here, _MOVED))
+                with when(earlier > 3):
+                    product.set(product.get() @ link(here, earlier & 3).dagger)
+                with when(step < 4):
+                    product.set(product.get() @ link(here, step))
+                work.set(here, _HELD, product.get())
+            for direction in range(8):  # A sweep for each, so that only one face is sent.
+                with when(step.equals(direction)):
+                    for here in each_site():
+                        work.set(here, _MOVED, work.at(grid.step(here, direction ^ 4), _HELD))
+        for here in each_site():
+            target = out.index(here, mu)
+            out[target] = out[target] + wanted(work.at(here, _MOVED)) * weight
+
+
+def _paths(grid: Grid, out: Links, link: Reader, work: Work, table: Memory, weight: Value) -> None:
+    if grid.is_split:
+        _carry(grid, out, link, work, table, weight)
+    else:
+        _walk(grid, out, link, table, weight)
+
+
+@kernel
+def paths(grid: Grid, out: Links, links: Links, work: Links, table: Table, weight: Real) -> None:
+    """out += weight · (products of links along paths from each site n to n + μ).
+
+    The table is the number of paths and then, for each, μ, its length and its steps.
+    """
+    _paths(grid, out, plain(links), Work(work, False), table, weight)
+
+
+@kernel
+def paths_pullback(
+    grid: Grid, out: Links, links: Links, gradient: Links, work: Links, table: Table, weight: Real
+) -> None:
+    _paths(grid, out, dual(links, gradient), Work(work, True), table, weight)
+
+
+def _polyakov(
+    grid: Grid, out: Links, read: Callable[[Value, Value], Any], table: Memory, weight: Value
+) -> None:
+    for line in grid.sweep(table[0]):
+        extent, distinct, start = (table[line * 3 + k] for k in (1, 2, 3))
+
+        def link_at(k: Any, start: Value = start) -> tuple[Value, Value]:
+            entry = table[start + k]
+            return entry >> (grid.lanes.bit_length() - 1), entry & (grid.lanes - 1)
+
+        rest, factor = Cell(read(*link_at(1))), weight * extent.as_real()
+        for k in loop(2, extent):
+            rest.set(rest.get() @ read(*link_at(k)))
+        # Moving one site on, the line gains the link behind it and loses the one ahead.
+        for k in loop(0, distinct):
+            target, mask = link_at(k)
+            out[target] = out[target] + (wanted(rest.get()).dagger * factor).swapped(mask)
+            with when(k + 1 < distinct):
+                rest.set(read(*link_at(k + 1)).dagger @ (rest.get() @ read(target, mask)))
+
+
+@kernel
+def polyakov(grid: Grid, out: Links, links: Links, table: Table, weight: Real) -> None:
+    """out += weight · N_μ · (the way from n to n + μ backwards around the lattice).
+
+    The table and the fields are those of `winding.Lines`.
+    """
+    _polyakov(grid, out, links.load, table, weight)
+
+
+@kernel
+def polyakov_pullback(
+    grid: Grid, out: Links, links: Links, gradient: Links, table: Table, weight: Real
+) -> None:
+    """The sweep relies on U†U = 1, so `gradient` must be tangent to the group."""
+    _polyakov(grid, out, lambda *at: Dual(links.load(*at), gradient.load(*at)), table, weight)

@@ -1,0 +1,101 @@
+"""`Ranks` over MPI. Its blocking calls spin, and would take cores from the ranks that work."""
+
+import ctypes
+import math
+import pickle
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..ranks import BYTES, GLOBAL_SUMS, MESSAGES, NANOSECONDS, NativeMpi, Ranks
+
+T = TypeVar("T")
+
+# Looks for a message before a rank sleeps: for about a millisecond if it has a core to itself.
+_SPINS, _SPINS_IF_CROWDED = 5000, 10
+_LONGEST_SLEEP = 0.02
+# Ranks that fail for one reason do so within this time of each other.
+_FAILURE_SECONDS = 5.0
+# Before version 4, MPI counts in 32 bits. Kernels use the tag 0.
+_LONGEST_MESSAGE, _TAG = 2**30, 1
+
+
+class MpiRanks(Ranks):
+    def __init__(self, mpi: Any, communicator: Any, is_crowded: bool) -> None:
+        """`is_crowded` says that the node has more ranks than cores."""
+        super().__init__()
+        self._mpi, self._communicator, self._is_crowded = mpi, communicator, is_crowded
+        self.rank, self.size = communicator.Get_rank(), communicator.Get_size()
+        communicator.Set_errhandler(mpi.ERRORS_ARE_FATAL)  # Kernels look at no error code.
+        self._failures, self._is_scattered = communicator.Dup(), False
+        # Called now and then during a long wait.
+        self.while_idle: Callable[[], None] = lambda: None
+        # mpi4py's extension is linked to the MPI library, so that library's names are found there.
+        library = ctypes.CDLL(mpi.__file__)
+        functions = (library[f"MPI_{name}"] for name in ("Isend", "Irecv", "Iallreduce", "Testall"))
+        words: list[Any] = [ctypes.cast(function, ctypes.c_void_p).value for function in functions]
+        words += [ctypes.c_int64(item.handle).value for item in (communicator, mpi.DOUBLE, mpi.SUM)]
+        words += [mpi._sizeof(mpi.Request), mpi._sizeof(mpi.Status)]
+        self.native = NativeMpi(*words, *[_SPINS_IF_CROWDED if is_crowded else _SPINS])
+
+    def _wait(self, *requests: Any, seconds: float = math.inf) -> bool:
+        started, looks = time.monotonic(), 0
+        while not self._mpi.Request.Testall(requests):
+            if (looks := looks + 1) > self.native.spins:
+                if (waited := time.monotonic() - started) > seconds:
+                    return False
+                self.while_idle()
+                time.sleep(min(waited / 20, _LONGEST_SLEEP))
+        return True
+
+    def gather(self, value: T) -> list[T]:
+        data = np.frombuffer(pickle.dumps(value), np.uint8)
+        length, lengths = np.array([len(data)]), np.zeros(self.size, np.int64)
+        self._wait(self._communicator.Iallgather(length, lengths))
+        joined = np.empty(lengths.sum(), np.uint8)
+        self._wait(self._communicator.Iallgatherv(data, (joined, lengths)))
+        return [pickle.loads(part.data) for part in np.split(joined, np.cumsum(lengths)[:-1])]
+
+    def largest(self, number: float) -> float:
+        numbers, started = np.array([number], float), time.monotonic_ns()
+        self._wait(self._communicator.Iallreduce(self._mpi.IN_PLACE, numbers, self._mpi.MAX))
+        self.traffic[[GLOBAL_SUMS, NANOSECONDS]] += 1, time.monotonic_ns() - started
+        return numbers.item()
+
+    def counts_to_receive(self, sent: Any) -> Any:
+        received = np.zeros_like(sent)
+        self._wait(self._communicator.Ialltoall(sent, received))
+        return received
+
+    def trade(self, rows: Any, sent: Any, received: Any) -> Any:
+        started, rows, requests = time.monotonic_ns(), np.ascontiguousarray(rows), []
+        result = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        communicator = self._communicator
+        for array, counts, post in [
+            (result, received, communicator.Irecv),
+            (rows, sent, communicator.Isend),
+        ]:
+            ends = np.cumsum(counts)
+            for peer in np.flatnonzero(counts).tolist():
+                data = array[ends[peer] - counts[peer] : ends[peer]].reshape(-1).view(np.uint8)
+                for start in range(0, len(data), _LONGEST_MESSAGE):
+                    requests.append(post(data[start : start + _LONGEST_MESSAGE], peer, _TAG))
+                if array is rows and peer != self.rank:
+                    self.traffic[[BYTES, MESSAGES]] += len(data), 1
+        self._wait(*requests)
+        self.traffic[NANOSECONDS] += time.monotonic_ns() - started
+        return result
+
+    def first_two(self) -> Ranks | None:
+        pair = self._communicator.Split(0 if self.rank < 2 else self._mpi.UNDEFINED)
+        return MpiRanks(self._mpi, pair, self._is_crowded) if self.rank < 2 else None
+
+    def all_have_failed(self) -> bool:
+        # The later ranks wait longer, so that of several that are stranded one speaks.
+        seconds = _FAILURE_SECONDS + math.log2(1 + self.rank) / 2
+        self._is_scattered = self._is_scattered or not self._wait(
+            self._failures.Ibarrier(), seconds=seconds
+        )
+        return not self._is_scattered

@@ -1,0 +1,129 @@
+"""Files that the ranks of a split lattice write and read together, each its own part."""
+
+import io
+import mmap
+import os
+import tempfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import reduce
+from operator import xor
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from ..errors import RunError
+from ..ranks import Ranks
+from .atomic import flush_to_disk, replacing, reporting_write_errors
+
+_CRC_POLYNOMIAL = 0xEDB88320
+
+
+def open_afresh(path: Path, mode: str = "rb") -> Any:
+    """Opening its folder makes a network file system notice what another node has done there."""
+    with suppress(OSError):
+        os.close(os.open(path.parent, os.O_RDONLY))
+    return path.open(mode)
+
+
+def mapped(file: BinaryIO) -> memoryview:
+    """Only the pages that are used are read."""
+    return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+
+
+class SharedFile:
+    def __init__(self, file: BinaryIO, ranks: Ranks) -> None:
+        self.file, self.ranks, self.length = file, ranks, 0
+
+    def append(self, part: Any) -> None:
+        """The bytes of each rank, in their order."""
+        lengths = self.ranks.gather(memoryview(part).nbytes)
+
+        def write() -> None:
+            self.file.seek(self.length + sum(lengths[: self.ranks.rank]))
+            self.file.write(part)
+            self.file.flush()
+
+        self.ranks.each(write)
+        self.length += sum(lengths)
+
+    def append_once(self, data: bytes) -> None:
+        """The root's bytes."""
+        self.append(data if self.ranks.is_root else b"")
+
+
+@contextmanager
+def replacing_together(
+    path: Path, ranks: Ranks, backup: Path | None = None, locked: bool = False
+) -> Iterator[SharedFile]:
+    """`atomic.replacing`. The file takes its place only once every rank's part is on the disk."""
+    files: list[BinaryIO] = []
+    with reporting_write_errors(path), ExitStack() as stack:
+
+        def create() -> str:
+            files.append(stack.enter_context(replacing(path, backup, locked)))
+            return files[0].name
+
+        def join() -> None:
+            if not ranks.is_root:
+                files.append(stack.enter_context(open_afresh(temporary, "r+b")))
+
+        temporary = Path(ranks.from_root(create))
+        ranks.each(join)
+        yield SharedFile(files[0], ranks)
+        ranks.each(lambda: None if ranks.is_root else flush_to_disk(files[0]))
+        ranks.from_root(stack.close)
+
+
+def spooled(ranks: Ranks, write: Callable[[BinaryIO], None]) -> memoryview:
+    """What the root writes. For several ranks it goes through a file in the current folder."""
+    if ranks.size == 1:
+        write(content := io.BytesIO())
+        return content.getbuffer()
+    with ExitStack() as stack:
+
+        def create() -> str:
+            file: Any = stack.enter_context(tempfile.NamedTemporaryFile(prefix=".slhmc-", dir="."))
+            write(file)
+            file.write(b"\0")  # An empty file cannot be mapped.
+            flush_to_disk(file)
+            return file.name
+
+        def map_it() -> None:
+            with open_afresh(path) as file:
+                views.append(mapped(file)[:-1])
+
+        views: list[memoryview] = []
+        try:
+            path = Path(ranks.from_root(create))
+            ranks.each(map_it)
+        except OSError as error:
+            raise RunError(f"cannot unpack a file into the current folder: {error}") from None
+        return views[0]
+
+
+def _product(first: int, second: int) -> int:
+    """Of two polynomials modulo that of CRC-32, whose constant term is the highest bit."""
+    result = 0
+    for bit in range(31, -1, -1):
+        result ^= second * (first >> bit & 1)
+        second = second >> 1 ^ _CRC_POLYNOMIAL * (second & 1)
+    return result
+
+
+def joint_crc32(ranks: Ranks, chunks: Iterable[Any]) -> int:
+    """Of the bytes of all ranks in their order. A part's CRC counts times x^(bits after it)."""
+
+    def own() -> tuple[int, int]:
+        checksum = length = 0
+        for chunk in chunks:
+            checksum, length = zlib.crc32(chunk, checksum), length + memoryview(chunk).nbytes
+        return checksum, length
+
+    parts = ranks.each(own)
+    checksum, after = parts[ranks.rank][0], sum(length for _, length in parts[ranks.rank + 1 :])
+    power = 1 << 23  # x^8
+    while after:
+        checksum = _product(checksum, power) if after & 1 else checksum
+        power, after = _product(power, power), after >> 1
+    return reduce(xor, ranks.gather(checksum))
