@@ -96,12 +96,13 @@ class Route:
 
     def __init__(self, ranks: Ranks, owners: Any, indices: Any) -> None:
         self._ranks = ranks
-        self.order = np.argsort(owners, kind="stable") if ranks.size > 1 else slice(None)
+        self._is_sorted = bool((owners[1:] >= owners[:-1]).all())
+        self._order = slice(None) if self._is_sorted else np.argsort(owners, kind="stable")
         # For each rank, how many of its rows this one names, and how many of ours it names.
         self.wanted = np.bincount(owners, minlength=ranks.size)
         self.offered = ranks.counts_to_receive(self.wanted)
         # The rows of this rank that are named, in the order of the ranks that name them.
-        self.indices = ranks.trade(indices[self.order], self.wanted, self.offered)
+        self.indices = ranks.trade(indices[self._order], self.wanted, self.offered)
 
     @classmethod
     def to_shares(cls, ranks: Ranks, numbers: Any, count: int, unit: int = 1) -> "Route":
@@ -113,15 +114,15 @@ class Route:
     def fetch(self, offered: Any) -> Any:
         """From the rows at `indices`, the rows that this rank named."""
         received = self._ranks.trade(offered, self.offered, self.wanted)
-        if self._ranks.size == 1:
+        if self._is_sorted:
             return received
         rows = np.empty_like(received)
-        rows[self.order] = received
+        rows[self._order] = received
         return rows
 
     def deliver(self, rows: Any) -> Any:
         """From values for the rows that this rank named, those for the rows at `indices`."""
-        return self._ranks.trade(rows[self.order], self.wanted, self.offered)
+        return self._ranks.trade(rows[self._order], self.wanted, self.offered)
 
 
 @dataclass(frozen=True)

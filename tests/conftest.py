@@ -6,6 +6,8 @@ import pytest
 from hypothesis import settings
 from setups import slhmc, write_run
 
+# Hundreds of commands would each compile the package again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 

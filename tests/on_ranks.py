@@ -1,32 +1,56 @@
 """Programs that the tests start under MPI: `python on_ranks.py NAME ARGUMENTS...`.
 
-Each does its work both alone and split over all ranks, and asserts that the two agree.
+Most do their work both alone and split over all ranks, and assert that the two agree.
 """
 
+import gzip
+import os
+import signal
 import sys
 import traceback
+import tracemalloc
+from functools import partial
+from pathlib import Path
 
 import numpy as np
+import pytest
+from gauge_samples import REFUSED, REMARKED, SOUND
 from mpi4py import MPI
 from setups import PAPER_LOOPS, document
 
 from slhmc_cli.assembly.meters import Meters
 from slhmc_cli.assembly.samplers import heatbath, hybrid_monte_carlo
 from slhmc_cli.assembly.theory import Theory
+from slhmc_cli.backend.compiler.trace import loop
+from slhmc_cli.backend.kernels.launch import kernel
+from slhmc_cli.backend.kernels.noise import draw_normal
+from slhmc_cli.backend.kernels.views import Links, Vectors
+from slhmc_cli.backend.layout.grid import Grid, Place
+from slhmc_cli.backend.layout.lattice import Lattice
+from slhmc_cli.cli.main import main
+from slhmc_cli.errors import InputError
+from slhmc_cli.execution import communicator
 from slhmc_cli.execution.communicator import MpiRanks
 from slhmc_cli.execution.context import Context
 from slhmc_cli.ranks import ALONE
 from slhmc_cli.sampling.starts import smooth_links
 from slhmc_cli.spec.runfile import parse_run
 from slhmc_cli.spec.schema import UpdateSpec
+from slhmc_cli.storage import parallel
+from slhmc_cli.storage.gaugefiles import field
+from slhmc_cli.storage.gaugefiles.formats import read_slab, write_slab
+from slhmc_cli.workflow import chain
 
 WORLD = MpiRanks(MPI, MPI.COMM_WORLD.Dup(), is_crowded=True)
 LAYERS = [
     {"loops": [*PAPER_LOOPS, "rectangle"], "weights": [0.02, 0.01, -0.01, 0.003]},
-    {"loops": ["long"], "weights": [0.01], "sharing": "link"},
+    {"loops": ["long", "bent"], "weights": [0.01, 0.02], "sharing": "link"},
     {"type": "hex", "weights": [0.3, 0.2, 0.1], "sharing": "direction"},
 ]
-LONG = {"path": "x x x y t t t -x -x -x z -t -t -t -y -z", "symmetrize": False}
+LOOPS = {
+    "long": {"path": "x x x x y t t t -x -x -x -x z -t -t -t -y -z", "symmetrize": False},
+    "bent": {"path": "x x y z t -x -z -x -y -t", "symmetrize": False},
+}
 MEASURE = {
     "flow": {"times": [0.1], "action": "symanzik"},
     "wilson_loops": {"size": [2, 2]},
@@ -48,7 +72,7 @@ def _every_part(ranks, size, colors, threads):
         threads,
         lattice={"size": size, "colors": colors},
         gauge={"beta": colors, "rectangle": "iwasaki"},
-        loops={"long": LONG},
+        loops=LOOPS,
         fermion={"mass": [1.4, 1.6], "flavors": [4, 1]},
         md={"steps": 1, "length": 0.05},
         effective={"layers": LAYERS},
@@ -79,9 +103,153 @@ def every_part(colors, *sizes):
         WORLD.gather(None)
 
 
+class Slices(Vectors):
+    per_site = 3
+
+
+@kernel
+def three_link_hop(grid: Grid, out: Slices, source: Slices, links: Links) -> None:
+    """A stencil of a kind that no quark has yet: long hops, and a fifth dimension."""
+    for index in grid.sweep((grid.sites >> 1) * 3):
+        here, fifth = Place.of_parity(index // 3, 1), index - index // 3 * 3
+        out[index] = source[index] * 0.0
+        for mu in loop(0, 4):
+            ahead = behind = here
+            for _ in range(3):
+                ahead, behind = grid.step(ahead, mu), grid.step(behind, mu + 4)
+            far = links.at(behind, mu).dagger @ source.at(behind, 2 - fifth)
+            out[index] = out[index] + source.at(ahead, fifth) - far
+
+
+def new_stencil():
+    size, generator = (12, 4, 6, 16), np.random.default_rng(0)
+    lattice = Lattice(size, 3, ranks=WORLD)
+    links = smooth_links(lattice, generator, 1.0)
+    out, source = lattice.new_vectors(3), lattice.new_vectors(3)
+    three_link_hop(lattice, out, draw_normal(lattice, source, generator, parity=0), links)
+
+    def whole(half, parity):
+        full = np.zeros((lattice.sites, 3, *half.shape[1:]))
+        full[parity::2] = half.reshape(full[parity::2].shape)
+        return lattice.from_lanes(full).view(complex).reshape(*size, 3, 3)
+
+    u, psi = lattice.unpack(links), whole(source, 0)
+    backward = (np.einsum("...ba,...sb->...sa", u[..., mu, :, :].conj(), psi) for mu in range(4))
+    expected = sum(
+        np.roll(psi, -3, mu) - np.roll(far, 3, mu)[..., ::-1, :] for mu, far in enumerate(backward)
+    )
+    np.testing.assert_allclose(whole(out, 1), expected, atol=1e-13)
+
+
+def solver_traffic():
+    """On 8³×32 a rank's block has two faces, across t."""
+    theory = theory_on(WORLD, lattice={"size": [8, 8, 8, 32], "colors": 2})
+    solver, generator, counts = theory.fermions.solver, np.random.default_rng(0), []
+    solver.operator.load(smooth_links(theory.lattice, generator, 0.5))
+    source = draw_normal(theory.lattice, solver.operator.new_vectors(), generator, parity=0)
+    for tolerance in (1e-2, 1e-2, 1e-6):  # The first also makes the plans.
+        calls, before = [], np.append(WORLD.traffic[:3], solver.iterations)
+        sys.setprofile(lambda frame, event, argument: calls.append(event))  # noqa: B023
+        solver.solve(source, np.array([0.1]), tolerance)
+        sys.setprofile(None)
+        counts.append([*np.append(WORLD.traffic[:3], solver.iterations) - before, len(calls)])
+    sent, messages, sums, iterations, python_calls = np.subtract(counts[2], counts[1])
+    assert iterations > 10 and python_calls == 0
+    assert (messages, sums) == (2 * iterations, 2 * iterations)
+    # Two hops, two faces in each half of the lattice, one parity, and four doubles a point.
+    assert sent == iterations * 2 * (2 * 2 * 8**3 // 2) * 32
+
+
+def _outcome(name, hints, ranks):
+    remarks = []
+    try:
+        slab, _ = read_slab(name, hints.get("size"), hints.get("colors"), remarks.append, ranks)
+    except InputError as error:
+        return str(error)
+    averages = field.plaquette(slab), field.link_trace(slab), field.polyakov(slab)
+    return remarks, averages, b"".join(ranks.gather(slab.rows.tobytes()))
+
+
+def gauge_files():
+    samples = [(data, {}) for data, *_ in REMARKED.values()] + [x[:2] for x in REFUSED.values()]
+    samples += [(pack(data), {}) for data in SOUND.values() for pack in (bytes, gzip.compress)]
+    for data, hints in samples:
+        WORLD.from_root(partial(Path("field").write_bytes, data))
+        split = _outcome("field", hints, WORLD)
+        if WORLD.is_root:
+            assert split == _outcome("field", hints, ALONE), data[:99]
+    for suffix in (".ildg", ".nersc", ".npy", ".txt"):
+        for ranks in (WORLD, *[ALONE] * WORLD.is_root):
+            slab, _ = read_slab("field", None, None, pytest.fail, ranks)
+            write_slab(Path(f"{ranks.size}{suffix}"), slab, {"run": "a"})
+        if WORLD.is_root:
+            assert Path(f"1{suffix}").read_bytes() == Path(f"{WORLD.size}{suffix}").read_bytes()
+
+
+def killed(victim, countdown, *arguments):
+    """The command, with a checkpoint at every trajectory, until a rank dies at some call."""
+    chain._CHECKPOINT_SECONDS = chain._WORK_PER_SAVING = 0
+    calls = iter(range(int(countdown)))
+
+    def mortal(function):
+        def call(*arguments):
+            if WORLD.rank == int(victim) and next(calls, None) is None:
+                os.kill(os.getpid(), signal.SIGKILL)
+            return function(*arguments)
+
+        return call
+
+    for owner, name in [
+        (os, "fsync"),
+        (os, "replace"),
+        (Context, "poll"),
+        (parallel, "open_afresh"),
+    ]:
+        setattr(owner, name, mortal(getattr(owner, name)))
+    command(*arguments)
+
+
+def troubled(victim, trouble, *arguments):
+    """The command, with one rank in trouble from its twentieth look at the signals on."""
+    looks, poll = iter(range(20)), Context.poll
+
+    def refuse(file):
+        raise OSError(28, "No space left on device")
+
+    def poll_with_trouble(context):
+        if WORLD.rank == int(victim) and next(looks, None) is None:
+            if trouble == "memory":
+                raise MemoryError
+            if trouble == "signal":
+                os.kill(os.getpid(), signal.SIGTERM)
+            parallel.flush_to_disk = refuse if trouble == "disk" else parallel.flush_to_disk
+        poll(context)
+
+    Context.poll, chain._CHECKPOINT_SECONDS = poll_with_trouble, 0.1
+    communicator._FAILURE_SECONDS = 2.0
+    command(*arguments)
+
+
+def peak_memory(*arguments):
+    """Prints the most that any rank allocates during the command, after a first run of it."""
+    for output in ("first", "second"):
+        tracemalloc.start()
+        with pytest.raises(SystemExit, match="0"):
+            command(*arguments, "--output", f"{output}-{WORLD.size}")
+        peak = WORLD.largest(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    if WORLD.is_root:
+        print(peak)
+
+
+def command(*arguments):
+    sys.argv[1:] = arguments
+    main()
+
+
 if __name__ == "__main__":
     try:
         globals()[sys.argv[1]](*sys.argv[2:])
-    except BaseException:
+    except (Exception, pytest.fail.Exception):
         traceback.print_exc()
         MPI.COMM_WORLD.Abort(1)

@@ -15,8 +15,11 @@ from slhmc_cli.assembly.theory import Theory
 from slhmc_cli.execution.context import Context
 from slhmc_cli.spec.runfile import override, parse_run
 
-MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+MPIEXEC = os.getenv("SLHMC_MPIEXEC") or shutil.which(
+    "mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+)
 needs_mpi = pytest.mark.skipif(not MPIEXEC and not os.getenv("CI"), reason="no mpiexec")
+splits = [needs_mpi, pytest.mark.split]
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "slhmc_cli"]
 PAPER_LOOPS = ["plaquette", "polyakov_space", "polyakov_time"]
@@ -71,6 +74,20 @@ def slhmc_json(*arguments, **options):
 
     return json.loads(
         slhmc(*arguments, "--format", "json", **options).stdout, parse_constant=refuse
+    )
+
+
+def split(*arguments, over, ranks=None, run=slhmc, **options):
+    """A command whose lattices have `over` ranks each."""
+    launcher = [MPIEXEC, "-n", str(ranks or over)] if (ranks or over) > 1 else []
+    return run(*arguments, "--split", over, launcher=launcher, **options)
+
+
+def on_ranks(count, *arguments, **options):
+    """One of the programs in `on_ranks.py`."""
+    command = [MPIEXEC, "-n", str(count), sys.executable, ROOT / "tests/on_ranks.py"]
+    return subprocess.run(
+        [*command, *map(str, arguments)], capture_output=True, text=True, timeout=600, **options
     )
 
 

@@ -31,7 +31,7 @@ _WORK_PER_THREAD = 8192
 def make_lattice(shape: LatticeSpec, context: Context) -> Lattice:
     """With as many threads as help, and with its compiling reported to the context."""
     ranks = context.ranks
-    # Ranks poll together, but some may find a kernel in the cache while others compile it.
+    # Ranks poll together, but one compiles a kernel for all.
     compile_observers[:] = [*[context.poll] * (ranks.size == 1), context.reporter.compiling]
     threads = context.threads_for(shape.volume // ranks.size * shape.colors**2 // _WORK_PER_THREAD)
     return Lattice(shape.size, shape.colors, threads, context.shares_cores, ranks)

@@ -13,9 +13,9 @@ from ..ranks import BYTES, GLOBAL_SUMS, MESSAGES, NANOSECONDS, NativeMpi, Ranks
 
 T = TypeVar("T")
 
-# Looks for a message before a rank sleeps: for about a millisecond if it has a core to itself.
+# Looks for a message before a rank sleeps: for under a millisecond if it has a core to itself.
 _SPINS, _SPINS_IF_CROWDED = 5000, 10
-_LONGEST_SLEEP = 0.02
+_PYTHON_SLOWNESS, _LONGEST_SLEEP = 10, 0.02
 # Ranks that fail for one reason do so within this time of each other.
 _FAILURE_SECONDS = 5.0
 # Before version 4, MPI counts in 32 bits. Kernels use the tag 0.
@@ -43,7 +43,7 @@ class MpiRanks(Ranks):
     def _wait(self, *requests: Any, seconds: float = math.inf) -> bool:
         started, looks = time.monotonic(), 0
         while not self._mpi.Request.Testall(requests):
-            if (looks := looks + 1) > self.native.spins:
+            if (looks := looks + _PYTHON_SLOWNESS) > self.native.spins:
                 if (waited := time.monotonic() - started) > seconds:
                     return False
                 self.while_idle()

@@ -1,37 +1,58 @@
 """A loop gives each link its sum of staples C; the loops through the link are then C U†."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from ..backend import pointwise
 from ..backend.groups.group import Field
 from ..backend.kernels import staples, tracks
+from ..backend.layout.halo import Reach
+from ..backend.layout.lanes import STEPS
 from ..backend.layout.lattice import Lattice
 from ..backend.layout.winding import Lines
 from .paths import NAMED_PATHS, POLYAKOV_DIRECTIONS, Steps, parse_path, staples_of
 from .weights import Weights
 
+# On a split lattice, paths that go further than this along an axis are carried instead of walked.
+_DEEPEST_HALO = 3
+
+
+def _reach(paths: Sequence[tuple[int, Steps]]) -> Reach | None:
+    reads, depth = set(), 0
+    for _, steps in paths:
+        sites = np.cumsum([(0, 0, 0, 0), *STEPS[list(steps)]], axis=0)
+        if np.abs(sites).max() > _DEEPEST_HALO:
+            return None
+        depth = max(depth, 1 + int(np.abs(sites[:-1]).sum(axis=1).max()))
+        reads |= {(tuple(sites[k + (s > 3)].tolist()), s & 3) for k, s in enumerate(steps)}
+    return Reach(frozenset(reads), depth)
+
 
 class Paths:
     """Ways from a site n to n + μ, each given as μ and its steps."""
 
-    def __init__(self, lattice: Lattice, paths: Iterable[tuple[int, Steps]]) -> None:
+    def __init__(self, lattice: Lattice, paths: Sequence[tuple[int, Steps]]) -> None:
         rows = [[mu, len(steps), *steps] for mu, steps in paths]
         self._lattice, self._table = lattice, np.concatenate([[len(rows)], *rows]).astype(np.int64)
+        self._reach = _reach(paths) if lattice.halos else None
 
-    def _work(self, out: Field, stack: int) -> Field:
-        """Only a split lattice uses any."""
-        return self._lattice.scratch_pair(stack)[0] if self._lattice.halos else out
+    def _run(
+        self, walk: Callable[..., float], carry: Callable[..., float], weight: float, *fields: Field
+    ) -> None:
+        lattice = self._lattice
+        if lattice.halos and not self._reach:
+            carry(lattice, *fields, *lattice.scratch_pair(), self._table, weight)
+        else:
+            walk(lattice, *fields, self._table, weight, reach=self._reach)
 
     def add(self, out: Field, links: Field, weight: float) -> None:
         """out += weight · (the products of the links along them)."""
-        tracks.paths(self._lattice, out, links, self._work(out, 1), self._table, weight)
+        self._run(tracks.walk, tracks.carry, weight, out, links)
 
     def add_pullback(self, out: Field, links: Field, gradient: Field, weight: float) -> None:
-        work = self._work(out, 2)
-        tracks.paths_pullback(self._lattice, out, links, gradient, work, self._table, weight)
+        self._run(tracks.walk_pullback, tracks.carry_pullback, weight, out, links, gradient)
 
 
 class Loop(ABC):
@@ -106,14 +127,17 @@ class Polyakov(Loop):
 
     def __init__(self, lattice: Lattice, directions: Sequence[int]) -> None:
         super().__init__(lattice)
-        self._lines = Lines(lattice, directions)
+        # On a split lattice, the directions that are not cut then need no copies.
+        groups = [[mu] for mu in directions] if lattice.halos else [directions]
+        self._lines = [Lines(lattice, group) for group in groups]
         if len(extents := {lattice.size[mu] for mu in directions}) == 1:
             self.degree = extents.pop() - 1
 
     def _on_lines(self, kernel: Callable[..., float], weight: float, *fields: Field) -> None:
-        borrowed = [self._lines.borrow(field) for field in fields]
-        kernel(self.lattice, *borrowed, self._lines.table, -weight)
-        self._lines.give_back(fields[0], borrowed[0])
+        for lines in self._lines:
+            borrowed = [lines.borrow(field) for field in fields]
+            kernel(self.lattice, *borrowed, lines.table, -weight)
+            lines.give_back(fields[0], borrowed[0])
 
     def add_staples(self, out: Field, links: Field, weight: float) -> None:
         self._on_lines(tracks.polyakov, weight, out, links)

@@ -25,7 +25,7 @@ class Staggered(DiracOperator):
             boundary = np.where(x[mu] == lattice.size[mu] - 1, sign, 1)
             self._phases[:, mu] = 0.5 * boundary * (-1) ** x[:mu].sum(axis=0)
         self.fields = (lattice.new_links(),)
-        if lattice.layout.has_pairs:
+        if lattice.layout.has_wide_sites:
             self.single_fields = (lattice.in_single_precision(self.fields[0]),)
 
     def load(self, links: Field) -> None:

@@ -9,7 +9,7 @@ _INTERPRETER = 200 * 2**20
 # In fields of links: the chain, its proposal, momenta, forces, the operator, scratch, a checkpoint.
 _FIELDS_OF_A_CHAIN = 12
 # On a split lattice: copies on their way to a file or a line, and the buffers of the widest kernel.
-_FIELDS_IN_TRANSIT, _HALO_FIELDS = 4, 48
+_FIELDS_IN_TRANSIT, _HALO_FIELDS = 4, 100
 
 
 def link_field_bytes(lattice: LatticeSpec) -> int:

@@ -11,7 +11,7 @@ from ..backend.layout.lanes import Layout, coordinates_in
 
 @dataclass(frozen=True)
 class _InPointOrder:
-    """A field [site, ..., lane] from before there were tiles, which is read a slice at a time."""
+    """A field [site, ..., lane] of an unsplit lattice, which is read a slice at a time."""
 
     field: Any
     size: tuple[int, ...]
@@ -23,7 +23,7 @@ class _InPointOrder:
         )
         if self.is_even_half:
             coordinates[:, 3] += coordinates.sum(axis=1) % 2
-        layout = Layout(self.size, self.field.shape[-1], tiled=False)
+        layout = Layout(self.size, self.field.shape[-1])
         sites, lanes = np.divmod(layout.locate(coordinates)[1], layout.lanes)
         return self.field[sites >> self.is_even_half, ..., lanes]
 

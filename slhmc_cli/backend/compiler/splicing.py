@@ -1,8 +1,8 @@
 """What a trace needs beyond arithmetic and loops: code placed late, constants, foreign calls."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 from llvmlite import ir
@@ -16,11 +16,15 @@ class Fragment:
 
     @contextmanager
     def tracing(self) -> Iterator[None]:
-        resume, self._entry = builder().block, builder().append_basic_block()
+        self._before, self._entry = builder().block, builder().append_basic_block()
         builder().position_at_end(self._entry)
         yield
         self._exit = builder().block
-        builder().position_at_end(resume)
+        builder().position_at_end(self._before)
+
+    def ahead(self) -> AbstractContextManager[None]:
+        """While tracing: for code that runs once, before all that will surround the fragment."""
+        return builder().goto_block(self._before)
 
     def place(self) -> None:
         """Here, and nowhere else."""
@@ -28,15 +32,8 @@ class Fragment:
         builder().position_at_end(self._exit)
 
 
-def redirected(memory: Memory, condition: Value, other: Callable[[], Memory]) -> Memory:
-    """`other()` in the rare case that the condition holds."""
-    start = builder().block
-    with builder().if_then(condition.llvm, likely=False):
-        pointer, end = other().pointer, builder().block
-    chosen = builder().phi(pointer.type)
-    chosen.add_incoming(memory.pointer, start)
-    chosen.add_incoming(pointer, end)
-    return Memory(chosen, memory.kind)
+def choose_memory(condition: Value, if_true: Memory, if_false: Memory) -> Memory:
+    return Memory(builder().select(condition.llvm, if_true.pointer, if_false.pointer), if_true.kind)
 
 
 def _constant(kind: Any, items: Sequence[int]) -> Memory:

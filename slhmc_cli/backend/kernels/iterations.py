@@ -62,22 +62,22 @@ class _System:
     def product(self, source: Vectors) -> Sitewise:
         """(M†M + σ) source, once the image holds M source."""
         adjoint_times = self.stencil.adjoint_times(self.grid, self.image)
-        return lambda index: source[index] * self.shift + adjoint_times(index)
+        return lambda index: adjoint_times(index) + source[index] * self.shift
 
     def step(self, norm: Value) -> tuple[Value, Value]:
         """α and the new |r|². |Mp|² is known halfway, so the sweep of M† can update r."""
         times = self.stencil.times(self.grid, self.direction)
 
         def curvature(index: Value) -> Value:
-            p, image = self.direction[index], times(index)
-            self.image[index] = image
+            image = self.image[index] = times(index)
+            p = self.direction[index]  # Loaded any earlier, it would crowd the stencil's registers.
             return image.dot(image) + p.dot(p) * self.shift
 
         alpha = norm / self.grid.total(self.count, curvature, self.image.memory.kind)
         product = self.product(self.direction)
 
         def update(index: Value) -> Any:
-            r = self.residual[index] - product(index) * alpha
+            r = product(index) * -alpha + self.residual[index]
             self.residual[index] = r
             return r
 
@@ -161,7 +161,7 @@ def _joined(low: Any, high: Any) -> Any:
 
 @kernel
 def round_links(grid: Grid, out: SingleLinks, links: Links) -> None:
-    count = grid.paired().sites * 4
+    count = grid.wide().sites * 4
     for link in grid.sweep(count):
         out[link] = _joined(links[link], links[link + count])
 
@@ -193,7 +193,7 @@ def mixed_conjugate_gradient(
     """
     double = _System(grid, stencil, solution, solution, residual, image, shift)
     single = _System(
-        grid.paired(),
+        grid.wide(),
         single_stencil,
         correction,
         single_direction,

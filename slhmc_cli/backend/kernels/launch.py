@@ -21,6 +21,7 @@ from ..compiler.splicing import address_of_text
 from ..compiler.trace import LANES, Memory, Value, Variable, when
 from ..groups.group import Group
 from ..layout.grid import Grid
+from ..layout.halo import Reach
 from ..layout.lattice import Lattice
 from ..layout.split_grid import SplitGrid
 from .views import Bundle, ElementField, Table
@@ -86,12 +87,6 @@ def _compile(
     return compile_native(name, signature, trace)
 
 
-def _needs_of(function: Callable[..., float], arguments: tuple[Any, ...]) -> str:
-    question = np.array([_QUESTION])
-    function(question, *arguments)
-    return ctypes.string_at(question.item()).decode()
-
-
 def kernel(
     body: Body,
     variant: type | None = None,
@@ -104,18 +99,28 @@ def kernel(
     """
     owners: list[Any] = [body, variant] if variant else [body]
     name = "_".join([*(owner.__name__ for owner in owners), label + _source_digest(*owners)])
-    for_whole: dict[int, Any] = {}
-    for_split: dict[int, Any] = {}
+    compiled: dict[tuple[int, bool], Any] = {}
+
+    def load(lattice: Lattice) -> None:
+        if (key := (lattice.colors, bool(lattice.halos))) not in compiled:
+            compiled[key] = _compile(body, name, meanings or {}, lattice.group, key[1])
+
+    def needs(lattice: Lattice, arguments: tuple[Any, ...]) -> str:
+        lattice.ranks.from_root(partial(load, lattice))  # The others then find it in the cache.
+        load(lattice)
+        question = np.array([_QUESTION])
+        compiled[lattice.colors, True][0](question, *arguments)
+        return ctypes.string_at(question.item()).decode()
 
     @wraps(body)
-    def launch(lattice: Lattice, *arguments: Any) -> float:
-        colors, halos, team, tape = lattice.colors, lattice.halos, lattice.team, lattice.tape
-        if colors not in (compiled := for_split if halos else for_whole):
-            compiled[colors] = _compile(body, name, meanings or {}, lattice.group, bool(halos))
-        function, unchecked = compiled[colors]
+    def launch(lattice: Lattice, *arguments: Any, reach: Reach | None = None) -> float:
+        halos, team, tape = lattice.halos, lattice.team, lattice.tape
         if halos:
             tape.calls = None  # A replay would skip this, and exchanges that Python makes.
-            halos.prepare(function, partial(_needs_of, function, arguments), arguments)
+            halos.prepare(launch, partial(needs, lattice, arguments), reach)
+        elif (lattice.colors, False) not in compiled:
+            load(lattice)
+        function, unchecked = compiled[lattice.colors, halos is not None]
         if team.size > 1 and (count := team.available()) > 1:
             tape.calls = None  # Threads are for lattices too large to gain from a replay.
             return team.run(count, function, arguments)

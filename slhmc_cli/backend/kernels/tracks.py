@@ -12,8 +12,9 @@ from .launch import kernel
 from .staples import Reader, Work, dual, plain, wanted
 from .views import Links, Real, Table
 
-# The slots in which a carried product is held, and to which it is moved.
-_HELD, _MOVED = 0, 1
+
+class _Sites(Links):
+    per_site = 1
 
 
 def _rows(table: Memory) -> Iterator[tuple[Value, Value, Memory]]:
@@ -32,7 +33,7 @@ def _walk(grid: Grid, out: Links, link: Reader, table: Memory, weight: Value) ->
             def follow(
                 step: Value, use: Callable[[Any], None], site: Any = site, mask: Any = mask
             ) -> None:
-                here = Place(site.get(), mask.get())
+                here = Place(site.get(), mask.get(), is_roaming=True)
                 there = grid.step(here, step)
                 site.set(there.number)
                 mask.set(cast(Value, there.mask))
@@ -50,11 +51,10 @@ def _walk(grid: Grid, out: Links, link: Reader, table: Memory, weight: Value) ->
             out[start * 4 + mu] = out[start * 4 + mu] + wanted(product.get()) * weight
 
 
-def _carry(grid: Grid, out: Links, link: Reader, work: Work, table: Memory, weight: Value) -> None:
-    """The same products for a split lattice, where a walk would need a halo as deep as the path.
-
-    The products of all sites move along the path together, and then back to where they started.
-    """
+def _carry(
+    grid: Grid, out: Links, link: Reader, held: Work, moved: Work, table: Memory, weight: Value
+) -> None:
+    """The products of all sites move along a path together, and then back to their starts."""
 
     def each_site() -> Iterator[Place]:
         return map(Place, grid.sweep(grid.sites))
@@ -62,48 +62,63 @@ def _carry(grid: Grid, out: Links, link: Reader, work: Work, table: Memory, weig
     one = grid.group.link(grid.group.pack_links(np.eye(grid.group.colors, dtype=complex)).tolist())
     for mu, length, steps in _rows(table):
         for here in each_site():
-            work.set(here, _MOVED, Dual(one, one * 0.0) if work.is_dual else one)
+            moved.set(here, 0, Dual(one, one * 0.0) if moved.is_dual else one)
         for k in loop(0, length + 1):
             # A link is taken at its own site: after a step back, or before a step forward.
             earlier = choose(k > 0, steps[k - 1], 0)
             step = choose(k < length, steps[choose(k < length, k, 0)], mu + 4)
             for here in each_site():
-                product = Cell(work.at(here, _MOVED))
+                product = Cell(moved.at(here, 0))
                 with when(earlier > 3):
                     product.set(product.get() @ link(here, earlier & 3).dagger)
                 with when(step < 4):
                     product.set(product.get() @ link(here, step))
-                work.set(here, _HELD, product.get())
+                held.set(here, 0, product.get())
             for direction in range(8):  # A sweep for each, so that only one face is sent.
                 with when(step.equals(direction)):
                     for here in each_site():
-                        work.set(here, _MOVED, work.at(grid.step(here, direction ^ 4), _HELD))
+                        moved.set(here, 0, held.at(grid.step(here, direction ^ 4), 0))
         for here in each_site():
             target = out.index(here, mu)
-            out[target] = out[target] + wanted(work.at(here, _MOVED)) * weight
-
-
-def _paths(grid: Grid, out: Links, link: Reader, work: Work, table: Memory, weight: Value) -> None:
-    if grid.is_split:
-        _carry(grid, out, link, work, table, weight)
-    else:
-        _walk(grid, out, link, table, weight)
+            out[target] = out[target] + wanted(moved.at(here, 0)) * weight
 
 
 @kernel
-def paths(grid: Grid, out: Links, links: Links, work: Links, table: Table, weight: Real) -> None:
+def walk(grid: Grid, out: Links, links: Links, table: Table, weight: Real) -> None:
     """out += weight · (products of links along paths from each site n to n + μ).
 
     The table is the number of paths and then, for each, μ, its length and its steps.
     """
-    _paths(grid, out, plain(links), Work(work, False), table, weight)
+    _walk(grid, out, plain(links), table, weight)
 
 
 @kernel
-def paths_pullback(
-    grid: Grid, out: Links, links: Links, gradient: Links, work: Links, table: Table, weight: Real
+def walk_pullback(
+    grid: Grid, out: Links, links: Links, gradient: Links, table: Table, weight: Real
 ) -> None:
-    _paths(grid, out, dual(links, gradient), Work(work, True), table, weight)
+    _walk(grid, out, dual(links, gradient), table, weight)
+
+
+@kernel
+def carry(
+    grid: Grid, out: Links, links: Links, held: _Sites, moved: _Sites, table: Table, weight: Real
+) -> None:
+    """`walk` to the last bit, for a split lattice and paths that would need too deep a halo."""
+    _carry(grid, out, plain(links), Work(held, False), Work(moved, False), table, weight)
+
+
+@kernel
+def carry_pullback(
+    grid: Grid,
+    out: Links,
+    links: Links,
+    gradient: Links,
+    held: _Sites,
+    moved: _Sites,
+    table: Table,
+    weight: Real,
+) -> None:
+    _carry(grid, out, dual(links, gradient), Work(held, True), Work(moved, True), table, weight)
 
 
 def _polyakov(

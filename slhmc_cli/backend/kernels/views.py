@@ -47,7 +47,7 @@ class ElementField:
     is_half: ClassVar[bool] = False
 
     def __init__(self, memory: Memory, grid: Grid) -> None:
-        self.memory, self._grid = memory, grid.paired() if self.item == SINGLES else grid
+        self.memory, self._grid = memory, grid.wide() if self.item == SINGLES else grid
         self.kind, self.size = self.element(grid.group)
 
     @staticmethod

@@ -1,7 +1,7 @@
 """The lattice as a kernel sees it: sites, steps between them, sweeps and sums.
 
 A sweep that reads neighbours must count the sites in their order, with the same number of indices
-for each even site and the odd one that follows it. So must a sum.
+for each pair of them. So must a sum.
 """
 
 from __future__ import annotations
@@ -25,10 +25,12 @@ class Facts(NamedTuple, Generic[T]):
     tiles: T
     all_tiles: T
     tile_numbers: T
+    tile_pairs: T
+    terms: T
     ledger: T
     # A whole lattice has the first two, and a split one has its halos' board.
     neighbours: T
-    paired_neighbours: T
+    wide_neighbours: T
     board: T
 
 
@@ -53,6 +55,8 @@ class Place:
     mask: Value | None = None
     steps: tuple[Number, ...] = ()
     parity: int | None = None
+    # Whether it has moved in a run-time loop. The kernel's caller must then state its `Reach`.
+    is_roaming: bool = False
 
     @classmethod
     def of_parity(cls, index: Value, parity: int) -> Place:
@@ -60,7 +64,7 @@ class Place:
 
     @property
     def site(self) -> Value:
-        if self.steps:
+        if self.steps or self.is_roaming:
             raise TypeError("a neighbour may be on another rank, so read it with `field.at(place)`")
         return self.number
 
@@ -71,29 +75,28 @@ class Place:
 
 
 class Grid(Member):
-    is_split = False
     _across_ranks: AcrossRanks | None = None
 
-    def __init__(self, context: Memory, group: Group, paired: int = 0) -> None:
+    def __init__(self, context: Memory, group: Group, wide: int = 0) -> None:
         super().__init__(context)
-        self.group, self._paired = group, paired
+        self.group, self._wide = group, wide
         self._facts = facts = Facts(*(self._extras[k] for k in range(len(Facts._fields))))
-        self.sites, self.lanes = facts.sites >> paired, LANES << paired
-        table = facts.paired_neighbours if paired else facts.neighbours
+        self.sites, self.lanes = facts.sites >> wide, LANES << wide
+        table = facts.wide_neighbours if wide else facts.neighbours
         self._neighbours = Memory.at_address(table, I32)
 
-    def paired(self) -> Self:
+    def wide(self) -> Self:
         """The grid of single-precision fields; see `lanes`."""
-        return type(self)(self.context, self.group, paired=1)
+        return type(self)(self.context, self.group, wide=1)
 
     def step(self, start: Place, direction: Number) -> Place:
         place = self._neighbours[start.number * 8 + direction]
         mask = place & (self.lanes - 1)
-        return Place(
-            place >> (self.lanes.bit_length() - 1),
-            mask if start.mask is None else mask ^ start.mask,
-            (*start.steps, direction),
-            start.parity,
+        return replace(
+            start,
+            number=place >> (self.lanes.bit_length() - 1),
+            mask=mask if start.mask is None else mask ^ start.mask,
+            steps=(*start.steps, direction),
         )
 
     def index(self, field: Stored, site: Value, slot: Number, stack: Number) -> Value:
@@ -121,12 +124,19 @@ class Grid(Member):
 
     def total(self, count: Value, term: Callable[[Value], Number], kind: Any = VECTOR) -> Value:
         """Sweep range(count), and give every thread the sum of `term` over the whole lattice."""
-        facts, tiles = self._facts, self._facts.tiles >> self._paired
-        ledger, length = Ledger(self, facts.ledger, facts.all_tiles, self._paired), count // tiles
+        facts, pairs, tiles = self._facts, self.sites >> 1, self._facts.tiles >> self._wide
+        terms, each, length = Memory.at_address(facts.terms, kind), count // pairs, pairs // tiles
+        # The terms are kept, since a tile's pairs are apart in memory and a halo comes late.
+        for pair in self.sweep(pairs):
+            partial = Variable(vector(-0.0, kind))
+            for k in loop(0, each):
+                partial.add(term(pair * each + k))
+            terms[pair] = partial.get()
+        ledger = Ledger(self, facts.ledger, facts.all_tiles, self._wide)
         for tile in self.share(tiles):
-            partial = Variable(vector(0.0, kind))
-            for index in loop(tile * length, (tile + 1) * length):
-                partial.add(vector(term(index), kind))
+            members, partial = Memory.at_address(facts.tile_pairs, I32), Variable(vector(0.0, kind))
+            for k in loop(tile * length, (tile + 1) * length):
+                partial.add(terms[members[k]])
             ledger.enter(Memory.at_address(facts.tile_numbers, I64)[tile], partial.get())
         self.barrier()
         result = ledger.result(self._across_ranks)

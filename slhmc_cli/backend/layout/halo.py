@@ -26,19 +26,30 @@ _TABLES = 2
 class Footprint:
     """Of a field whose elements have `size` vectors. See `grid.Stored` for the rest."""
 
-    is_paired: bool
+    is_wide: bool
     is_half: bool
     per_site: int
     size: int
     # The offset, the parity of the sites that read there or None for both, the stack and the slot.
     reads: set[tuple[tuple[int, ...], int | None, int, int]] = field(default_factory=set)
+    # Whether the `Reach` of a call adds to those.
+    is_roaming: bool = False
+
+
+@dataclass(frozen=True)
+class Reach:
+    """What the roaming places of one call read, and the most steps that they are from a start."""
+
+    # The offset and the slot.
+    reads: frozenset[tuple[tuple[int, ...], int]]
+    depth: int
 
 
 @dataclass
 class Needs:
     """Of one kernel. As text they are part of its code, so one from the cache can tell them too."""
 
-    # The most steps that it takes from a site, and from a paired site.
+    # The most steps that it takes from a site, and from a wide site.
     depths: list[int] = field(default_factory=lambda: [0] * _TABLES)
     # The rest of its plan: a channel for each footprint, and a rim for each list of channels.
     entries: list[Footprint | list[int]] = field(default_factory=list)
@@ -63,7 +74,7 @@ def _listed(reads: set[Any]) -> list[Any]:
 class _Exchange:
     route: Route
     positions: Any
-    # For each even site with its odd one, whether either reads a ghost.
+    # For each pair of sites, whether either reads a ghost.
     rim: Any
     element_bytes: int
 
@@ -90,12 +101,15 @@ class Halos:
             self._buffers[name] = buffer = aligned_zeros(count, dtype=np.uint8)
             self.board[Board._fields.index(name)] = buffer.ctypes.data
 
-    def _find_exchange(self, text: str, depth: int) -> _Exchange:
-        is_paired, is_half, per_site, size, reads = json.loads(text)
-        around = self._surroundings(depth, is_paired)
-        sites, lanes = self._layout.sites >> is_paired, self._layout.lanes << is_paired
+    def _find_exchange(self, text: str, depth: int, reach: Reach | None) -> _Exchange:
+        is_wide, is_half, per_site, size, reads, is_roaming = json.loads(text)
+        if is_roaming:
+            assert reach
+            reads += [(offset, None, 0, slot) for offset, slot in reach.reads]
+        around = self._surroundings(depth, is_wide)
+        sites, lanes = self._layout.sites >> is_wide, self._layout.lanes << is_wide
         stacks = 1 + max(stack for _, _, stack, _ in reads)
-        is_read = np.zeros((stacks, per_site, len(around.owners)), bool)
+        is_read = np.zeros((stacks, per_site, max(1, len(around.owners))), bool)
         rim = np.zeros(sites // 2, np.int32)
         for offset, parity, stack, slot in reads:
             starts = ends = np.arange(sites) if parity is None else np.arange(parity, sites, 2)
@@ -130,11 +144,12 @@ class Halos:
         self._kept.append(channel)
         return words_of(channel), middle + len(route.indices) * each
 
-    def _plan(self, needs: str) -> Indices:
+    def _plan(self, needs: str, reach: Reach | None) -> Indices:
         depths, entries = json.loads(needs)
+        depths[0] = max(depths[0], reach.depth if reach else 0)
         tables = [
-            depth and self._surroundings(depth, bool(paired)).neighbours
-            for paired, depth in enumerate(depths)
+            depth and self._surroundings(depth, bool(wide)).neighbours
+            for wide, depth in enumerate(depths)
         ]
         exchanges: dict[int, _Exchange] = {}
         end, requests = 0, 1
@@ -142,7 +157,9 @@ class Halos:
             if isinstance(entry, list):
                 tables.append(np.max([exchanges[channel].rim for channel in entry], axis=0))
                 continue
-            exchange = exchanges[number] = self._exchange(entry, depths[json.loads(entry)[0]])
+            exchange = exchanges[number] = self._exchange(
+                entry, depths[json.loads(entry)[0]], reach
+            )
             channel, end = self._channel(exchange, end)
             tables.append(channel)
             requests += int(np.count_nonzero([exchange.route.wanted, exchange.route.offered]))
@@ -152,10 +169,8 @@ class Halos:
         self._kept.append(tables)
         return words_of(tables)
 
-    def prepare(self, kernel: Any, needs: Callable[[], str], arguments: tuple[Any, ...]) -> None:
+    def prepare(self, kernel: Any, needs: Callable[[], str], reach: Reach | None) -> None:
         """Point the board at this kernel's plan. Making that, on first use, is collective."""
-        if kernel not in self._plans:
-            self._plans[kernel] = self._plan(needs())
-            # No sum has more terms than its fields have vectors. Unused pages take no memory.
-            self._reserve("terms", max(getattr(argument, "nbytes", 0) for argument in arguments))
-        self.board[Board._fields.index("plan")] = self._plans[kernel].ctypes.data
+        if (key := (kernel, reach)) not in self._plans:
+            self._plans[key] = self._plan(needs(), reach)
+        self.board[Board._fields.index("plan")] = self._plans[key].ctypes.data

@@ -2,10 +2,11 @@
 
 The lanes of a *site* hold the images of one lattice point under half-lattice shifts; see `tiling`.
 A *place* is `lanes * site + mask`: lane l of the place is lane l ^ mask of the site. A rank counts
-its sites tile by tile. Even and odd sites alternate, so `site >> 1` indexes a field that lives on
-one parity. A *point* is an index into a C-ordered [x, y, z, t] array.
+the sites of its block in C order, but an even site comes before the odd one beside it. `site >> 1`
+therefore counts *pairs*, and indexes a field of one parity. A *point* is an index into a C-ordered
+[x, y, z, t] array.
 
-Where there are enough shifts, site s and site s + sites / 2 side by side make a *paired* site of
+Where there are enough shifts, site s and site s + sites / 2 side by side make a *wide* site of
 twice the lanes. That is the layout of single precision.
 """
 
@@ -42,37 +43,29 @@ class Surroundings:
 
 
 class Layout:
-    def __init__(
-        self, size: Extents, lanes: int, ranks: int = 1, rank: int = 0, tiled: bool = True
-    ) -> None:
+    def __init__(self, size: Extents, lanes: int, ranks: int = 1, rank: int = 0) -> None:
         self.size, self.lanes, self.rank = size, lanes, rank
         self.tiling = tiling = Tiling(size, lanes)
-        self.has_pairs = len(tiling.shifts) > lanes
+        self.has_wide_sites = len(tiling.shifts) > lanes
         self.block = np.array(tiling.block_for(ranks))
-        self._tile = np.array(tiling.tile if tiled else self.block)
-        self.sites = prod(self.block.tolist()) << self.has_pairs
-        self.tiles = self.sites // prod(self._tile.tolist())
+        self.sites = prod(self.block.tolist()) << self.has_wide_sites
 
-    def locate(self, coordinates: Indices, paired: bool = False) -> tuple[Indices, Indices]:
+    def locate(self, coordinates: Indices, wide: bool = False) -> tuple[Indices, Indices]:
         """[..., direction] to the rank and the place whose first lane is there."""
         inside, shift = self.tiling.into_box(coordinates)
         block, within = np.divmod(inside, self.block)
-        tile, offset = np.divmod(within, self._tile)
-        site = number_in(self.block // self._tile, tile) * self._tile.prod()
-        site += (number_in(self._tile, offset) & ~1) + inside.sum(axis=-1) % 2
-        if self.has_pairs and not paired:
+        site = (number_in(self.block, within) & ~1) + inside.sum(axis=-1) % 2
+        if self.has_wide_sites and not wide:
             site, shift = site + shift // self.lanes * (self.sites // 2), shift % self.lanes
         owner = number_in(self.tiling.box // self.block, block)
-        return owner, site * (self.lanes << paired) + shift
+        return owner, site * (self.lanes << wide) + shift
 
     def first_lanes(self, sites: Indices, owners: Indices | int) -> Indices:
-        """The coordinates, [site, direction], of the first lane of sites or of paired sites."""
+        """The coordinates, [site, direction], of the first lane of sites or of wide sites."""
         half, sites = np.divmod(sites, self.block.prod())
-        tile, position = np.divmod(sites, self._tile.prod())
         corner = coordinates_in(self.tiling.box // self.block, np.array(owners)) * self.block
-        corner = corner + coordinates_in(self.block // self._tile, tile) * self._tile
-        is_swapped = (corner + coordinates_in(self._tile, position)).sum(axis=-1) % 2 != sites % 2
-        inside = corner + coordinates_in(self._tile, position ^ is_swapped)
+        inside = corner + coordinates_in(self.block, sites & ~1)
+        inside[:, 3] += (inside.sum(axis=1) + sites) % 2
         return (inside + self.tiling.shifts[half * self.lanes]) % self.size
 
     def own_coordinates(self) -> Indices:
@@ -80,22 +73,27 @@ class Layout:
         first = self.first_lanes(np.arange(self.sites), self.rank)
         return (first[:, None] + self.tiling.shifts[: self.lanes]) % self.size
 
-    def tile_numbers(self) -> Indices:
-        """Where this rank's tiles come among those of the whole lattice."""
-        first_sites = np.arange(self.tiles) * (self.sites // self.tiles)
-        inside, shift = self.tiling.into_box(self.first_lanes(first_sites, self.rank))
-        counts = self.tiling.box // self._tile
-        return shift // self.lanes * counts.prod() + number_in(counts, inside // self._tile)
+    def tiles(self) -> tuple[Indices, Indices]:
+        """The numbers of this rank's tiles among all, and the pairs in each of them."""
+        inside, shift = self.tiling.into_box(
+            self.first_lanes(np.arange(0, self.sites, 2), self.rank)
+        )
+        counts = np.array(self.tiling.box) // self.tiling.tile
+        numbers = shift // self.lanes * counts.prod() + number_in(
+            counts, inside // self.tiling.tile
+        )
+        own = np.unique(numbers)
+        return own, np.argsort(numbers, kind="stable").reshape(len(own), -1)
 
-    def surroundings(self, depth: int, paired: bool = False) -> Surroundings:
+    def surroundings(self, depth: int, wide: bool = False) -> Surroundings:
         """All that `depth` steps can reach."""
-        count, lanes = self.sites >> paired, self.lanes << paired
+        count, lanes = self.sites >> wide, self.lanes << wide
         # A key is rank * count + site.
         known = newest = self.rank * count + np.arange(count)
         rows = []
         for _ in range(depth):
             start = self.first_lanes(newest % count, newest // count)
-            found = (self.locate(start + step, paired) for step in STEPS)
+            found = (self.locate(start + step, wide) for step in STEPS)
             places = np.stack([owner * count * lanes + place for owner, place in found], axis=1)
             keys = places // lanes
             newest = np.setdiff1d(keys, known)

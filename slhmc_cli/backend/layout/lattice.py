@@ -54,12 +54,22 @@ class Lattice:
         self._share_routes: dict[int | None, Route] = {}
 
     def _facts(self, threads: int) -> Facts[Any]:
-        layout, all_tiles = self.layout, self.layout.tiles * self.ranks.size
-        ledger = aligned_zeros(ledger_vectors(threads), LANES)
-        tables: list[Any] = [0, 0, self.halos.board] if self.halos else [0, 0, 0]
-        for paired in range(0 if self.halos else 1 + layout.has_pairs):
-            tables[paired] = layout.surroundings(1, bool(paired)).neighbours
-        return Facts(self.sites, layout.tiles, all_tiles, layout.tile_numbers(), ledger, *tables)
+        layout, (numbers, pairs) = self.layout, self.layout.tiles()
+        tables: list[Any] = [0, 0]
+        for wide in range(0 if self.halos else 1 + layout.has_wide_sites):
+            tables[wide] = layout.surroundings(1, bool(wide)).neighbours
+        return Facts(
+            sites=self.sites,
+            tiles=len(numbers),
+            all_tiles=len(numbers) * self.ranks.size,
+            tile_numbers=numbers,
+            tile_pairs=pairs.astype(np.int32),
+            terms=aligned_zeros(self.sites // 2, LANES),
+            ledger=aligned_zeros(ledger_vectors(threads), LANES),
+            neighbours=tables[0],
+            wide_neighbours=tables[1],
+            board=self.halos.board if self.halos else 0,
+        )
 
     def new_links(self, stack: int = 1) -> Field:
         """A field of one matrix a link, or several such fields end to end."""

@@ -53,10 +53,10 @@ def _deposit(bins: Memory, number: Value) -> None:
 class Ledger:
     """One sum, while tracing. The threads must meet between the last `enter` and `result`."""
 
-    def __init__(self, member: Member, address: Value, all_tiles: Value, paired: int) -> None:
+    def __init__(self, member: Member, address: Value, all_tiles: Value, wide: int) -> None:
         self._member, self._memory = member, Memory.at_address(address, VECTOR)
         self._entries, self._is_binned = self._memory + _ENTRIES, all_tiles > _MOST_LINES
-        self._length = choose(self._is_binned, _BIN_VECTORS, all_tiles >> paired)
+        self._length = choose(self._is_binned, _BIN_VECTORS, all_tiles >> wide)
         self._bins = self._entries + member.thread * _BIN_VECTORS
         with when(self._is_binned):
             for k in loop(0, _BIN_VECTORS):

@@ -16,8 +16,8 @@ from ...errors import InputError
 Indices = NDArray[np.int64]
 Extents = tuple[int, ...]
 
-# A smaller tile would slow sums down. Small lattices get them anyway, up to this many.
-_SMALLEST_TILE, _FEW_TILES = 32, 12
+# A tile of fewer pairs of sites would slow sums down. Small lattices get a few of those anyway.
+_SMALLEST_TILE, _FEW_TILES = 16, 12
 # With more, a sum of the tiles' sums would no longer be exact; see `ledger`.
 _MOST_TILES = 2**19
 
@@ -45,19 +45,21 @@ def _prime_factors(number: int) -> list[int]:
 
 def _tile_of(box: Extents) -> Extents:
     """Cut by the factors that numbers of ranks most often have: 4, each odd prime, then 2s."""
-    factors = _prime_factors(prod(box) // 2)  # A tile keeps as many even sites as odd ones.
+    # The box is even along t. A tile stays so, and therefore holds whole pairs of sites.
+    pairs = [*box[:3], box[3] // 2]
+    factors, count = _prime_factors(prod(pairs)), 1
     first = [2] * min(2, factors.count(2)) + sorted(set(factors) - {2})
     for prime in first:
         factors.remove(prime)
-    tile = list(box)
-    for prime in first + factors:
-        sites = prod(tile) // prime
-        tiles = prod(box) // sites
-        if tiles <= _FEW_TILES or (sites >= _SMALLEST_TILE and tiles <= _MOST_TILES):
-            tile[max((mu for mu in range(4) if tile[mu] % prime == 0), key=tile.__getitem__)] //= (
-                prime
-            )
-    return tuple(tile)
+    for turn, prime in enumerate(first + factors):
+        smallest = _SMALLEST_TILE
+        if count * prime <= _FEW_TILES:
+            smallest = 1 if turn < len(first) else _SMALLEST_TILE // 4
+        if prod(pairs) >= smallest * prime and count * prime <= _MOST_TILES:
+            axes = (mu for mu in range(4) if pairs[mu] % prime == 0)
+            pairs[max(axes, key=lambda mu: pairs[mu] << (mu == 3))] //= prime
+            count *= prime
+    return (*pairs[:3], 2 * pairs[3])
 
 
 class Tiling:

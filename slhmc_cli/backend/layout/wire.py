@@ -36,7 +36,6 @@ class Board(NamedTuple, Generic[T]):
     # The running kernel's tables: its two of neighbours, its channels, and its sweeps' rims.
     plan: T
     arena: T
-    terms: T
     requests: T
     statuses: T
     traffic: T
@@ -56,6 +55,14 @@ class Channel(NamedTuple, Generic[T]):
     # Tables of a count, and then of each message's rank, offset and length in doubles.
     incoming: T
     outgoing: T
+
+
+class Ghosts(NamedTuple):
+    """The first three entries of a `Channel`, while tracing."""
+
+    elements: Memory
+    positions: Memory
+    each_slot: Value
 
 
 def _read(kind: Any, memory: Memory) -> Any:
@@ -85,21 +92,20 @@ class Wire:
     def planned(self, entry: int) -> Value:
         return _table(self.board.plan)[entry]
 
-    def ghost(self, channel: Value, slot: Any, ghost: Value, field: Memory, size: int) -> Memory:
+    def ghosts(self, channel: Value, kind: Any) -> Ghosts:
         layout = _read(Channel, _table(channel))
-        position = Memory.at_address(layout.positions, I32)[slot * layout.ghosts + ghost]
-        return (
-            Memory.at_address(self.board.arena + layout.received_at, field.kind) + position * size
-        )
+        elements = Memory.at_address(self.board.arena + layout.received_at, kind)
+        return Ghosts(elements, Memory.at_address(layout.positions, I32), layout.ghosts)
 
     def send(self, channel: Value, field: Memory, size: int) -> None:
         """All threads pack the channel's elements, which then start on their way."""
         self._out_of_line("_send", channel, Memory(field.pointer, VECTOR), Value(I64(size)))
 
-    def nudge(self) -> None:
-        """MPI moves long messages only while it is being called."""
+    def has_finished(self) -> Value:
+        """Asking also helps: MPI moves long messages only while it is being called."""
         with when(self._is_first & (observe(self._open) > 0)):
             self._out_of_line("_nudge")
+        return observe(self._open).equals(0)
 
     def wait(self) -> None:
         """Until every message has arrived or left."""

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 from slhmc_cli.backend.compiler.randoms import logarithm, on_circle, philox
 from slhmc_cli.backend.kernels.launch import kernel
+from slhmc_cli.backend.kernels.noise import draw_normal
 from slhmc_cli.backend.kernels.views import LinkIntegers, LinkReals, Table
 from slhmc_cli.backend.layout.grid import Grid
 from slhmc_cli.backend.layout.lattice import Lattice
@@ -48,3 +50,28 @@ def test_the_logarithm_and_the_circle():
     shape(lattice, logs, cosines, sines, x)
     assert logs == pytest.approx(np.log(x), rel=1e-14, abs=0)
     assert cosines + 1j * sines == pytest.approx(np.exp(2j * np.pi * (x - 0.5)), abs=2e-15)
+
+
+def test_noise_is_normal_and_independent_between_points_components_and_draws():
+    lattice, generator = Lattice((12, 12, 12, 12), 2), np.random.default_rng(0)
+    first, second = (
+        lattice.from_lanes(draw_normal(lattice, lattice.new_algebra(), generator, 2.0)) / 2
+        for _ in range(2)
+    )
+    assert stats.kstest(first.ravel(), "norm").pvalue > 1e-3
+    columns = np.hstack(
+        [x.reshape(lattice.volume, -1) for x in (first, second, np.roll(first, 1, 0))]
+    )
+    for numbers in (columns, (columns**2 - 1) / 2**0.5):
+        correlations = np.corrcoef(numbers.T) - np.eye(36)
+        assert np.abs(correlations).max() < 4.5 / lattice.volume**0.5
+    assert first.var() == pytest.approx(1, abs=4 * (2 / first.size) ** 0.5)
+
+
+def test_noise_on_one_parity_belongs_to_its_points():
+    lattice = Lattice((4, 6, 2, 4), 2)
+    whole = np.zeros((lattice.sites, 4, lattice.layout.lanes))
+    draw_normal(lattice, whole, np.random.default_rng(0))
+    for parity in (0, 1):
+        half = draw_normal(lattice, lattice.new_vectors(), np.random.default_rng(0), parity=parity)
+        assert (half == whole[parity::2]).all()

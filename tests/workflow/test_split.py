@@ -1,0 +1,144 @@
+"""Runs on split lattices give the files of unsplit ones, whatever happens to their ranks."""
+
+import random
+import re
+import shutil
+import zipfile
+from pathlib import Path
+
+import pytest
+from setups import (
+    PAPER_LOOPS,
+    ROOT,
+    numbers_in,
+    on_ranks,
+    slhmc,
+    split,
+    splits,
+    with_own_layer,
+    write_quenched,
+    write_run,
+)
+
+pytestmark = splits
+
+
+def files_of(directory):
+    """The histories, the weights, the saved fields, and the arrays of the latest checkpoints."""
+    found = numbers_in(directory)
+    for path in [*Path(directory).rglob("configs/*"), *Path(directory).glob("bias.toml")]:
+        found[path.relative_to(directory)] = path.read_bytes()
+    for path in Path(directory).rglob("checkpoint.npz"):
+        with zipfile.ZipFile(path) as archive:
+            found[path.relative_to(directory)] = list(map(archive.read, archive.namelist()[1:]))
+    return found
+
+
+def complaints(result):
+    assert "Traceback" not in result.stderr, result.stderr
+    return re.findall("(?:Error|Interrupted): .*", result.stderr)
+
+
+@pytest.mark.parametrize(("colors", "size"), [(2, [4, 6, 4, 8]), (3, [6, 4, 4, 4])])
+def test_the_same_run_on_one_two_and_four_ranks_and_through_kills(colors, size):
+    shutil.copy(ROOT / "docs/attention.py", "own.py")
+    path = write_run(
+        Path("a.toml"),
+        lattice={"size": size, "colors": colors},
+        gauge={"beta": 2.3 if colors == 2 else 5.4},
+        fermion={"mass": 3.0},
+        md={"integrator": "omelyan", "steps": 1, "length": 0.1},
+        effective={
+            "mass": 3.1,
+            "layers": [{"loops": PAPER_LOOPS}, {"type": "own.py", "weights": [0, 0]}],
+        },
+        thermalize={"trajectories": 3},
+        train={"steps": 3, "fit_every": 3, "validation": 1},
+        produce={"trajectories": 4, "streams": 1, "discard": 0, "save_every": 2},
+    )
+    for count in (1, 2, 4):
+        assert split("produce", path, "-o", f"{count}/a", over=count).stdout == f"{count}/a\n"
+        assert files_of(f"{count}/a") == files_of("1/a")
+    rng, statuses = random.Random(colors), []
+    for count in (4, 1, 2, 4):
+        fate = rng.randrange(count), rng.randrange(15, 45)
+        result = on_ranks(count, "killed", *fate, "produce", path, "-o", "k/a", "--split", count)
+        statuses.append(result.returncode)
+        assert not complaints(result)
+    assert all(statuses[:3]), "the kills came too late to test anything"
+    slhmc("produce", path, "-o", "k/a")
+    assert files_of("k/a") == files_of("1/a")
+
+
+def test_a_bias_and_its_algorithms_on_two_lattices_at_a_time():
+    settings = "bias.steps=100", "produce.algorithms=['tempered', 'biased', 'heatbath']"
+    produce = {"trajectories": 4, "streams": 1, "discard": 0}
+    path = write_quenched(*settings, produce=produce, thermalize={"trajectories": 5})
+    slhmc("produce", path, "--jobs", 1, "-o", "whole")
+    split("produce", path, "-o", "split", "--set", "produce.trajectories=2", over=2, ranks=4)
+    assert "plaquette" in split("run", path, "-o", "split", over=2).stdout
+    assert files_of("split") == files_of("whole")
+
+
+@pytest.mark.parametrize(
+    ("trouble", "victim", "status", "message"),
+    [
+        ("signal", 3, 130, "SIGTERM"),
+        ("disk", 1, 1, "No space left"),
+        ("memory", 3, 1, "out of memory"),
+    ],
+)
+def test_trouble_on_one_rank_ends_the_job_with_one_message(
+    finished, trouble, victim, status, message
+):
+    shutil.copytree(finished, "calm")
+    command = "produce", finished, "--algorithm", "hmc", "--set"
+    result = on_ranks(
+        4, "troubled", victim, trouble, *command, "produce.trajectories=1e9", "--split", 2
+    )
+    (complaint,) = complaints(result)
+    assert message in complaint and result.returncode == status
+    rows = max(text.count("\n") for text in numbers_in(finished / "hmc").values())
+    for directory in (finished, "calm"):
+        slhmc("produce", directory, *command[2:], f"produce.trajectories={2 * rows}", "--jobs", 1)
+    assert numbers_in(finished) == numbers_in("calm")
+
+
+def test_a_damaged_checkpoint_is_noticed_by_the_rank_that_reads_that_part(finished):
+    before, path = files_of(finished), finished / "hmc/stream-01/checkpoint.npz"
+    data = bytearray(path.read_bytes())
+    data[-1000] ^= 1
+    path.write_bytes(data)
+    assert split("produce", over=2).stderr.count("is damaged") == 1
+    assert files_of(finished) == before
+
+
+def test_what_cannot_be_split_is_refused_once_and_before_anything_is_written():
+    path = write_run(Path("a.toml"))
+    cases = {
+        "does not divide the 4x2x2x4 lattice; these do: 2, 4": {"over": 3},
+        "needs a multiple of 2 MPI ranks that work together, not 3": {"over": 2, "ranks": 3},
+        "start it as `mpiexec -n 2 slhmc train a.toml --split 2`": {"over": 2, "ranks": 1},
+    }
+    for message, options in cases.items():
+        (complaint,) = complaints(split("train", path, status=2, **options))
+        assert message in complaint
+    assert not Path("results").exists()
+
+
+def test_a_layer_that_averages_over_sites_in_numpy_is_refused():
+    path = with_own_layer("self.trace *= self.norm", "self.trace *= self.norm / self.trace.mean()")
+    (complaint,) = complaints(split("check", path, over=4, status=2))
+    assert "own.py gives other numbers with --split" in complaint
+
+
+def test_no_rank_allocates_much_more_than_its_part():
+    settings = "lattice.size=[16, 16, 16, 16]", "md.steps=1", "md.length=0.01", "fermion.mass=9"
+    tables = {
+        "thermalize": {"trajectories": 1},
+        "produce": {"trajectories": 1, "streams": 1, "discard": 0, "save_every": 1},
+    }
+    path = write_run(Path("a.toml"), *settings, without=["effective", "train"], **tables)
+    results = [on_ranks(n, "peak_memory", "produce", path, "--split", n) for n in (1, 4)]
+    whole, part = (float(result.stdout.split()[-1]) for result in results)
+    assert part < 0.36 * whole
