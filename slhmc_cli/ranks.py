@@ -27,8 +27,6 @@ class NativeMpi(NamedTuple):
     sum: int
     request_bytes: int
     status_bytes: int
-    # How often a rank looks for a message before it starts to sleep between looks.
-    spins: int
 
 
 class Ranks:

@@ -1,14 +1,13 @@
 """Programs that the tests start under MPI: `python on_ranks.py NAME ARGUMENTS...`.
 
-Most do their work both alone and split over all ranks, and assert that the two agree.
+Each does its work both alone and split over all ranks, and asserts that the two agree.
 """
 
 import gzip
 import os
-import signal
 import sys
+import time
 import traceback
-import tracemalloc
 from functools import partial
 from pathlib import Path
 
@@ -27,21 +26,17 @@ from slhmc_cli.backend.kernels.noise import draw_normal
 from slhmc_cli.backend.kernels.views import Links, Vectors
 from slhmc_cli.backend.layout.grid import Grid, Place
 from slhmc_cli.backend.layout.lattice import Lattice
-from slhmc_cli.cli.main import main
 from slhmc_cli.errors import InputError
-from slhmc_cli.execution import communicator
 from slhmc_cli.execution.communicator import MpiRanks
 from slhmc_cli.execution.context import Context
 from slhmc_cli.ranks import ALONE
 from slhmc_cli.sampling.starts import smooth_links
 from slhmc_cli.spec.runfile import parse_run
 from slhmc_cli.spec.schema import UpdateSpec
-from slhmc_cli.storage import parallel
 from slhmc_cli.storage.gaugefiles import field
 from slhmc_cli.storage.gaugefiles.formats import read_slab, write_slab
-from slhmc_cli.workflow import chain
 
-WORLD = MpiRanks(MPI, MPI.COMM_WORLD.Dup(), is_crowded=True)
+WORLD = MpiRanks(MPI, MPI.COMM_WORLD.Dup())
 LAYERS = [
     {"loops": [*PAPER_LOOPS, "rectangle"], "weights": [0.02, 0.01, -0.01, 0.003]},
     {"loops": ["long", "bent"], "weights": [0.01, 0.02], "sharing": "link"},
@@ -175,9 +170,9 @@ def gauge_files():
     samples += [(pack(data), {}) for data in SOUND.values() for pack in (bytes, gzip.compress)]
     for data, hints in samples:
         WORLD.from_root(partial(Path("field").write_bytes, data))
-        split = _outcome("field", hints, WORLD)
+        split = WORLD.gather(_outcome("field", hints, WORLD))
         if WORLD.is_root:
-            assert split == _outcome("field", hints, ALONE), data[:99]
+            assert split == [_outcome("field", hints, ALONE)] * WORLD.size, data[:99]
     for suffix in (".ildg", ".nersc", ".npy", ".txt"):
         for ranks in (WORLD, *[ALONE] * WORLD.is_root):
             slab, _ = read_slab("field", None, None, pytest.fail, ranks)
@@ -186,70 +181,10 @@ def gauge_files():
             assert Path(f"1{suffix}").read_bytes() == Path(f"{WORLD.size}{suffix}").read_bytes()
 
 
-def killed(victim, countdown, *arguments):
-    """The command, with a checkpoint at every trajectory, until a rank dies at some call."""
-    chain._CHECKPOINT_SECONDS = chain._WORK_PER_SAVING = 0
-    calls = iter(range(int(countdown)))
-
-    def mortal(function):
-        def call(*arguments):
-            if WORLD.rank == int(victim) and next(calls, None) is None:
-                os.kill(os.getpid(), signal.SIGKILL)
-            return function(*arguments)
-
-        return call
-
-    for owner, name in [
-        (os, "fsync"),
-        (os, "replace"),
-        (Context, "poll"),
-        (parallel, "open_afresh"),
-    ]:
-        setattr(owner, name, mortal(getattr(owner, name)))
-    command(*arguments)
-
-
-def troubled(victim, trouble, *arguments):
-    """The command, with one rank in trouble from its twentieth look at the signals on."""
-    looks, poll = iter(range(20)), Context.poll
-
-    def refuse(file):
-        raise OSError(28, "No space left on device")
-
-    def poll_with_trouble(context):
-        if WORLD.rank == int(victim) and next(looks, None) is None:
-            if trouble == "memory":
-                raise MemoryError
-            if trouble == "signal":
-                os.kill(os.getpid(), signal.SIGTERM)
-            parallel.flush_to_disk = refuse if trouble == "disk" else parallel.flush_to_disk
-        poll(context)
-
-    Context.poll, chain._CHECKPOINT_SECONDS = poll_with_trouble, 0.1
-    communicator._FAILURE_SECONDS = 2.0
-    command(*arguments)
-
-
-def peak_memory(*arguments):
-    """Prints the most that any rank allocates during the command, after a first run of it."""
-    for output in ("first", "second"):
-        tracemalloc.start()
-        with pytest.raises(SystemExit, match="0"):
-            command(*arguments, "--output", f"{output}-{WORLD.size}")
-        peak = WORLD.largest(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    if WORLD.is_root:
-        print(peak)
-
-
-def command(*arguments):
-    sys.argv[1:] = arguments
-    main()
-
-
 if __name__ == "__main__":
     try:
         globals()[sys.argv[1]](*sys.argv[2:])
     except (Exception, pytest.fail.Exception):
-        traceback.print_exc()
+        os.write(2, traceback.format_exc().encode())
+        time.sleep(0.2)  # The launcher passes nothing on after an abort.
         MPI.COMM_WORLD.Abort(1)

@@ -83,12 +83,19 @@ def split(*arguments, over, ranks=None, run=slhmc, **options):
     return run(*arguments, "--split", over, launcher=launcher, **options)
 
 
-def on_ranks(count, *arguments, **options):
-    """One of the programs in `on_ranks.py`."""
-    command = [MPIEXEC, "-n", str(count), sys.executable, ROOT / "tests/on_ranks.py"]
-    return subprocess.run(
-        [*command, *map(str, arguments)], capture_output=True, text=True, timeout=600, **options
-    )
+def _launch(script, count, *arguments):
+    command = [MPIEXEC, "-n", count, sys.executable, ROOT / "tests" / script, *arguments]
+    return subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=600)
+
+
+def on_ranks(count, *arguments):
+    """One of the programs in `on_ranks.py`, which must succeed."""
+    result = _launch("on_ranks.py", count, *arguments)
+    assert result.returncode == 0, result.stderr
+
+
+def rigged(count, *arguments):
+    return _launch("rigged.py", count, *arguments)
 
 
 def numbers_in(directory):

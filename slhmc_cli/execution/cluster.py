@@ -91,9 +91,8 @@ class Cluster:
         mpi, context, split, rank = self._mpi, self._context, self._split, world.Get_rank()
         node = world.Split_type(mpi.COMM_TYPE_SHARED).allgather((rank, limits.allowed_cores()))
         self._neighbours = {other: cores for other, cores in node if other != rank}
-        share = limits.share_of_cores(list(self._neighbours.values()))
         self._world, own, leaders = (
-            MpiRanks(mpi, communicator, is_crowded=share < 1)
+            MpiRanks(mpi, communicator)
             for communicator in (world.Dup(), world.Split(rank // split), world.Split(rank % split))
         )
         self._leaders, self._alarm = leaders, Alarm(world.Dup(), range(0, world.Get_size(), split))
@@ -101,7 +100,8 @@ class Cluster:
         own.while_idle = leaders.while_idle = lambda: self._alarm.sound(context.own_reason())
         if split > 1:
             # Waiting for messages must not be taken for a lack of cores.
-            context.ranks, context.cores, context.shares_cores = own, max(1, int(share)), False
+            context.ranks, context.shares_cores = own, False
+            context.cores = limits.usable_cores(list(self._neighbours.values()))
             context.memory = min(own.gather(limits.usable_memory() // len(node)))
             context.catch_signals()
 

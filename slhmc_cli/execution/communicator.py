@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import os
 import pickle
 import time
 from collections.abc import Callable
@@ -13,9 +14,8 @@ from ..ranks import BYTES, GLOBAL_SUMS, MESSAGES, NANOSECONDS, NativeMpi, Ranks
 
 T = TypeVar("T")
 
-# Looks for a message before a rank sleeps: for under a millisecond if it has a core to itself.
-_SPINS, _SPINS_IF_CROWDED = 5000, 10
-_PYTHON_SLOWNESS, _LONGEST_SLEEP = 10, 0.02
+# A waiting rank gives way to others for this long, and then sleeps for ever longer times.
+_EAGER_SECONDS, _LONGEST_SLEEP = 5e-4, 0.02
 # Ranks that fail for one reason do so within this time of each other.
 _FAILURE_SECONDS = 5.0
 # Before version 4, MPI counts in 32 bits. Kernels use the tag 0.
@@ -23,10 +23,9 @@ _LONGEST_MESSAGE, _TAG = 2**30, 1
 
 
 class MpiRanks(Ranks):
-    def __init__(self, mpi: Any, communicator: Any, is_crowded: bool) -> None:
-        """`is_crowded` says that the node has more ranks than cores."""
+    def __init__(self, mpi: Any, communicator: Any) -> None:
         super().__init__()
-        self._mpi, self._communicator, self._is_crowded = mpi, communicator, is_crowded
+        self._mpi, self._communicator = mpi, communicator
         self.rank, self.size = communicator.Get_rank(), communicator.Get_size()
         communicator.Set_errhandler(mpi.ERRORS_ARE_FATAL)  # Kernels look at no error code.
         self._failures, self._is_scattered = communicator.Dup(), False
@@ -38,14 +37,16 @@ class MpiRanks(Ranks):
         words: list[Any] = [ctypes.cast(function, ctypes.c_void_p).value for function in functions]
         words += [ctypes.c_int64(item.handle).value for item in (communicator, mpi.DOUBLE, mpi.SUM)]
         words += [mpi._sizeof(mpi.Request), mpi._sizeof(mpi.Status)]
-        self.native = NativeMpi(*words, *[_SPINS_IF_CROWDED if is_crowded else _SPINS])
+        self.native = NativeMpi(*words)
 
     def _wait(self, *requests: Any, seconds: float = math.inf) -> bool:
-        started, looks = time.monotonic(), 0
+        started = time.monotonic()
         while not self._mpi.Request.Testall(requests):
-            if (looks := looks + _PYTHON_SLOWNESS) > self.native.spins:
-                if (waited := time.monotonic() - started) > seconds:
-                    return False
+            if (waited := time.monotonic() - started) > seconds:
+                return False
+            if waited < _EAGER_SECONDS:
+                os.sched_yield()
+            else:
                 self.while_idle()
                 time.sleep(min(waited / 20, _LONGEST_SLEEP))
         return True
@@ -90,7 +91,7 @@ class MpiRanks(Ranks):
 
     def first_two(self) -> Ranks | None:
         pair = self._communicator.Split(0 if self.rank < 2 else self._mpi.UNDEFINED)
-        return MpiRanks(self._mpi, pair, self._is_crowded) if self.rank < 2 else None
+        return MpiRanks(self._mpi, pair) if self.rank < 2 else None
 
     def all_have_failed(self) -> bool:
         # The later ranks wait longer, so that of several that are stranded one speaks.

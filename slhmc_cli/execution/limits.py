@@ -21,17 +21,13 @@ def allowed_cores() -> set[int]:
     return affinity(0) if affinity else set(range(os.cpu_count() or 1))
 
 
-def share_of_cores(neighbours: Sequence[set[int]]) -> float:
+def usable_cores(neighbours: Sequence[set[int]] = ()) -> int:
     """`neighbours` are the allowed cores of each other process of this job on this node."""
     share = sum(1 / (1 + sum(core in other for other in neighbours)) for core in allowed_cores())
     of_the_node = [*numbers_in_environment(_OF_A_NODE), *core_quotas()]
     limits = [share, *numbers_in_environment(_OF_A_TASK)]
     limits += [limit / (1 + len(neighbours)) for limit in of_the_node]
-    return min(limits) + 1e-9
-
-
-def usable_cores(neighbours: Sequence[set[int]] = ()) -> int:
-    return max(1, int(share_of_cores(neighbours)))
+    return max(1, int(min(limits) + 1e-9))
 
 
 def usable_memory() -> int:

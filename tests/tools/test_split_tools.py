@@ -9,9 +9,8 @@ pytestmark = splits
 
 
 def test_check_gives_the_same_errors(finished):
-    settings = "--set", "md.length=0.2"
-    found = split("check", "small.toml", *settings, over=2, run=slhmc_json)
-    assert found["passed"] and found == slhmc_json("check", "small.toml", *settings)
+    found = split("check", "small.toml", over=2, run=slhmc_json)
+    assert found["passed"] and found == slhmc_json("check", "small.toml")
 
 
 def test_measure_convert_smear_and_a_start_file(finished):
@@ -24,7 +23,7 @@ def test_measure_convert_smear_and_a_start_file(finished):
         result = split(*measure, "--format", "json", over=count, status=2)
         assert result.stderr.count("cannot read bad") == 1
         split("convert", field, f"{count}.nersc", over=count)
-        split("smear", field, f"{count}.npy", over=count)
+        split("smear", field, f"{count}.npy", "--run", finished, over=count)
         start = "--set", f"thermalize.start='{field}'", "--set", "thermalize.trajectories=2"
         split("thermalize", "small.toml", *start, "-o", count, over=count)
         names = ".nersc", ".npy", "/thermalize/measurements.csv"

@@ -40,7 +40,8 @@ class _Announcer(Listener):  # type: ignore[misc]
 class _ForgivingCache(FunctionCache):  # type: ignore[misc]
     def load_overload(self, *arguments: Any) -> Any:
         try:
-            return super().load_overload(*arguments)
+            # Numba's own method first imports all that it can compile, which takes half a second.
+            return self._load_overload(*arguments)
         except Exception:  # Unpickling a damaged file can raise anything.
             with suppress(OSError):
                 self.flush()

@@ -32,12 +32,11 @@ def link_classes(size: tuple[int, ...], coordinates: Indices, rectangles: bool) 
     """
     if not rectangles:
         return np.array([2 * mu + coordinates.sum(axis=0) % 2 for mu in range(4)])
-    across = [_distinct_within_two(extent)[x] for extent, x in zip(size, coordinates, strict=True)]
-    classes, count = [], 0
+    labels, classes, count = [_distinct_within_two(extent) for extent in size], [], 0
     for mu in range(4):
-        others = across[:mu] + across[mu + 1 :]
-        modulus = max(labels.max() for labels in others) + 1
-        along = _distinct_neighbours(size[mu])[coordinates[mu]]
-        classes.append(count + along * modulus + sum(others) % modulus)
+        others, along = [nu for nu in range(4) if nu != mu], _distinct_neighbours(size[mu])
+        modulus = max(labels[nu].max() for nu in others) + 1
+        across = sum(labels[nu][coordinates[nu]] for nu in others) % modulus
+        classes.append(count + along[coordinates[mu]] * modulus + across)
         count += (along.max() + 1) * modulus
     return np.array(classes)

@@ -54,7 +54,7 @@ def publish(word: Memory, value: Value | int) -> None:
     builder().store_atomic(raw, word.pointer, "release", 8)
 
 
-def wait_while(condition: Callable[[], Value], spins: Value | int = _SPINS_BEFORE_SLEEPING) -> None:
+def wait_while(condition: Callable[[], Value], spins: int = _SPINS_BEFORE_SLEEPING) -> None:
     count = Variable(0)
     with repeat_while(condition):
         count.add(1)

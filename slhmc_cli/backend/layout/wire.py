@@ -28,6 +28,8 @@ T = TypeVar("T")
 
 VECTOR_BYTES = 8 * LANES
 _MONOTONIC_CLOCK = 1
+# About a millisecond.
+_LOOKS_BEFORE_SLEEPING = 1500
 
 
 class Board(NamedTuple, Generic[T]):
@@ -173,8 +175,13 @@ class Wire:
             self._is_busy()
 
     def _wait(self) -> None:
+        def is_busy_after_giving_way() -> Value:
+            with when(is_busy := self._is_busy()):
+                call("sched_yield", I32)  # The rank that is waited for may need this core.
+            return is_busy
+
         with when(self._is_first), self._timed():
-            wait_while(self._is_busy, self._mpi.spins)
+            wait_while(is_busy_after_giving_way, _LOOKS_BEFORE_SLEEPING)
         wait_while(lambda: observe(self._open) > 0)
 
     def _add(self, sent: Value, received: Value, doubles: Value) -> None:

@@ -40,3 +40,10 @@ def test_no_lane_is_wasted_once_every_extent_is_six():
     classes = link_classes(size, np.indices(size), True)
     for shift in half_shifts(size):
         assert (np.roll(classes, shift, range(1, 5)) == classes).all()
+
+
+def test_a_class_depends_on_the_point_alone_and_not_on_which_others_are_asked_for():
+    size = (4, 10, 6, 8)
+    coordinates = np.indices(size)
+    part = link_classes(size, coordinates[:, :1, 4:6, :2, :2], True)
+    assert (part == link_classes(size, coordinates, True)[:, :1, 4:6, :2, :2]).all()

@@ -56,7 +56,7 @@ def test_the_cuts_go_where_they_send_least(lanes):
     assert min(grid((48, 48, 48, 96), 4096)) > 1
     assert {96, 384, 4096} <= set(Tiling((48, 48, 48, 96), lanes).splits)
     with pytest.raises(
-        InputError, match="--split 5 does not divide the 4x6x4x4 .* 2, 3, 4, 6, 12$"
+        InputError, match=r"--split 5 does not divide the 4x6x4x4 .* 2, 3, 4, 6, 12$"
     ):
         grid((4, 6, 4, 4), 5)
 
