@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,7 @@ MPIEXEC = os.getenv("SLHMC_MPIEXEC") or shutil.which(
     "mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}"
 )
 needs_mpi = pytest.mark.skipif(not MPIEXEC and not os.getenv("CI"), reason="no mpiexec")
+slow = partial(pytest.param, marks=pytest.mark.long)
 splits = [needs_mpi, pytest.mark.split]
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "slhmc_cli"]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -9,7 +10,7 @@ from pathlib import Path
 import formulas as f
 import numpy as np
 import pytest
-from setups import ROOT, slhmc, slhmc_json, write_run
+from setups import ROOT, slhmc, slhmc_json, slow, write_run
 
 from slhmc_cli.api import read_gauge, write_gauge
 from slhmc_cli.spec import schema
@@ -82,7 +83,7 @@ def test_the_api_example():
     assert read_gauge("smeared.nersc") == pytest.approx(f.nested(links, [0.72, 0.6, 0.44], "hex"))
 
 
-@pytest.mark.parametrize("every", [1, 10])
+@pytest.mark.parametrize("every", [slow(1), 10])
 def test_the_pyerrors_example(every):
     found = slhmc_json(
         "run",
@@ -100,12 +101,14 @@ def test_the_pyerrors_example(every):
     assert int(digits) * unit == pytest.approx(ours["error"], rel=0.1)
 
 
-def test_the_tutorial_as_a_student_follows_it():
+@pytest.mark.parametrize("trajectories", [1500, slow(15000)])
+def test_the_tutorial_as_a_student_follows_it(trajectories):
     page, outputs = (ROOT / "docs/tutorial.md").read_text(), ""
+    assert "trajectories = 15000" in page
     for language, block in re.findall(r"```(toml|sh)\n(.*?)```", page, re.DOTALL):
         if language == "toml":
             with Path("first.toml").open("a") as file:
-                file.write(block)
+                file.write(block.replace("15000", str(trajectories)))
         for line in block.splitlines() if language == "sh" else ():
             result = slhmc(*line.removeprefix("slhmc ").split())
             outputs += result.stdout + result.stderr
@@ -119,7 +122,7 @@ def test_the_tutorial_as_a_student_follows_it():
         assert found["value"] == pytest.approx(
             float(value), abs=3.5 * np.hypot(error, found["error"])
         )
-        assert found["error"] == pytest.approx(error, rel=0.5)
+        assert found["error"] == pytest.approx(error * (15000 / trajectories) ** 0.5, rel=0.5)
 
 
 def test_every_link_in_the_docs_leads_somewhere():
@@ -133,3 +136,12 @@ def test_every_link_in_the_docs_leads_somewhere():
                     page,
                     anchor,
                 )
+
+
+def test_the_scaling_model_is_the_table_and_counts_what_bench_measures():
+    script = ROOT / "docs/scaling.py"
+    rows = subprocess.check_output([sys.executable, script], text=True)
+    assert rows and rows in (ROOT / "docs/splitting.md").read_text()
+    # The bytes that `solver_traffic` in on_ranks.py finds.
+    faces = runpy.run_path(script)["faces"]((8, 8, 8, 32), 2, site_bytes=32)
+    assert sum(count for _, count in faces) == 2 * (2 * 2 * 8**3 // 2) * 32

@@ -10,7 +10,7 @@ from ..actions.charge import NetworkCharge
 from ..actions.gauge import GaugeAction
 from ..actions.potential import Potential
 from ..actions.pseudofermion import Pseudofermion
-from ..backend.compiler.native import compile_observers, work_clock
+from ..backend.compiler.native import compile_observers
 from ..backend.layout.lattice import Lattice
 from ..execution.context import Context
 from ..network.layer import Network
@@ -89,9 +89,9 @@ class Theory:
         """Of all solves so far."""
         return self.fermions.solver.iterations if self.fermions else 0
 
-    def seconds_since(self, started: float) -> float:
-        """On the `work_clock` of the slowest rank, so that all draw the same conclusions."""
-        return self.lattice.ranks.largest(work_clock() - started)
+    def slowest(self, seconds: float) -> float:
+        """The longest of the ranks' times, so that all draw the same conclusions from it."""
+        return self.lattice.ranks.largest(seconds)
 
     def pseudofermions(self, hasenbusch: Sequence[float] = ()) -> list[Pseudofermion]:
         return [p for _, p in self.fermions.pseudofermions(hasenbusch)] if self.fermions else []

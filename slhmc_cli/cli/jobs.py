@@ -1,6 +1,7 @@
 """A command as one rank of an MPI job. However the job ends, one rank says so."""
 
 import sys
+import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,6 +21,7 @@ def _abort(cluster: "Cluster", error: BaseException) -> None:
         complain(explained(error))
     else:
         traceback.print_exception(error)
+    time.sleep(0.2)  # A launcher drops the output that it has not passed on by then.
     cluster.abort(getattr(error, "exit_status", 1))
 
 

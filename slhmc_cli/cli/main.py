@@ -1,5 +1,7 @@
 """The `slhmc` command. Modules of commands import NumPy and Numba only once a command runs."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Callable
@@ -78,6 +80,8 @@ def main() -> None:
     # A BLAS pool would oversubscribe the cores, and make sums depend on their number.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"
+    # A last search for cycles, among all that Numba has imported, would only delay the exit.
+    atexit.register(gc.freeze)
     # Figures need no backend, and that of a notebook may not be installed here.
     os.environ.pop("MPLBACKEND", None)
     for stream in (sys.stdout, sys.stderr):

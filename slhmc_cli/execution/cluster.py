@@ -4,6 +4,7 @@ Each lattice has a group of ranks, one unless it is split. The first of a group 
 command, and calls on its followers for the work on the lattice; see `Context.with_all_ranks`.
 """
 
+import os
 import platform
 import sys
 from collections.abc import Callable, Iterator
@@ -165,3 +166,4 @@ class Cluster:
     def abort(self, status: int) -> None:
         """End the other ranks too, wherever they are waiting."""
         self._mpi.COMM_WORLD.Abort(status)
+        os._exit(status)  # MPICH may return while its launcher is still at work.

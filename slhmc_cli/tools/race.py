@@ -35,7 +35,7 @@ class Runner:
     def advance(self, theory: Theory) -> bool:
         number, iterations, started = len(self.rows) + 1, theory.iterations, work_clock()
         step = self.update.advance(self.links, self.generator)
-        cost = theory.iterations - iterations, theory.seconds_since(started)
+        cost = theory.iterations - iterations, theory.slowest(work_clock() - started)
         values = [None] * len(self.columns) if number % self.every else self.measure(self.links)
         self.rows.append([number, step.accepted, step.delta_h, *cost, *values, *step.notes])
         return step.accepted

@@ -54,7 +54,7 @@ class StepTuner:
         gradient, started = self._theory.lattice.scratch("force"), work_clock()
         for _ in range(_YARDSTICK_FORCES):
             self._theory.gauge.gradient(self._fields[0], gradient)
-        return self._theory.seconds_since(started)
+        return self._theory.slowest(work_clock() - started)
 
     def _try(self, md: UpdateSpec) -> tuple[float, float]:
         """Acceptance, and time in yardsticks. A candidate that cannot win is dropped early."""
@@ -70,7 +70,7 @@ class StepTuner:
                 )
             except RunError:  # A step so coarse that a solve fails is just a bad candidate.
                 chances.append(0.0)
-            times.append(self._theory.seconds_since(started) / self._yardstick())
+            times.append(self._theory.slowest(work_clock() - started) / self._yardstick())
             hopeful = min(1.0, sum(chances) / len(chances) + 0.8 / len(chances) ** 0.5)
             if trial >= 4 and (hopeful / min(times) < self._best_rate or max(chances) < 1e-4):
                 break

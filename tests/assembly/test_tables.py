@@ -45,7 +45,10 @@ def test_every_row_names_its_code_and_every_update_has_locks_of_its_own():
 
 def test_four_new_parts_work_together_in_every_command():
     # `python -m` finds the package in the current folder first.
-    shutil.copytree(ROOT / "slhmc_cli", "slhmc_cli", ignore=shutil.ignore_patterns("__pycache__"))
+    # Its compiled kernels come along, but none that another test is just saving.
+    shutil.copytree(
+        ROOT / "slhmc_cli", "slhmc_cli", ignore=shutil.ignore_patterns("*.tmp.*", "*.pyc*")
+    )
     shutil.copy(NEW_PARTS, "slhmc_cli")
     with Path("slhmc_cli/spec/parts.py").open("a") as file:
         file.write(ROWS)

@@ -73,6 +73,7 @@ def test_a_shortened_run_of_every_shipped_file(name):
     )
 
 
+@pytest.mark.long
 def test_six_colors():
     path = write_run(
         Path("a.toml"),

@@ -1,7 +1,7 @@
 import formulas as f
 import numpy as np
 import pytest
-from setups import build
+from setups import build, slow
 
 from slhmc_cli.analysis.gamma import gamma_method
 from slhmc_cli.assembly.samplers import hybrid_monte_carlo
@@ -82,7 +82,7 @@ def exact_means():
 
 @pytest.mark.parametrize(
     ("flavors", "extra", "learned"),
-    [(4, [], False), (4, [], True), (2, [], True), (4, ["md.hasenbusch=[1.6]"], False)],
+    [(4, [], False), (4, [], True), slow(2, [], True), (4, ["md.hasenbusch=[1.6]"], False)],
 )
 def test_chains_sample_the_exact_distribution(exact_means, flavors, extra, learned):
     poor = {"mass": 1.5, "beta": 0.3, "scale": 0.7, "layers": [{"weights": [0.05]}]}

@@ -1,13 +1,19 @@
 """The estimate behind the refusal of large lattices, against what a trajectory allocates."""
 
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from setups import build
+from setups import build, document
 
+from slhmc_cli.assembly.room import require_room
 from slhmc_cli.assembly.samplers import hybrid_monte_carlo
+from slhmc_cli.errors import InputError
+from slhmc_cli.execution import limits
+from slhmc_cli.execution.context import Context
 from slhmc_cli.spec import memory
+from slhmc_cli.spec.runfile import parse_run
 
 CASES = {
     "paper": {},
@@ -39,3 +45,18 @@ def test_the_estimate_covers_the_fields(colors, name):
     allocated(name, colors, 4)  # Loads the kernels, whose memory does not grow with the lattice.
     peak, estimate = allocated(name, colors, 8)
     assert peak < estimate < 2.5 * peak
+
+
+def test_a_lattice_that_fits_only_when_split_is_refused_with_a_command_that_fits(monkeypatch):
+    monkeypatch.setattr(limits, "usable_memory", lambda: 8 * 2**30)
+    spec = parse_run(document(lattice={"size": [48, 48, 48, 96], "colors": 3}))
+    context = Context(command=["slhmc", "run", "my run.toml", "--split", "2"])
+
+    def require(ranks):
+        context.ranks, context.memory = SimpleNamespace(size=ranks), 8 * 2**30
+        require_room(spec.lattice, memory.chain_bytes(spec), "it", context)
+
+    for ranks in (1, 2, 16):
+        with pytest.raises(InputError, match=r"`mpiexec -n 24 slhmc run 'my run.toml' --split 24`"):
+            require(ranks)
+    require(24)

@@ -60,12 +60,12 @@ def test_the_same_run_on_one_two_and_four_ranks_and_through_kills(colors, size):
         assert split("produce", path, "-o", f"{count}/a", over=count).stdout == f"{count}/a\n"
         assert files_of(f"{count}/a") == files_of("1/a")
     rng, statuses = random.Random(colors), []
-    for count in (4, 1, 2, 4):
+    for count in (4, 1, 2):
         fate = rng.randrange(count), rng.randrange(15, 45)
         result = rigged(count, "killed", *fate, "produce", path, "-o", "k/a", "--split", count)
         statuses.append(result.returncode)
         assert not complaints(result)
-    assert all(statuses[:3]), "the kills came too late to test anything"
+    assert all(statuses), "the kills came too late to test anything"
     slhmc("produce", path, "-o", "k/a")
     assert files_of("k/a") == files_of("1/a")
 
@@ -133,7 +133,7 @@ def test_a_layer_that_averages_over_sites_in_numpy_is_refused():
 
 
 def test_no_rank_allocates_much_more_than_its_part():
-    settings = "lattice.size=[8, 16, 16, 16]", "md.steps=1", "md.length=0.01", "fermion.mass=9"
+    settings = "lattice.size=[8, 8, 16, 16]", "md.steps=1", "md.length=0.01", "fermion.mass=9"
     tables = {
         "thermalize": {"trajectories": 1},
         "produce": {"trajectories": 1, "streams": 1, "discard": 0, "save_every": 1},

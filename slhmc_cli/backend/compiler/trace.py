@@ -69,6 +69,7 @@ class Value:
         if real in ("fadd", "fsub") and any(_is_product(term, left.type) for term in (self, other)):
             term: Any = other if real == "fadd" else -other
             product, rest = (term, self) if _is_product(term, left.type) else (self, term)
+            assert product._factors
             return _intrinsic("fmuladd", *product._factors, vector(rest, left.type))
         result = Value(getattr(builder(), real)(left, right))
         if real == "fmul":

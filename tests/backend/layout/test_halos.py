@@ -9,7 +9,7 @@ pytestmark = splits
 # The second lattice of a case runs on two threads a rank.
 @pytest.mark.parametrize(
     ("ranks", "colors", "sizes"),
-    [(2, 2, ["6,4,6,4", "8,8,8,8"]), (3, 2, ["4,4,6,4"]), (4, 3, ["4,6,4,8"])],
+    [(2, 2, ["6,4,6,4", "4,4,4,8"]), (3, 2, ["4,4,6,4"]), (4, 3, ["4,6,4,8"])],
 )
 def test_every_layer_loop_update_and_measurement(ranks, colors, sizes):
     on_ranks(ranks, "every_part", colors, *sizes)

@@ -6,6 +6,8 @@ from formulas import random_field
 from setups import PAPER_LOOPS, build
 
 from slhmc_cli.assembly.samplers import hybrid_monte_carlo
+from slhmc_cli.backend.layout.lattice import Lattice
+from slhmc_cli.backend.pointwise import algebra_dot
 
 
 @pytest.mark.parametrize("colors", [2, 3])
@@ -42,3 +44,10 @@ def test_the_number_of_threads_may_change_at_any_kernel(monkeypatch):
         sampler, generator = hybrid_monte_carlo(theory, theory.spec.md), np.random.default_rng(0)
         results.append([sampler.propose(links, generator) for _ in range(5)])
     assert results[0] == results[1]
+
+
+def test_a_sum_of_many_tiles_is_the_same_for_any_number_of_threads():
+    lattices = [Lattice((12, 12, 12, 16), 2, threads) for threads in (1, 2, 3)]
+    assert len(lattices[0].layout.tiles()[0]) > 64
+    field = np.exp(9 * np.random.default_rng(0).normal(size=lattices[0].new_algebra().shape))
+    assert len({algebra_dot(lattice, field, field) for lattice in lattices}) == 1
