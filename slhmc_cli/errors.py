@@ -1,8 +1,18 @@
 """Failures that a user can act on. Each carries the exit status that reports it."""
 
+from typing import Any
+
 
 class SlhmcError(Exception):
     exit_status = 1
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Errors travel between ranks, and a subclass may be made from more than its message."""
+        return _rebuilt, (type(self), self.args)
+
+
+def _rebuilt(kind: type[SlhmcError], arguments: tuple[Any, ...]) -> SlhmcError:
+    return kind.__new__(kind, *arguments)
 
 
 class InputError(SlhmcError):

@@ -14,7 +14,7 @@ from ..backend.groups.group import Field
 from ..backend.layout.lattice import Lattice
 from ..errors import InputError
 from ..network.layer import Layer
-from ..ranks import ALONE
+from ..ranks import ALONE, Ranks
 from ..sampling.starts import smooth_links
 from ..spec.schema import LayerSpec
 
@@ -55,6 +55,21 @@ def _passes(layer: Layer) -> list[Field]:
     return [output, lattice.from_lanes(turned), layer.weights.gradient]
 
 
+def _fault_when_split(make: Callable[[Ranks], Layer], pair: Ranks) -> str | None:
+    try:
+        whole, split = (_passes(make(ranks)) for ranks in (ALONE, pair))
+    except Exception as error:
+        if not pair.all_have_failed():
+            raise
+        return f"fails the trial that --split needs, on a small lattice: {error!r}"
+    if all(map(partial(np.allclose, rtol=1e-9, atol=1e-11, equal_nan=True), whole, split)):
+        return None
+    return (
+        "gives other numbers with --split. It may use NumPy within a site, but must leave sums "
+        "over sites to `pointwise` and `weights.add_gradient`"
+    )
+
+
 def require_splittable(
     lattice: Lattice, spec: LayerSpec, build: Callable[[LayerSpec, Lattice], Layer], path: Path
 ) -> None:
@@ -62,19 +77,14 @@ def require_splittable(
 
     Two ranks therefore try the layer on a small lattice, both whole and split.
     """
-    if (path, spec.loops, spec.sharing) in _splittable:
+    if (key := (path, spec.loops, spec.sharing)) in _splittable:
         return
-    small = replace(spec, weights=tuple(float(np.mean(row)) for row in spec.weights or ()))
-    agrees = True
-    if pair := lattice.ranks.first_two():
-        whole, split = (
-            _passes(build(small, Lattice(_TRIAL_SIZE, lattice.colors, ranks=ranks)))
-            for ranks in (ALONE, pair)
-        )
-        agrees = all(map(partial(np.allclose, rtol=1e-9, atol=1e-11, equal_nan=True), whole, split))
-    if not all(lattice.ranks.gather(agrees)):
-        raise InputError(
-            f"the layer in {path} gives other numbers with --split. It may use NumPy within a "
-            "site, but must leave sums over sites to `pointwise` and `weights.add_gradient`"
-        )
-    _splittable.add((path, spec.loops, spec.sharing))
+
+    def make(ranks: Ranks) -> Layer:
+        small = replace(spec, weights=tuple(float(np.mean(row)) for row in spec.weights or ()))
+        return build(small, Lattice(_TRIAL_SIZE, lattice.colors, ranks=ranks))
+
+    pair = lattice.ranks.first_two()
+    for fault in filter(None, lattice.ranks.gather(pair and _fault_when_split(make, pair))):
+        raise InputError(f"the layer in {path} {fault}")
+    _splittable.add(key)

@@ -104,7 +104,7 @@ class Cluster:
             context.ranks, context.shares_cores = own, False
             context.cores = limits.usable_cores(list(self._neighbours.values()))
             context.memory = min(own.gather(limits.usable_memory() // len(node)))
-            context.catch_signals()
+        context.catch_signals()
 
     def _busy_neighbours(self, busy: int) -> list[set[int]]:
         return [cores for rank, cores in self._neighbours.items() if rank < busy]

@@ -1,4 +1,4 @@
-"""What a command lends to the work: somewhere to report, and ranks, and a way to be stopped."""
+"""What a command lends to the work: somewhere to report, ranks, and a way to be stopped."""
 
 import math
 import re
@@ -71,9 +71,8 @@ class Context:
 
     def own_reason(self) -> str | None:
         if self._signal or time.monotonic() > self._deadline:
-            return (
-                f"stopped by {self._signal or '--max-time'}; repeat the command to go on from here"
-            )
+            cause = self._signal or "--max-time"
+            return f"stopped by {cause}; repeat the command to go on from here"
         return None
 
     def poll(self) -> None:

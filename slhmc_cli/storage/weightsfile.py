@@ -16,10 +16,14 @@ FORMAT = 1
 
 
 @dataclass(frozen=True)
-class WeightsFile:
+class _Heading:
     format: int = setting(integer(1))
     lattice: LatticeSpec = setting(table(LatticeSpec))
     gauge: GaugeSpec = setting(table(GaugeSpec))
+
+
+@dataclass(frozen=True)
+class WeightsFile(_Heading):
     effective: EffectiveSpec = setting(table(EffectiveSpec))
 
 
@@ -29,10 +33,7 @@ def write_weights(path: Path, spec: RunSpec, effective: EffectiveSpec) -> None:
 
 
 @dataclass(frozen=True)
-class BiasFile:
-    format: int = setting(integer(1))
-    lattice: LatticeSpec = setting(table(LatticeSpec))
-    gauge: GaugeSpec = setting(table(GaugeSpec))
+class BiasFile(_Heading):
     bias: BiasSpec = setting(table(BiasSpec))
 
 

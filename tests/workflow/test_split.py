@@ -123,13 +123,21 @@ def test_what_cannot_be_split_is_refused_once_and_before_anything_is_written():
     for message, options in cases.items():
         (complaint,) = complaints(split("train", path, status=2, **options))
         assert message in complaint
-    assert not Path("results").exists()
+    (complaint,) = complaints(split("run", path, "--set", "md.stepz=1", over=2, ranks=4, status=2))
+    assert "did you mean md.steps" in complaint and not Path("results").exists()
 
 
-def test_a_layer_that_averages_over_sites_in_numpy_is_refused():
-    path = with_own_layer("self.trace *= self.norm", "self.trace *= self.norm / self.trace.mean()")
+@pytest.mark.parametrize(
+    ("wrong", "message"),
+    [
+        ("self.trace.mean()", "own.py gives other numbers with --split"),
+        ("self.trace.reshape(lattice.volume, 4).max()", "own.py fails the trial"),
+    ],
+)
+def test_a_layer_that_looks_at_all_sites_in_numpy_is_refused(wrong, message):
+    path = with_own_layer("self.trace *= self.norm", f"self.trace *= self.norm / {wrong}")
     (complaint,) = complaints(split("check", path, over=4, status=2))
-    assert "own.py gives other numbers with --split" in complaint
+    assert message in complaint
 
 
 def test_no_rank_allocates_much_more_than_its_part():

@@ -46,14 +46,17 @@ def _add(grid: Grid, out: Links, link: Reader, depth: int, weight: Value, backwa
             out[target] = out[target] + (upper + lower) * weight
 
 
+def _level(grid: Grid, out: Links, links: Links, weight: Real, *, depth: int) -> None:
+    _add(grid, out, plain(links), depth, weight, backward=False)
+
+
+def _level_pullback(
+    grid: Grid, out: Links, links: Links, gradient: Links, weight: Real, *, depth: int
+) -> None:
+    _add(grid, out, dual(links, gradient), depth, weight, backward=True)
+
+
 @cache
 def level_kernels(depth: int) -> tuple[Callable[..., float], Callable[..., float]]:
     """out += weight · staples, and its pullback. Depth 0 is the outermost level."""
-
-    def level(grid: Grid, out: Links, links: Links, weight: Real) -> None:
-        _add(grid, out, plain(links), depth, weight, backward=False)
-
-    def level_pullback(grid: Grid, out: Links, links: Links, gradient: Links, weight: Real) -> None:
-        _add(grid, out, dual(links, gradient), depth, weight, backward=True)
-
-    return kernel(level, label=f"depth{depth}_"), kernel(level_pullback, label=f"depth{depth}_")
+    return kernel(_level, depth=depth), kernel(_level_pullback, depth=depth)

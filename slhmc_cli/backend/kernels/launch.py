@@ -59,12 +59,8 @@ def _argument(view: Any, raw: Iterator[Any], grid: Grid) -> Any:
 
 
 def _compile(
-    body: Body, name: str, meanings: Mapping[Any, Any], group: Group, is_split: bool
+    body: Body, name: str, views: list[Any], group: Group, is_split: bool
 ) -> tuple[Any, Any]:
-    hints = get_type_hints(body)
-    parameters = list(inspect.signature(body).parameters)[1:]
-    views = [meanings.get(hints[p], hints[p]) for p in parameters]
-
     def run(grid: Grid, raw: list[Any]) -> Value | None:
         remaining = iter(raw)
         return body(grid, *[_argument(view, remaining, grid) for view in views])
@@ -91,19 +87,22 @@ def kernel(
     body: Body,
     variant: type | None = None,
     meanings: Mapping[Any, Any] | None = None,
-    label: str = "",
+    **constants: int,
 ) -> Callable[..., float]:
     """A body is compiled anew for each `variant`, whose `meanings` replace its annotations.
 
-    Bodies that one function makes from different constants need a `label` each.
+    So it is for any other `constants`, the values of its keyword-only parameters.
     """
     owners: list[Any] = [body, variant] if variant else [body]
-    name = "_".join([*(owner.__name__ for owner in owners), label + _source_digest(*owners)])
+    labels = [*(owner.__name__ for owner in owners), *(f"{k}{v}" for k, v in constants.items())]
+    name = "_".join([*labels, _source_digest(*owners)])
+    hints, parameters = get_type_hints(body), list(inspect.signature(body).parameters)[1:]
+    views = [(meanings or {}).get(hints[p], hints[p]) for p in parameters if p not in constants]
     compiled: dict[tuple[int, bool], Any] = {}
 
     def load(lattice: Lattice) -> None:
         if (key := (lattice.colors, bool(lattice.halos))) not in compiled:
-            compiled[key] = _compile(body, name, meanings or {}, lattice.group, key[1])
+            compiled[key] = _compile(partial(body, **constants), name, views, lattice.group, key[1])
 
     def needs(lattice: Lattice, arguments: tuple[Any, ...]) -> str:
         lattice.ranks.from_root(partial(load, lattice))  # The others then find it in the cache.

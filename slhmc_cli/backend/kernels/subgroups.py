@@ -109,6 +109,7 @@ def _update_classes(
     plan: Table,
     pairs: Table,
     weights: Reals,
+    *,
     rectangles: bool,
 ) -> None:
     """Sample exp(Σ Re tr U C†), with C as `weights` says.
@@ -143,16 +144,4 @@ def _update_classes(
 @cache
 def update_classes(rectangles: bool) -> Callable[..., float]:
     """The kernel for an action with rectangles or without, which has the thinner halo."""
-
-    def update_classes(
-        grid: Grid,
-        links: Links,
-        labels: LinkIntegers,
-        members: Table,
-        plan: Table,
-        pairs: Table,
-        weights: Reals,
-    ) -> None:
-        _update_classes(grid, links, labels, members, plan, pairs, weights, rectangles)
-
-    return kernel(update_classes, label="rectangles" * rectangles)
+    return kernel(_update_classes, rectangles=rectangles)

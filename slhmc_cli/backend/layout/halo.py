@@ -7,14 +7,14 @@ share one *arena* of buffers.
 import json
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, field
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from ...ranks import Ranks, Route
 from .alignment import aligned_zeros, words_of
-from .lanes import Layout
+from .lanes import Layout, Surroundings
 from .tiling import Indices
 from .wire import VECTOR_BYTES, Board, Channel
 
@@ -79,6 +79,41 @@ class _Exchange:
     element_bytes: int
 
 
+def _find_exchange(
+    layout: Layout,
+    ranks: Ranks,
+    surroundings: Callable[[int, bool], Surroundings],
+    text: str,
+    depth: int,
+    reach: Reach | None,
+) -> _Exchange:
+    """For a `Footprint` as text, in a kernel that takes up to `depth` steps."""
+    is_wide, is_half, per_site, size, reads, is_roaming = json.loads(text)
+    if is_roaming:
+        assert reach
+        reads += [(offset, None, 0, slot) for offset, slot in reach.reads]
+    around = surroundings(depth, is_wide)
+    sites, lanes = layout.sites >> is_wide, layout.lanes << is_wide
+    stacks = 1 + max(stack for _, _, stack, _ in reads)
+    is_read = np.zeros((stacks, per_site, max(1, len(around.owners))), bool)
+    rim = np.zeros(sites // 2, np.int32)
+    for offset, parity, stack, slot in reads:
+        starts = ends = np.arange(sites) if parity is None else np.arange(parity, sites, 2)
+        for mu, length in enumerate(offset):
+            for _ in range(abs(length)):
+                ends = around.neighbours[ends, mu + 4 * (length < 0)] // lanes
+        is_read[stack, slot, ends[ends >= sites] - sites] = True
+        rim[starts[ends >= sites] >> 1] = 1
+    stack, slot, ghost = np.nonzero(is_read)
+    owners, rows = around.owners[ghost], around.sites[ghost] >> is_half
+    indices = (stack * (sites >> is_half) + rows) * per_site + slot
+    order = np.lexsort((indices, owners))
+    positions = np.zeros(is_read.shape, np.int32)
+    positions[is_read] = np.argsort(order)
+    route = Route(ranks, owners[order], indices[order])
+    return _Exchange(route, positions, rim, size * VECTOR_BYTES)
+
+
 def _messages(counts: Indices, start: int, element_bytes: int) -> Indices:
     peers = np.flatnonzero(counts)
     lengths = counts[peers] * element_bytes
@@ -88,8 +123,8 @@ def _messages(counts: Indices, start: int, element_bytes: int) -> Indices:
 
 class Halos:
     def __init__(self, layout: Layout, ranks: Ranks) -> None:
-        self._layout, self._ranks = layout, ranks
-        self._surroundings, self._exchange = cache(layout.surroundings), cache(self._find_exchange)
+        self._ranks, self._surroundings = ranks, cache(layout.surroundings)
+        self._exchange = cache(partial(_find_exchange, layout, ranks, self._surroundings))
         self._plans: dict[Any, Indices] = {}
         self._kept: list[Any] = []
         self._buffers = {name: aligned_zeros(0) for name in Board._fields}
@@ -100,32 +135,6 @@ class Halos:
         if count > self._buffers[name].nbytes:
             self._buffers[name] = buffer = aligned_zeros(count, dtype=np.uint8)
             self.board[Board._fields.index(name)] = buffer.ctypes.data
-
-    def _find_exchange(self, text: str, depth: int, reach: Reach | None) -> _Exchange:
-        is_wide, is_half, per_site, size, reads, is_roaming = json.loads(text)
-        if is_roaming:
-            assert reach
-            reads += [(offset, None, 0, slot) for offset, slot in reach.reads]
-        around = self._surroundings(depth, is_wide)
-        sites, lanes = self._layout.sites >> is_wide, self._layout.lanes << is_wide
-        stacks = 1 + max(stack for _, _, stack, _ in reads)
-        is_read = np.zeros((stacks, per_site, max(1, len(around.owners))), bool)
-        rim = np.zeros(sites // 2, np.int32)
-        for offset, parity, stack, slot in reads:
-            starts = ends = np.arange(sites) if parity is None else np.arange(parity, sites, 2)
-            for mu, length in enumerate(offset):
-                for _ in range(abs(length)):
-                    ends = around.neighbours[ends, mu + 4 * (length < 0)] // lanes
-            is_read[stack, slot, ends[ends >= sites] - sites] = True
-            rim[starts[ends >= sites] >> 1] = 1
-        stack, slot, ghost = np.nonzero(is_read)
-        owners, rows = around.owners[ghost], around.sites[ghost] >> is_half
-        indices = (stack * (sites >> is_half) + rows) * per_site + slot
-        order = np.lexsort((indices, owners))
-        positions = np.zeros(is_read.shape, np.int32)
-        positions[is_read] = np.argsort(order)
-        route = Route(self._ranks, owners[order], indices[order])
-        return _Exchange(route, positions, rim, size * VECTOR_BYTES)
 
     def _channel(self, exchange: _Exchange, start: int) -> tuple[Indices, int]:
         """With its buffers from this offset on, and the offset at which they end."""
@@ -157,9 +166,8 @@ class Halos:
             if isinstance(entry, list):
                 tables.append(np.max([exchanges[channel].rim for channel in entry], axis=0))
                 continue
-            exchange = exchanges[number] = self._exchange(
-                entry, depths[json.loads(entry)[0]], reach
-            )
+            is_wide = json.loads(entry)[0]
+            exchange = exchanges[number] = self._exchange(entry, depths[is_wide], reach)
             channel, end = self._channel(exchange, end)
             tables.append(channel)
             requests += int(np.count_nonzero([exchange.route.wanted, exchange.route.offered]))

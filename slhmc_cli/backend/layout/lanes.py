@@ -75,13 +75,10 @@ class Layout:
 
     def tiles(self) -> tuple[Indices, Indices]:
         """The numbers of this rank's tiles among all, and the pairs in each of them."""
-        inside, shift = self.tiling.into_box(
-            self.first_lanes(np.arange(0, self.sites, 2), self.rank)
-        )
-        counts = np.array(self.tiling.box) // self.tiling.tile
-        numbers = shift // self.lanes * counts.prod() + number_in(
-            counts, inside // self.tiling.tile
-        )
+        tiling, even_sites = self.tiling, np.arange(0, self.sites, 2)
+        inside, shift = tiling.into_box(self.first_lanes(even_sites, self.rank))
+        counts = np.array(tiling.box) // tiling.tile
+        numbers = shift // self.lanes * counts.prod() + number_in(counts, inside // tiling.tile)
         own = np.unique(numbers)
         return own, np.argsort(numbers, kind="stable").reshape(len(own), -1)
 

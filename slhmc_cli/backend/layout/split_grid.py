@@ -2,7 +2,7 @@
 
 Fields hold no ghosts. While a sweep's body is traced, it notes the *footprint* of each field that
 is read at a neighbour: the offsets, slots and parities. The body is then placed in a loop that
-sends what others need, visits the interior, waits, and visits the *rim*. A field that no sweep has
+sends what others need, and puts the *rim* off until the messages are in. A field that no sweep has
 written since is not sent again, so a solve sends its links once.
 """
 
@@ -24,7 +24,7 @@ from .wire import Ghosts, Wire
 
 # Pairs of sites between two looks at the messages.
 _LOOKING_INTERVAL = 32
-_MOST_FIELDS = 64
+_MOST_COUNTERS = 64
 
 
 @dataclass
@@ -57,14 +57,14 @@ class _Notes:
         self.needs = Needs()
         self.body: _Body | None = None
         self._numbers: dict[Any, int] = {}
-        self._counters = Memory.on_stack(I64, _MOST_FIELDS)
-        for k in loop(0, _MOST_FIELDS):
+        self._counters = Memory.on_stack(I64, _MOST_COUNTERS)
+        for k in loop(0, _MOST_COUNTERS):
             self._counters[k] = 0
 
     def counter(self, key: Any) -> Memory:
         """A run-time integer that starts at zero."""
         number = self._numbers.setdefault(key, len(self._numbers))
-        assert number < _MOST_FIELDS
+        assert number < _MOST_COUNTERS
         return self._counters + number
 
 

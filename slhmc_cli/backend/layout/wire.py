@@ -106,7 +106,7 @@ class Wire:
     def has_finished(self) -> Value:
         """Asking also helps: MPI moves long messages only while it is being called."""
         with when(self._is_first & (observe(self._open) > 0)):
-            self._out_of_line("_nudge")
+            self._out_of_line("_look")
         return observe(self._open).equals(0)
 
     def wait(self) -> None:
@@ -170,7 +170,7 @@ class Wire:
             publish(self._open, 0)
         return is_done[0].equals(0)
 
-    def _nudge(self) -> None:
+    def _look(self) -> None:
         with self._timed():
             self._is_busy()
 
