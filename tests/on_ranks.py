@@ -10,6 +10,7 @@ import time
 import traceback
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -153,6 +154,14 @@ def solver_traffic():
     assert (messages, sums) == (2 * iterations, 2 * iterations)
     # Two hops, two faces in each half of the lattice, one parity, and four doubles a point.
     assert sent == iterations * 2 * (2 * 2 * 8**3 // 2) * 32
+
+
+def long_messages():
+    """A rank that slept between its looks would move them at a few megabytes a second."""
+    rows, counts = np.full((2, 2**19), WORLD.rank), np.ones(2, int)
+    time.sleep(0.1 * WORLD.rank)
+    with mock.patch("time.sleep", side_effect=AssertionError):
+        assert (WORLD.trade(rows, counts, counts) == [[0], [1]]).all()
 
 
 def _outcome(name, hints, ranks):

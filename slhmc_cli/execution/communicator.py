@@ -22,6 +22,15 @@ _FAILURE_SECONDS = 5.0
 _LONGEST_MESSAGE, _TAG = 2**30, 1
 
 
+def _parts(rows: Any, counts: Any) -> dict[int, Any]:
+    """The bytes of the rows for each rank that has any."""
+    ends = np.cumsum(counts)
+    return {
+        rank: rows[ends[rank] - counts[rank] : ends[rank]].reshape(-1).view(np.uint8)
+        for rank in np.flatnonzero(counts).tolist()
+    }
+
+
 class MpiRanks(Ranks):
     def __init__(self, mpi: Any, communicator: Any) -> None:
         super().__init__()
@@ -39,9 +48,10 @@ class MpiRanks(Ranks):
         words += [mpi._sizeof(mpi.Request), mpi._sizeof(mpi.Status)]
         self.native = NativeMpi(*words)
 
-    def _wait(self, *requests: Any, seconds: float = math.inf) -> bool:
+    def _wait(self, request: Any, seconds: float = math.inf) -> bool:
+        """For a short message, from ranks that may be a long time in coming."""
         started = time.monotonic()
-        while not self._mpi.Request.Testall(requests):
+        while not request.Test():
             if (waited := time.monotonic() - started) > seconds:
                 return False
             if waited < _EAGER_SECONDS:
@@ -51,12 +61,17 @@ class MpiRanks(Ranks):
                 time.sleep(min(waited / 20, _LONGEST_SLEEP))
         return True
 
+    def _transfer(self, *requests: Any) -> None:
+        """Never sleeps: MPI moves a long message piece by piece, and only while it is called."""
+        while not self._mpi.Request.Testall(requests):
+            os.sched_yield()
+
     def gather(self, value: T) -> list[T]:
         data = np.frombuffer(pickle.dumps(value), np.uint8)
         length, lengths = np.array([len(data)]), np.zeros(self.size, np.int64)
         self._wait(self._communicator.Iallgather(length, lengths))
         joined = np.empty(lengths.sum(), np.uint8)
-        self._wait(self._communicator.Iallgatherv(data, (joined, lengths)))
+        self._transfer(self._communicator.Iallgatherv(data, (joined, lengths)))
         return [pickle.loads(part.data) for part in np.split(joined, np.cumsum(lengths)[:-1])]
 
     def largest(self, number: float) -> float:
@@ -71,21 +86,20 @@ class MpiRanks(Ranks):
         return received
 
     def trade(self, rows: Any, sent: Any, received: Any) -> Any:
-        started, rows, requests = time.monotonic_ns(), np.ascontiguousarray(rows), []
+        started, requests = time.monotonic_ns(), []
         result = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
-        communicator = self._communicator
-        for array, counts, post in [
-            (result, received, communicator.Irecv),
-            (rows, sent, communicator.Isend),
+        incoming, outgoing = _parts(result, received), _parts(np.ascontiguousarray(rows), sent)
+        if self.rank in outgoing:
+            incoming.pop(self.rank)[:] = outgoing.pop(self.rank)
+        for parts, post in [
+            (incoming, self._communicator.Irecv),
+            (outgoing, self._communicator.Isend),
         ]:
-            ends = np.cumsum(counts)
-            for peer in np.flatnonzero(counts).tolist():
-                data = array[ends[peer] - counts[peer] : ends[peer]].reshape(-1).view(np.uint8)
+            for peer, data in parts.items():
                 for start in range(0, len(data), _LONGEST_MESSAGE):
                     requests.append(post(data[start : start + _LONGEST_MESSAGE], peer, _TAG))
-                if array is rows and peer != self.rank:
-                    self.traffic[[BYTES, MESSAGES]] += len(data), 1
-        self._wait(*requests)
+        self._transfer(*requests)
+        self.traffic[[BYTES, MESSAGES]] += sum(map(len, outgoing.values())), len(outgoing)
         self.traffic[NANOSECONDS] += time.monotonic_ns() - started
         return result
 

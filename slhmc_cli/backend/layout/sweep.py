@@ -54,11 +54,11 @@ def publish(word: Memory, value: Value | int) -> None:
     builder().store_atomic(raw, word.pointer, "release", 8)
 
 
-def wait_while(condition: Callable[[], Value], spins: int = _SPINS_BEFORE_SLEEPING) -> None:
+def wait_while(condition: Callable[[], Value]) -> None:
     count = Variable(0)
     with repeat_while(condition):
         count.add(1)
-        with when(count.get() > spins):
+        with when(count.get() > _SPINS_BEFORE_SLEEPING):
             call("usleep", I32, Value(I32(_SLEEP_MICROSECONDS)))
 
 

@@ -19,6 +19,7 @@ from ..compiler.trace import (
     Value,
     call,
     loop,
+    repeat_while,
     subroutine,
     when,
 )
@@ -28,8 +29,6 @@ T = TypeVar("T")
 
 VECTOR_BYTES = 8 * LANES
 _MONOTONIC_CLOCK = 1
-# About a millisecond.
-_LOOKS_BEFORE_SLEEPING = 1500
 
 
 class Board(NamedTuple, Generic[T]):
@@ -175,13 +174,8 @@ class Wire:
             self._is_busy()
 
     def _wait(self) -> None:
-        def is_busy_after_giving_way() -> Value:
-            with when(is_busy := self._is_busy()):
-                call("sched_yield", I32)  # The rank that is waited for may need this core.
-            return is_busy
-
-        with when(self._is_first), self._timed():
-            wait_while(is_busy_after_giving_way, _LOOKS_BEFORE_SLEEPING)
+        with when(self._is_first), self._timed(), repeat_while(self._is_busy):
+            call("sched_yield", I32)  # The rank that is waited for may need this core.
         wait_while(lambda: observe(self._open) > 0)
 
     def _add(self, sent: Value, received: Value, doubles: Value) -> None:

@@ -21,3 +21,7 @@ def test_a_stencil_with_long_hops_and_a_fifth_dimension_gets_its_halo():
 
 def test_a_solver_iteration_sends_two_halos_makes_two_sums_and_runs_no_python():
     on_ranks(2, "solver_traffic")
+
+
+def test_ranks_stay_awake_for_long_messages():
+    on_ranks(2, "long_messages")
