@@ -116,7 +116,7 @@ def test_a_damaged_checkpoint_is_noticed_by_the_rank_that_reads_that_part(finish
 def test_what_cannot_be_split_is_refused_once_and_before_anything_is_written():
     path = write_run(Path("a.toml"))
     cases = {
-        "does not divide the 4x2x2x4 lattice; these do: 2, 4": {"over": 3},
+        "does not divide the 4x2x2x4 lattice into whole tiles; these do: 2, 4": {"over": 3},
         "needs a multiple of 2 MPI ranks that work together, not 3": {"over": 2, "ranks": 3},
         "start it as `mpiexec -n 2 slhmc train a.toml --split 2`": {"over": 2, "ranks": 1},
     }

@@ -98,7 +98,8 @@ class Tiling:
         if ranks not in (splits := self.splits):
             nearest = sorted(sorted(splits[1:], key=lambda n: abs(np.log(n / ranks)))[:24])
             raise InputError(
-                f"--split {ranks} does not divide the {'x'.join(map(str, self.size))} lattice; "
+                f"--split {ranks} does not divide the {'x'.join(map(str, self.size))} lattice into "
+                + "whole tiles; "
                 + (f"these do: {', '.join(map(str, nearest))}" if nearest else "it is too small")
             )
         choices = [
