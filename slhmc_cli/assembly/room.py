@@ -19,15 +19,18 @@ def require_division(size: tuple[int, ...], context: Context) -> None:
         _tiling(size).block_for(context.ranks.size)
 
 
-def require_room(shape: LatticeSpec, needed: int, what: str, context: Context) -> None:
-    """`needed` is the memory that the work takes unsplit."""
+def require_room(
+    shape: LatticeSpec, needed: int, what: str, context: Context, on_each: int = 0
+) -> None:
+    """A split shares out the `needed` memory, but not that which is `on_each` rank."""
     ranks, memory = context.ranks.size, limits.usable_memory()
-    if ranks == 1 and needed <= memory:
+    if ranks == 1 and needed + on_each <= memory:
         return
     tiling = _tiling(shape.size)
 
     def of_a_rank(count: int) -> int:
-        return bytes_of_a_rank(needed, shape, count, tiling.surface(tiling.block_for(count)))
+        surface = tiling.surface(tiling.block_for(count))
+        return bytes_of_a_rank(needed, shape, count, surface) + on_each
 
     if ranks > 1 and of_a_rank(ranks) <= context.memory:
         return
@@ -36,7 +39,7 @@ def require_room(shape: LatticeSpec, needed: int, what: str, context: Context) -
         advice = f"with a rank on each of {count} such machines it fits: "
         advice += f"`{context.command_split_over(count)}`"
     if ranks == 1:
-        limits.require_memory(needed, what, advice)
+        limits.require_memory(needed + on_each, what, advice)
     each, allowed = of_a_rank(ranks) / 2**30, context.memory / 2**30
     raise InputError(
         f"{what} needs about {each:,.1f} GiB of memory on each of {ranks} ranks, and their "

@@ -10,6 +10,7 @@ _INTERPRETER = 200 * 2**20
 _FIELDS_OF_A_CHAIN = 12
 # On a split lattice: copies on their way to a file or a line, and the buffers of the widest kernel.
 _FIELDS_IN_TRANSIT, _HALO_FIELDS = 4, 100
+_COPIES_OF_WEIGHTS, _COPIES_OF_A_JACOBIAN = 12, 3
 
 
 def link_field_bytes(lattice: LatticeSpec) -> int:
@@ -67,6 +68,14 @@ def chain_bytes(spec: RunSpec) -> int:
     fields += sum(MEASUREMENTS[name].link_fields for name in spec.measure)
     vectors = _vectors_of_a_chain(spec) * _vector_bytes(spec.lattice)
     return _INTERPRETER + int(fields * link_field_bytes(spec.lattice)) + vectors
+
+
+def link_weight_bytes(spec: RunSpec) -> int:
+    """Of weights with a number for each link, and of a fit's Jacobian. Every rank has them all."""
+    layers = (layer for network in spec.networks().values() for layer in network)
+    rows = sum(len(layer.weight_names) for layer in layers if layer.sharing == "link")
+    copies = _COPIES_OF_WEIGHTS + _COPIES_OF_A_JACOBIAN * ((spec.train and spec.train.buffer) or 0)
+    return rows * copies * 4 * spec.lattice.volume * 8
 
 
 def bytes_of_a_rank(needed: int, lattice: LatticeSpec, ranks: int, surface: float) -> int:

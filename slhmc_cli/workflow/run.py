@@ -10,7 +10,13 @@ from pathlib import Path
 from ..assembly.room import require_room
 from ..errors import InputError, RunError
 from ..execution.context import Context
-from ..spec.memory import bias_samples, chain_bytes, link_field_bytes, sample_bytes
+from ..spec.memory import (
+    bias_samples,
+    chain_bytes,
+    link_field_bytes,
+    link_weight_bytes,
+    sample_bytes,
+)
 from ..spec.parts import UPDATES
 from ..spec.runfile import format_run, read_run
 from ..spec.schema import BiasSpec, EffectiveSpec, LatticeSpec, RunSpec
@@ -121,7 +127,8 @@ class Run:
         # Only the larger need is named, so that a split that is advised is enough for all.
         what, extra = max(extras.items(), key=lambda item: item[1])
         what = "this lattice.size with its layers" + f" and {what}" * bool(extra)
-        require_room(spec.lattice, chain_bytes(spec) + 2 * extra, what, context)
+        needed = chain_bytes(spec) + 2 * extra
+        require_room(spec.lattice, needed, what, context, on_each=link_weight_bytes(spec))
         if spec.thermalize.start in self.sources and not (path / spec.thermalize.start).exists():
             context.with_all_ranks(_try_reading, self.sources[spec.thermalize.start], spec.lattice)
         if blocking := next((p for p in (path, *path.parents) if p.is_file()), None):

@@ -1,6 +1,7 @@
 """The estimate behind the refusal of large lattices, against what a trajectory allocates."""
 
 import tracemalloc
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,6 +15,8 @@ from slhmc_cli.execution import limits
 from slhmc_cli.execution.context import Context
 from slhmc_cli.spec import memory
 from slhmc_cli.spec.runfile import parse_run
+from slhmc_cli.storage.rundir import RunDirectory
+from slhmc_cli.workflow.run import Run
 
 CASES = {
     "paper": {},
@@ -60,3 +63,11 @@ def test_a_lattice_that_fits_only_when_split_is_refused_with_a_command_that_fits
         with pytest.raises(InputError, match=r"`mpiexec -n 24 slhmc run 'my run.toml' --split 24`"):
             require(ranks)
     require(24)
+
+
+def test_no_split_is_advised_for_weights_that_every_rank_would_have_to_hold(monkeypatch):
+    monkeypatch.setattr(limits, "usable_memory", lambda: 8 * 2**30)
+    settings = "lattice.size=[48, 48, 48, 96]", "effective.layers.1.sharing='link'"
+    run = Run(parse_run(document(*settings)), RunDirectory(Path("a")))
+    with pytest.raises(InputError, match=r"allows 8\.0 GiB$"), run.opened(Context()):
+        pass
