@@ -21,6 +21,7 @@ from .backend.layout.lattice import Lattice
 from .errors import InputError
 from .network.weights import Parameter
 from .sampling.starts import onto_group
+from .spec.gauge_keys import keeps_phase
 from .spec.runfile import parse_run
 from .storage.gaugefiles.field import dagger, distance_from_group
 from .storage.gaugefiles.formats import read_gauge, write_gauge
@@ -60,10 +61,12 @@ class _OnArrays:
         return Gradients(_tangent(self._lattice.unpack(gradient), links), weights)
 
 
-def _tangent(gradient: Matrices, links: Matrices) -> Matrices:
+def _tangent(gradient: Matrices, links: Matrices, keeps_phase: bool = False) -> Matrices:
+    """To SU(N), or to U(N)."""
     product = gradient @ dagger(links)
     algebra, colors = (product - dagger(product)) / 2, links.shape[-1]
-    algebra -= np.einsum("...aa", algebra)[..., None, None] * np.eye(colors) / colors
+    if not keeps_phase:
+        algebra -= np.einsum("...aa", algebra)[..., None, None] * np.eye(colors) / colors
     return algebra @ links
 
 
@@ -88,7 +91,8 @@ class Network(_OnArrays):
         except InputError as error:
             raise InputError(str(error).replace("effective.gauge_layers", "layers")) from None
         theory = Theory(spec)
-        self._network = theory.network(spec.networks()["effective.gauge_layers"])
+        specs = spec.networks()["effective.gauge_layers"]
+        self._network, self._keeps_phase = theory.network(specs), keeps_phase(specs) and colors > 2
         numbered = enumerate(self._network.layers, 1)
         super().__init__(theory.lattice, {f"layer{k}": layer.weights for k, layer in numbered})
 
@@ -98,7 +102,7 @@ class Network(_OnArrays):
     def pullback(self, links: Matrices, gradient: Matrices) -> Gradients:
         """The gradients of a function of the output, given its gradient for the output."""
         output = self._lattice.unpack(self._network.forward(self._pack(links)))
-        packed = self._lattice.pack(_tangent(gradient, output))
+        packed = self._lattice.pack(_tangent(gradient, output, self._keeps_phase))
         self._network.backward(packed, train=True)
         return self._gradients(links, packed)
 

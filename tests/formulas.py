@@ -1,6 +1,6 @@
 """The physics again in plain NumPy, sharing no code with the package."""
 
-from itertools import combinations, permutations
+from itertools import combinations, permutations, product
 
 import numpy as np
 
@@ -41,7 +41,7 @@ def gauge_transform(links, g):
 
 def line(links, steps):
     """Steps are ±1 to ±4; `links` is a field, or a list with a field of matrices for each step."""
-    product, offset = None, np.zeros(4, int)
+    result, offset = None, np.zeros(4, int)
     for k, step in enumerate(steps):
         mu = abs(step) - 1
         field = links[k] if isinstance(links, list) else links[..., mu, :, :]
@@ -49,8 +49,8 @@ def line(links, steps):
         link = np.roll(field, tuple(-offset), (0, 1, 2, 3))
         offset[mu] += step > 0
         link = link if step > 0 else dagger(link)
-        product = link if product is None else product @ link
-    return product
+        result = link if result is None else result @ link
+    return result
 
 
 def sideways(*used):
@@ -111,9 +111,13 @@ def flow(links, loops, weights, time, steps):
     return links
 
 
-def project(z):
+def unitarize(z):
     left, _, right = np.linalg.svd(z)
-    v = left @ right
+    return left @ right
+
+
+def project(z):
+    v = unitarize(z)
     return v / (np.linalg.det(v) ** (1 / z.shape[-1]))[..., None, None]
 
 
@@ -127,11 +131,38 @@ def nested(links, alphas, kind):
             side, middle = decorated(n, (*excluded, m)), decorated(m, (*excluded, n))
             mean = mean + sum(line([side, middle, side], (s, m, -s)) for s in (n, -n))
         alpha, mean = alphas[len(excluded)], mean / (6 - 2 * len(excluded))
-        if kind == "hyp":
-            return project((1 - alpha) * thin + alpha * mean)
+        if kind != "hex":
+            return {"hyp": project, "nhyp": unitarize}[kind]((1 - alpha) * thin + alpha * mean)
         return expm(traceless(alpha * mean @ dagger(thin))) @ thin
 
     return np.stack([decorated(m, ()) for m in range(1, 5)], axis=4)
+
+
+def path_sum(links, weights):
+    """The link, the 3-, 5- and 7-staples and Lepage's paths, one path at a time."""
+
+    def total(m):
+        threes = [(n,) for n in sideways(m)]
+        fives = [(*out, n) for out in threes for n in sideways(m, *out)]
+        sevens = [(*out, n) for out in fives for n in sideways(m, *out)]
+        kinds = [()], threes, fives, sevens, [2 * out for out in threes]
+        return sum(
+            weight * line(links, (*out, m, *(-n for n in out[::-1])))
+            for weight, kind in zip(weights, kinds, strict=True)
+            for out in kind
+        )
+
+    return np.stack([total(m) for m in range(1, 5)], axis=4)
+
+
+def improved_links(links, action, u0=1.0, epsilon=0.0):
+    """The fat links, and the long ones with their weight."""
+    weights = np.array([5 / 8, 1 / 16, 1 / 64, 1 / 384, -1 / 16]) / u0 ** np.array([0, 2, 4, 6, 4])
+    if action == "hisq":
+        links = unitarize(path_sum(links, [1 / 8, 1 / 16, 1 / 64, 1 / 384, 0]))
+        weights = [1 + epsilon / 8, 1 / 16, 1 / 64, 1 / 384, -1 / 8]
+    long = np.stack([line(links, [m] * 3) for m in range(1, 5)], axis=4)
+    return path_sum(links, weights), -(1 + epsilon) / (24 * u0**2) * long
 
 
 def gauge_action(links, beta, c1=0.0):
@@ -143,15 +174,23 @@ def gauge_action(links, beta, c1=0.0):
     return beta * ((1 - 8 * c1) * plaquettes + c1 * rectangles)
 
 
+def shape_of(links):
+    field = links[0] if isinstance(links, tuple) else links
+    return field.shape[:4], field.shape[-1]
+
+
 def dirac_matrix(links, mass, signs=(1, 1, 1, -1)):
-    size, colors = links.shape[:4], links.shape[-1]
+    """`links` is a field, or a pair of fat and long links."""
+    hops = list(zip(links, (1, 3), strict=True)) if isinstance(links, tuple) else [(links, 1)]
+    size, colors = shape_of(links)
     matrix = np.zeros((*size, colors, *size, colors), complex)
-    for site in np.ndindex(size):
-        for mu in range(4):
-            ahead = tuple((x + (nu == mu)) % size[nu] for nu, x in enumerate(site))
-            sign = (-1) ** sum(site[:mu]) * (signs[mu] if ahead[mu] == 0 else 1)
-            matrix[(*site, slice(None), *ahead)] += sign * links[site][mu] / 2
-            matrix[(*ahead, slice(None), *site)] -= sign * dagger(links[site][mu]) / 2
+    for (field, length), site, mu in product(hops, np.ndindex(size), range(4)):
+        ahead, sign = site, (-1) ** sum(site[:mu])
+        for _ in range(length):
+            ahead = tuple((x + (nu == mu)) % size[nu] for nu, x in enumerate(ahead))
+            sign *= signs[mu] if ahead[mu] == 0 else 1
+        matrix[(*site, slice(None), *ahead)] += sign * field[site][mu] / 2
+        matrix[(*ahead, slice(None), *site)] -= sign * dagger(field[site][mu]) / 2
     count = int(np.prod(size)) * colors
     return matrix.reshape(count, count) + mass * np.eye(count)
 
@@ -162,13 +201,13 @@ def even_entries(size, colors):
 
 def even_spectrum(links, mass, signs=(1, 1, 1, -1)):
     """Eigenvalues and eigenvectors of (D†D)_ee."""
-    d = dirac_matrix(links, mass, signs)[:, even_entries(links.shape[:4], links.shape[-1])]
+    d = dirac_matrix(links, mass, signs)[:, even_entries(*shape_of(links))]
     return np.linalg.eigh(dagger(d) @ d)
 
 
 def fermion_action(links, phi, mass, flavors, signs=(1, 1, 1, -1)):
     values, vectors = even_spectrum(links, mass, signs)
-    amplitudes = dagger(vectors) @ phi.ravel()[even_entries(links.shape[:4], links.shape[-1])]
+    amplitudes = dagger(vectors) @ phi.ravel()[even_entries(*shape_of(links))]
     return np.abs(amplitudes) ** 2 @ values ** (-flavors / 4)
 
 

@@ -17,6 +17,9 @@ class Determinant:
     spectrum: tuple[float, float]
     heavier: float | None = None
 
+    def widened(self) -> "Determinant":
+        return replace(self, spectrum=(self.spectrum[0], 4 * self.spectrum[1]))
+
     def fractions(self, power: float, error: float, order: int | None = None) -> PartialFractions:
         """R^power as a function of K: of the given order, or else within the relative error."""
         square = self.mass**2

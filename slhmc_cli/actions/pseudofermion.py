@@ -1,7 +1,7 @@
 """Pseudofermion actions: S = c Σ φ† f(K) φ, with each f a sum of partial fractions."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -19,8 +19,16 @@ from .rational import PartialFractions
 class Pseudofermion:
     """The field φ on even sites that stands for one determinant."""
 
-    def __init__(self, solver: Solver, determinant: Determinant, error: float) -> None:
+    def __init__(
+        self,
+        solver: Solver,
+        determinant: Determinant,
+        error: float,
+        species: int = 0,
+        report_excess: Callable[[], None] = lambda: None,
+    ) -> None:
         self.determinant, self._solver, self._error = determinant, solver, error
+        self.species, self._report_excess = species, report_excess
         self.operator, self.field = solver.operator, solver.operator.new_vectors()
 
     def assign(self, vectors: Matrices) -> None:
@@ -31,9 +39,27 @@ class Pseudofermion:
     def _draw_noise(self, generator: Generator, parity: int) -> None:
         draw_normal(self._solver.lattice, self.field, generator, 0.5**0.5, parity)
 
+    def raised_to(self, power: float) -> tuple[PartialFractions, list[Field]]:
+        """R^power within the error, and the solution for φ at each of its poles.
+
+        Where K has an eigenvalue beyond the approximation's range, a wider range is used. That is
+        not remembered, so the result depends on nothing but the links and φ.
+        """
+        solver, determinant = self._solver, self.determinant
+        while True:
+            fractions = determinant.fractions(power, self._error)
+            if power == -1:
+                return fractions, solver.solve_tightly(self.field, fractions.shifts)
+            solutions = solver.solve_tightly(self.field, fractions.shifts, determinant.spectrum[1])
+            if not solver.passed_ceiling:
+                return fractions, solutions
+            self._report_excess()
+            determinant = determinant.widened()
+
     def refresh(self, generator: Generator) -> None:
         """Draw φ with weight exp(−φ† R^−power φ), on the links that the operator holds."""
         solver, determinant = self._solver, self.determinant
+        solver.operator.select(self.species)
         if determinant.power == 1 and determinant.heavier is None:
             self._draw_noise(generator, solver.operator.image_parity)
             from_image = solver.adjoint_image(self.field)
@@ -41,9 +67,8 @@ class Pseudofermion:
             self.field *= determinant.mass
             self.field += from_image
             return
-        root = determinant.fractions(determinant.power / 2, self._error)
         self._draw_noise(generator, parity=0)
-        solutions = solver.solve_tightly(self.field, root.shifts)
+        root, solutions = self.raised_to(determinant.power / 2)
         self.field *= root.constant
         for residue, solution in zip(root.residues, solutions, strict=True):
             self.field += residue * solution
@@ -54,10 +79,13 @@ class Term:
     """φ† f(K) φ. The force may use a cheaper f than the value: the Metropolis test corrects it."""
 
     pseudofermion: Pseudofermion
-    for_value: PartialFractions
+    # None stands for the pseudofermion's own determinant, on whatever range the links need.
+    for_value: PartialFractions | None
     for_force: PartialFractions
     # For each pole, the row of the action's `scale` that multiplies it.
     rows: Any = 0
+    # The mass that both fractions were made for, if the action's `mass_factors` multiply it.
+    mass: float = 0.0
 
 
 def with_extra_poles(term: Term, masses: Sequence[float]) -> Term:
@@ -72,7 +100,7 @@ def with_extra_poles(term: Term, masses: Sequence[float]) -> Term:
         np.argsort(shifts),
     )
     merged = PartialFractions(own.constant, residues[order], shifts[order])
-    return Term(term.pseudofermion, merged, merged, rows[order])
+    return replace(term, for_value=merged, for_force=merged, rows=rows[order])
 
 
 class FermionAction(Action):
@@ -82,12 +110,26 @@ class FermionAction(Action):
         terms: Sequence[Term],
         force_tolerance: float,
         scale: Parameter | None = None,
+        mass_factors: Parameter | None = None,
     ) -> None:
         self.lattice, self._solver, self._operator = solver.lattice, solver, solver.operator
         self.replayable = solver.operator.replayable
         self._terms, self._force_tolerance = terms, force_tolerance
         self._scale = scale or Parameter(["scale"], [1.0], frozen=True)
+        self._mass_factors = mass_factors
         solver.reserve(max(len(term.for_force.shifts) for term in terms))
+
+    def _shifts(self, term: Term, fractions: PartialFractions) -> Field:
+        if not self._mass_factors:
+            return fractions.shifts
+        factor = self._mass_factors.values.item(term.pseudofermion.species)
+        return fractions.shifts + (factor**2 - 1) * term.mass**2
+
+    def _add_mass_gradient(self, term: Term, factors: Field, solutions: list[Field]) -> None:
+        if self._mass_factors and not self._mass_factors.frozen:
+            row, squares = term.pseudofermion.species, [self._operator.dot(x, x) for x in solutions]
+            slope = 2 * self._mass_factors.values[row] * term.mass**2
+            self._mass_factors.gradient[row] -= slope * (factors @ squares)
 
     def _forms(self, term: Term, fractions: PartialFractions, solutions: list[Field]) -> Field:
         """The part of the action that each row of the scale multiplies."""
@@ -101,8 +143,13 @@ class FermionAction(Action):
         self._operator.load(links)
         total = 0.0
         for term in self._terms:
-            solutions = self._solver.solve_tightly(term.pseudofermion.field, term.for_value.shifts)
-            total += (self._forms(term, term.for_value, solutions) @ self._scale.values).item()
+            phi, fractions = term.pseudofermion, term.for_value
+            self._operator.select(phi.species)
+            if fractions:
+                solutions = self._solver.solve_tightly(phi.field, self._shifts(term, fractions))
+            else:
+                fractions, solutions = phi.raised_to(-phi.determinant.power)
+            total += (self._forms(term, fractions, solutions) @ self._scale.values).item()
         return total
 
     def gradient(self, links: Field, out: Field, train: bool = False) -> None:
@@ -111,7 +158,8 @@ class FermionAction(Action):
         accumulate = False
         for term in self._terms:
             field, fractions = term.pseudofermion.field, term.for_force
-            solutions = solver.solve(field, fractions.shifts, self._force_tolerance)
+            operator.select(term.pseudofermion.species)
+            solutions = solver.solve(field, self._shifts(term, fractions), self._force_tolerance)
             factors = fractions.residues * self._scale.values[term.rows, 0]
             for factor, solution in zip(factors.tolist(), solutions, strict=True):
                 # With X = (K + σ)⁻¹ φ, the change of φ† X is −2 Re ⟨M X, dM X⟩.
@@ -121,6 +169,9 @@ class FermionAction(Action):
                 accumulate = True
             if train and not self._scale.frozen:
                 self._scale.gradient[:, 0] += self._forms(term, fractions, solutions)
+            if train:
+                self._add_mass_gradient(term, factors, solutions)
+        operator.finish_gradient(out, train)
 
     def refresh(self, links: Field, generator: Generator) -> None:
         self._operator.load(links)

@@ -1,7 +1,8 @@
 """The quarks of a run: their operator, their pseudofermions, and the actions of those."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 
 from ..actions.action import Action, Smeared
 from ..actions.determinant import Determinant, determinants
@@ -9,12 +10,12 @@ from ..actions.pseudofermion import FermionAction, Pseudofermion, Term, with_ext
 from ..actions.rational import PartialFractions
 from ..backend.layout.lattice import Lattice
 from ..network.layer import Network
-from ..observables.meter import MeasuredQuarks, Species
-from ..quarks.dirac import DiracOperator
+from ..observables.meter import Species
 from ..quarks.solver import Solver
 from ..sampling.integrator import TimeScale
 from ..spec.parts import QUARKS
-from ..spec.schema import FermionSpec, MdSpec
+from ..spec.quark_keys import FermionSpec, OperatorSpec
+from ..spec.schema import MdSpec
 from .lookup import code_of
 from .model import Model
 
@@ -22,30 +23,42 @@ from .model import Model
 _FORCE_ERROR = 1e-7
 
 
+def make_solver(lattice: Lattice, spec: OperatorSpec, most_iterations: int) -> Solver:
+    assert spec.action and spec.boundary
+    signs = [1 if kind == "periodic" else -1 for kind in spec.boundary]
+    return Solver(code_of(QUARKS[spec.action])(lattice, signs, **spec.options()), most_iterations)
+
+
+def species_of(spec: OperatorSpec) -> list[Species]:
+    return list(map(Species, spec.mass or (), spec.powers))
+
+
 class Fermions:
     def __init__(
-        self, lattice: Lattice, spec: FermionSpec, smearing: Network, most_iterations: int
+        self, solver: Solver, spec: FermionSpec, smearing: Network, warn: Callable[[str], None]
     ) -> None:
-        signs = [1 if kind == "periodic" else -1 for kind in spec.boundary]
-        self.operator: DiracOperator = code_of(QUARKS[spec.action])(lattice, signs)
-        self.solver = Solver(self.operator, most_iterations)
-        self.spec, self.smearing = spec, smearing
-        self._species = list(map(Species, spec.mass, spec.powers))
+        self.solver, self.operator = solver, solver.operator
+        self.spec, self.smearing, self._warn = spec, smearing, cache(warn)
         self._pseudofermions: dict[tuple[int, int, Determinant], Pseudofermion] = {}
 
-    def measured(self) -> MeasuredQuarks:
-        return MeasuredQuarks(self.solver, self.smearing, self._species)
+    def _report_excess(self) -> None:
+        self._warn(
+            f"the quark operator has an eigenvalue above {self.operator.spectrum[1]:.3g}, where "
+            "its rational functions end. Wider ones are used on such fields, so results stay "
+            "exact, but those trajectories take longer"
+        )
 
-    def pseudofermions(self, hasenbusch: Sequence[float] = ()) -> list[tuple[int, Pseudofermion]]:
-        """Each with its species. Actions for the same determinant share one field."""
+    def pseudofermions(self, hasenbusch: Sequence[float] = ()) -> list[Pseudofermion]:
+        """Actions for the same determinant share one field."""
         found = []
-        for number, species in enumerate(self._species):
+        for number, species in enumerate(species_of(self.spec)):
             factors = determinants(species.mass, species.power, self.operator.spectrum, hasenbusch)
             for index, factor in enumerate(factors):
                 if (key := (number, index, factor)) not in self._pseudofermions:
-                    field = Pseudofermion(self.solver, factor, self.spec.rational_error)
-                    self._pseudofermions[key] = field
-                found.append((number, self._pseudofermions[key]))
+                    self._pseudofermions[key] = Pseudofermion(
+                        self.solver, factor, self.spec.rational_error, number, self._report_excess
+                    )
+                found.append(self._pseudofermions[key])
         return found
 
     def _inverse(self, factor: Determinant, order: int | None) -> PartialFractions:
@@ -54,14 +67,11 @@ class Fermions:
         return factor.fractions(-factor.power, error, order or None)
 
     def _action(self, fields: Sequence[Pseudofermion], md: MdSpec) -> Action:
-        terms = [
-            Term(field, *(self._inverse(field.determinant, n) for n in (0, md.rational_order)))
-            for field in fields
-        ]
+        terms = [Term(f, None, self._inverse(f.determinant, md.rational_order)) for f in fields]
         return Smeared(FermionAction(self.solver, terms, md.tolerance), self.smearing)
 
     def target_scales(self, md: MdSpec) -> list[TimeScale]:
-        fields = [field for _, field in self.pseudofermions(md.hasenbusch)]
+        fields = self.pseudofermions(md.hasenbusch)
         groups = [(fields, md.steps)]
         if md.hasenbusch and md.hasenbusch_substeps > 1:
             groups = [
@@ -71,11 +81,13 @@ class Fermions:
         return [TimeScale(self._action(fs, md), steps) for fs, steps in groups if fs]
 
     def effective_scales(self, md: MdSpec, model: Model) -> list[TimeScale]:
-        spec, terms = model.spec, []
+        spec, solver, terms = model.spec, model.solver or self.solver, []
         assert spec.mass
-        for species, field in self.pseudofermions():
-            factor = replace(field.determinant, mass=spec.mass[species])
+        for field in self.pseudofermions():
+            mass = spec.mass[field.species]
+            factor = replace(field.determinant, mass=mass, spectrum=solver.operator.spectrum)
             fractions = self._inverse(factor, spec.rational_order or md.rational_order)
-            terms.append(with_extra_poles(Term(field, fractions, fractions), spec.extra_masses))
-        action = FermionAction(self.solver, terms, md.tolerance, model.scale)
+            term = Term(field, fractions, fractions, mass=mass)
+            terms.append(with_extra_poles(term, spec.extra_masses))
+        action = FermionAction(solver, terms, md.tolerance, model.scale, model.mass_factors)
         return [TimeScale(Smeared(action, model.network), md.steps)]

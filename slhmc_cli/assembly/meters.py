@@ -22,7 +22,7 @@ class Meters:
         self, theory: Theory, generator: Generator, measure: Mapping[str, Any] | None = None
     ) -> None:
         """`measure` takes the place of the run's own table."""
-        quarks = theory.fermions.measured() if theory.fermions else None
+        quarks = theory.measured_quarks
         apparatus = Apparatus(theory.lattice, generator, quarks, theory.context.poll)
         self._meters = [
             (settings.every, _meter(name, settings, apparatus))

@@ -2,12 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..network.layer import Network
 from ..network.weights import Parameter
-from ..spec.schema import EffectiveSpec, LayerSpec, TrainSpec
+from ..quarks.solver import Solver
+from ..spec.gauge_keys import LayerSpec
+from ..spec.quark_keys import EffectiveSpec
+from ..spec.schema import TrainSpec
 from .networks import with_weights_of
 
 
@@ -17,8 +21,10 @@ class Model:
         spec: EffectiveSpec,
         train: TrainSpec | None,
         build: Callable[[Sequence[LayerSpec]], Network],
+        solver: Solver | None = None,
     ) -> None:
-        self.spec = spec
+        """`solver` is for quarks that have another operator than the target's."""
+        self.spec, self.solver = spec, solver
         self.network = build(spec.layers)
         self.gauge_network = build(spec.gauge_layers)
         names = ["scale", *(f"mass_{mass!r}" for mass in spec.extra_masses)]
@@ -29,15 +35,33 @@ class Model:
             for index, layer in enumerate(network.layers, 1):
                 self.parameters[f"{name}{index}"] = layer.weights
         self.parameters |= {"scale": self.scale, "beta": self.beta}
+        self.mass_factors: Parameter | None = None
+        if factors := spec.mass_factors:
+            names = [f"species{k}" for k in range(1, len(factors) + 1)]
+            self.mass_factors = Parameter(names, factors, not (train and train.mass))
+            self.parameters["mass_factors"] = self.mass_factors
+        for name, values in spec.quark_numbers().items():
+            if solver and (weights := solver.operator.parameters.get(name)):
+                weights.values[:, 0], weights.frozen = values, not (train and train.fattening)
+                self.parameters[name] = weights
 
     def assign(self, spec: EffectiveSpec) -> None:
         """Take the numbers of a spec with the same layers."""
-        for parameter, rows in zip(self.parameters.values(), spec.numbers(), strict=True):
+        quarks = spec.quark_numbers()
+        names = [*(name for name in self.parameters if name not in quarks), *quarks]
+        for name, rows in zip(names, spec.numbers(), strict=True):
+            if not (parameter := self.parameters.get(name)):
+                continue  # The target's own path weights, which never change.
             parameter.values[:] = [np.resize(row, parameter.values.shape[1]) for row in rows]
 
     def current_spec(self) -> EffectiveSpec:
+        quarks: dict[str, Any] = {
+            name: tuple(self.parameters[name].values[:, 0].tolist())
+            for name in self.spec.quark_numbers().keys() & self.parameters
+        }
         return replace(
             self.spec,
+            **quarks,
             scale=self.scale.values.item(0),
             extra_scales=tuple(self.scale.values[1:, 0].tolist()),
             beta=self.beta.values.item(),

@@ -8,7 +8,8 @@ from ..backend.layout.lattice import Lattice
 from ..network.layer import Layer, Network
 from ..network.loops import make_loop
 from ..network.weights import Weights
-from ..spec.schema import LayerSpec, LoopSpec
+from ..spec.gauge_keys import LayerSpec
+from ..spec.schema import LoopSpec
 from .lookup import code_of
 from .own_layers import load_layer, require_splittable
 

@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..network.layer import Layer
 from ..ranks import ALONE, Ranks
 from ..sampling.starts import smooth_links
-from ..spec.schema import LayerSpec
+from ..spec.gauge_keys import LayerSpec
 
 _TRIAL_SIZE = 4, 4, 4, 8
 _splittable: set[tuple[object, ...]] = set()

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..backend.groups.group import Field
 from ..errors import RunError
-from ..spec.schema import CHARGE_WEIGHT, DEEPEST_CHARGE_NETWORK, LayerSpec
+from ..spec.gauge_keys import LayerSpec
+from ..spec.schema import CHARGE_WEIGHT, DEEPEST_CHARGE_NETWORK
 from ..training.calibration import Calibration, calibrate
 from ..training.smoothness import Smoothness
 from .networks import plain_stouts, with_weights_of

@@ -12,7 +12,8 @@ from ..sampling.hmc import HybridMonteCarlo
 from ..sampling.integrator import Integrator, with_time_scale
 from ..sampling.update import Update
 from ..spec.parts import UPDATES
-from ..spec.schema import MOST_DRIFTS, BiasSpec, EffectiveSpec, MdSpec, UpdateSpec
+from ..spec.quark_keys import EffectiveSpec
+from ..spec.schema import MOST_DRIFTS, BiasSpec, MdSpec, UpdateSpec
 from .lookup import code_of
 from .model import Model
 from .theory import Theory
@@ -30,6 +31,8 @@ def hybrid_monte_carlo(theory: Theory, md: MdSpec, model: Model | None = None) -
     """SLHMC with a model, HMC without."""
     if theory.fermions:
         theory.fermions.solver.most_iterations = md.max_iterations
+    if model and model.solver:
+        model.solver.most_iterations = md.max_iterations
     if model:
         md = replace(md, hasenbusch=())
     return HybridMonteCarlo(theory.target(md), build_integrator(theory, md, model))

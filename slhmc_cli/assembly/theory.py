@@ -15,11 +15,15 @@ from ..backend.layout.lattice import Lattice
 from ..execution.context import Context
 from ..network.layer import Network
 from ..network.weights import Parameter
+from ..observables.meter import MeasuredQuarks
+from ..quarks.solver import Solver
 from ..sampling.heatbath import Sweeper
 from ..sampling.integrator import TimeScale
+from ..spec.gauge_keys import LayerSpec
 from ..spec.memory import chain_bytes
-from ..spec.schema import BiasSpec, EffectiveSpec, LatticeSpec, LayerSpec, MdSpec, RunSpec
-from .fermions import Fermions
+from ..spec.quark_keys import EffectiveSpec, OperatorSpec
+from ..spec.schema import BiasSpec, LatticeSpec, MdSpec, RunSpec
+from .fermions import Fermions, make_solver, species_of
 from .model import Model
 from .networks import build_network
 from .room import require_room
@@ -58,8 +62,22 @@ class Theory:
         self.gauge = GaugeAction(self.lattice, beta, spec.gauge.rectangle)
         self.fermions: Fermions | None = None
         if spec.fermion:
-            smearing = self.network(spec.fermion.layers)
-            self.fermions = Fermions(self.lattice, spec.fermion, smearing, spec.md.max_iterations)
+            solver, smearing = self._solver(spec.fermion), self.network(spec.fermion.layers)
+            self.fermions = Fermions(solver, spec.fermion, smearing, self.context.reporter.warning)
+
+    def _solver(self, quarks: OperatorSpec) -> Solver:
+        return make_solver(self.lattice, quarks, self.spec.md.max_iterations)
+
+    @cached_property
+    def measured_quarks(self) -> MeasuredQuarks | None:
+        sea, quarks = self.fermions, self.spec.valence or self.spec.fermion
+        if not quarks:
+            return None
+        is_same = sea and sea.spec.operator() == quarks.operator()
+        solver = sea.solver if sea and is_same else self._solver(quarks)
+        layers = quarks.layers or ()
+        smearing = sea.smearing if sea and sea.spec.layers == layers else self.network(layers)
+        return MeasuredQuarks(solver, smearing, species_of(quarks))
 
     def network(self, layers: Sequence[LayerSpec]) -> Network:
         return build_network(self.lattice, layers, self.spec.loops, self._find_input)
@@ -67,7 +85,8 @@ class Theory:
     def model(self, numbers: EffectiveSpec | None = None) -> Model:
         """The layers are those of the run file; only their numbers may come from elsewhere."""
         assert self.spec.effective
-        model = Model(self.spec.effective, self.spec.train, self.network)
+        solver = self._solver(self.spec.effective) if self.spec.has_effective_operator else None
+        model = Model(self.spec.effective, self.spec.train, self.network, solver)
         if numbers:
             model.assign(numbers)
         return model
@@ -94,7 +113,7 @@ class Theory:
         return self.lattice.ranks.largest(seconds)
 
     def pseudofermions(self, hasenbusch: Sequence[float] = ()) -> list[Pseudofermion]:
-        return [p for _, p in self.fermions.pseudofermions(hasenbusch)] if self.fermions else []
+        return self.fermions.pseudofermions(hasenbusch) if self.fermions else []
 
     def target_scales(self, md: MdSpec) -> list[TimeScale]:
         return _with_gauge(self.fermions.target_scales(md) if self.fermions else [], self.gauge, md)

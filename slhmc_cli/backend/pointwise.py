@@ -15,6 +15,8 @@ from .kernels.linkwise import (
     rotate_pullback,
     scale,
     scale_each,
+    unitarize,
+    unitarize_pullback,
     write,
 )
 
@@ -33,5 +35,7 @@ __all__ = [
     "rotate_pullback",
     "scale",
     "scale_each",
+    "unitarize",
+    "unitarize_pullback",
     "write",
 ]

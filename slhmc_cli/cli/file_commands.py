@@ -37,6 +37,7 @@ class NetworkChoice(StrEnum):
     fermion = "fermion"
     gauge = "gauge"
     bias = "bias"
+    valence = "valence"
 
 
 Source = Annotated[Path, Argument(metavar="IN", help="A gauge file in any known format.")]

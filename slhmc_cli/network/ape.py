@@ -4,23 +4,10 @@ from collections.abc import Sequence
 
 from ..backend import pointwise
 from ..backend.groups.group import Field
-from ..backend.layout.lattice import Lattice
-from ..errors import RunError
 from .layer import Layer
 from .loops import Loop, Plaquette
+from .projection import project
 from .weights import Weights
-
-
-class SingularProjection(RunError):
-    """A matrix has no unique nearest element of the group."""
-
-
-def project(lattice: Lattice, out: Field, matrices: Field) -> None:
-    if count := int(pointwise.project(lattice, out, matrices)):
-        raise SingularProjection(
-            f"an ape or hyp layer cannot project {count} of its links onto the group, because the "
-            "weighted sum of link and staples is singular; change the layer's weights"
-        )
 
 
 class Ape(Layer):

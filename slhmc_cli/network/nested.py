@@ -1,4 +1,4 @@
-"""HYP and HEX: three nested levels of smearing that stay within the hypercubes at a link."""
+"""HYP, n-HYP and HEX: three nested levels of smearing that stay within the hypercubes at a link."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -9,9 +9,9 @@ from ..backend import pointwise
 from ..backend.groups.group import Field
 from ..backend.kernels.decorated import level_kernels
 from ..backend.layout.lattice import Lattice
-from .ape import project
 from .layer import Layer
 from .loops import Loop
+from .projection import project, unitarize
 from .weights import Weights
 
 
@@ -73,6 +73,8 @@ class _Nested(Layer):
 class Hyp(_Nested):
     """Each level is N(U + α (mean staple − U))."""
 
+    _project, _project_pullback = staticmethod(project), staticmethod(pointwise.project_pullback)
+
     def _blend(self, level: _Level, part: int, links: Field) -> Field:
         blend = self.lattice.scratch("staples")
         self.weights.multiply(level.depth, blend, level.parts[part][0])
@@ -82,19 +84,26 @@ class Hyp(_Nested):
     def _smear(self, level: _Level, part: int, links: Field) -> None:
         difference, out = level.parts[part]
         pointwise.scale(self.lattice, difference, links, -1.0, 1)
-        project(self.lattice, out, self._blend(level, part, links))
+        self._project(self.lattice, out, self._blend(level, part, links))
 
     def _unsmear(
         self, level: _Level, part: int, links: Field, gradient: Field, thin: Field, train: bool
     ) -> None:
         difference, out = level.parts[part]
         blend = self._blend(level, part, links)
-        pointwise.project_pullback(self.lattice, gradient, gradient, out, blend)
+        self._project_pullback(self.lattice, gradient, gradient, out, blend)
         if train:
             self.weights.add_gradient(level.depth, gradient, difference)
         pointwise.scale(self.lattice, thin, gradient, 1.0, 1)
         self.weights.multiply(level.depth, gradient, gradient)
         pointwise.scale(self.lattice, thin, gradient, -1.0, 1)
+
+
+class Nhyp(Hyp):
+    """HYP with the projection onto U(N), which keeps the determinant's phase."""
+
+    _project = staticmethod(unitarize)
+    _project_pullback = staticmethod(pointwise.unitarize_pullback)
 
 
 class Hex(_Nested):

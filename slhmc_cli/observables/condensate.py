@@ -33,10 +33,9 @@ class CondensateMeter(QuarkMeter):
 
     def __call__(self, links: Field) -> list[float]:
         quarks, vectors = self._quarks, self._vectors
-        quarks.load(links)
         parts = [
             species.power * trace_estimates(quarks.solver, species.mass, vectors, self._generator)
-            for species in quarks.species
+            for species in quarks.each_on(links)
         ]
         total = sum(parts[1:], parts[0])
         row = [total.mean()] + [part.mean() for part in parts if parts[1:]]

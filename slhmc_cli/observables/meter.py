@@ -1,7 +1,7 @@
 """What a measurement is: named columns, and their values on a gauge field."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from numpy.random import Generator
@@ -26,8 +26,12 @@ class MeasuredQuarks:
     smearing: Network
     species: Sequence[Species]
 
-    def load(self, links: Field) -> None:
+    def each_on(self, links: Field) -> Iterator[Species]:
+        """While a species is current, the solver has its operator on these links."""
         self.solver.operator.load(self.smearing.forward(links))
+        for number, species in enumerate(self.species):
+            self.solver.operator.select(number)
+            yield species
 
     @property
     def suffixes(self) -> list[str]:

@@ -10,15 +10,17 @@ from .meter import Apparatus, QuarkMeter
 
 
 def pion_correlator(solver: Solver, mass: float, source: tuple[int, ...]) -> Field:
-    """C(t) = Σ_x Σ_ab |D⁻¹(x, t_source + t; source)_ab|² for a source on an even site."""
+    """C(t) = Σ_x Σ_ab |D⁻¹(x, t_source + t; source)_ab|²."""
     lattice, operator = solver.lattice, solver.operator
     extent, times = lattice.size[3], lattice.coordinates[3]
     correlator = np.zeros(extent)
-    is_source = lattice.points[0::2] == np.ravel_multi_index(source, lattice.size)
+    side = sum(source) % 2
+    is_source = lattice.points[side::2] == np.ravel_multi_index(source, lattice.size)
     for component in np.ndindex(operator.site_shape):
         point = np.zeros((*is_source.shape, *operator.site_shape), complex)
         point[(is_source, *component)] = 1.0
-        for parity, (factor, half) in enumerate(solver.propagator(mass, operator.pack(point))):
+        halves = solver.propagator(mass, operator.pack(point), side)
+        for parity, (factor, half) in enumerate(halves):
             density = np.square(factor * half).reshape(len(point), -1, half.shape[-1]).sum(axis=1)
             correlator += sums_by_label(lattice, density, times[parity::2], extent)
     return np.roll(correlator, -source[3])
@@ -31,19 +33,21 @@ def random_even_site(size: tuple[int, ...], generator: Generator) -> tuple[int, 
 
 
 class PionMeter(QuarkMeter):
-    def __init__(self, apparatus: Apparatus, sources: int) -> None:
+    def __init__(
+        self, apparatus: Apparatus, sources: int, source: tuple[int, ...] | None = None
+    ) -> None:
         super().__init__(apparatus)
-        self._sources = sources
+        self._sources, self._source = sources, source
         times = range(apparatus.lattice.size[3])
         self.columns = [f"pion{tag}_t{t}" for tag in self._quarks.suffixes or [""] for t in times]
 
     def __call__(self, links: Field) -> list[float]:
         solver, row = self._quarks.solver, []
-        self._quarks.load(links)
         sites = [
-            random_even_site(solver.lattice.size, self._generator) for _ in range(self._sources)
+            self._source or random_even_site(solver.lattice.size, self._generator)
+            for _ in range(self._sources)
         ]
-        for species in self._quarks.species:
+        for species in self._quarks.each_on(links):
             correlators = [pion_correlator(solver, species.mass, site) for site in sites]
             row += (sum(correlators[1:], correlators[0]) / self._sources).tolist()
         return row

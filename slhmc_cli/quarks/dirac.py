@@ -24,7 +24,7 @@ class DiracOperator(ABC):
     image_parity: ClassVar[int] = 0
     # Whether `load` and `gradient` do all their work in kernels; see `backend.compiler.tape`.
     replayable: ClassVar[bool] = False
-    # Bounds on the eigenvalues of K, for any links.
+    # Where the eigenvalues of K are expected. A solve can tell whether it has met a larger one.
     spectrum: tuple[float, float]
     # The stencil's arguments, and the same in single precision if the operator has them.
     fields: tuple[Any, ...]
@@ -38,6 +38,12 @@ class DiracOperator(ABC):
     def load(self, links: Field) -> None:
         """Fill `fields` and `single_fields` in place."""
 
+    def select(self, species: int) -> None:  # noqa: B027
+        """After `load`: become the operator of this species, if they differ in more than mass."""
+
+    def round_fields(self) -> None:  # noqa: B027
+        """Fill `single_fields`, if `load` has put that off until a solve needs them."""
+
     @abstractmethod
     def gradient(
         self, out: Field, left: Field, right: Field, factor: float, accumulate: bool, train: bool
@@ -47,13 +53,16 @@ class DiracOperator(ABC):
         With `train`, also add to the gradient of each of `parameters` that is not frozen.
         """
 
+    def finish_gradient(self, out: Field, train: bool) -> None:  # noqa: B027
+        """After the last `gradient` of a sum: do the work that its terms share, if there is any."""
+
     @abstractmethod
     def propagator(
-        self, mass: float, source: Field, solve: Callable[[Field], Field]
+        self, mass: float, source: Field, solve: Callable[[Field], Field], parity: int = 0
     ) -> Iterator[tuple[float, Field]]:
         """D⁻¹ source on the even sites and then on the odd ones, each as a factor times a vector.
 
-        The source is on even sites, and `solve` applies (K + mass²)⁻¹.
+        The source is on the sites of this parity, and `solve` applies (K + mass²)⁻¹.
         """
 
     @property
@@ -65,7 +74,7 @@ class DiracOperator(ABC):
         return self.lattice.new_vectors(stack)
 
     def pack(self, vectors: Matrices) -> Field:
-        """From values at this rank's even sites, as [site, lane, *site_shape]."""
+        """From values at this rank's sites of one parity, as [site, lane, *site_shape]."""
         field = self.new_vectors()
         parts = np.moveaxis(self.lattice.group.pack_vectors(vectors), 1, -1)
         field[:] = parts.reshape(field.shape)

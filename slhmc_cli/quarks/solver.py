@@ -1,7 +1,7 @@
 """(K + σ)⁻¹ for any Dirac operator, with K = M†M. A solve that fails is an error."""
 
+import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -26,18 +26,21 @@ class Solver:
         self.operator, self.lattice = operator, operator.lattice
         self.most_iterations = most_iterations
         self._residual, self._image = operator.new_vectors(), operator.new_vectors()
-        self._report = np.zeros(2)
+        self._report = np.zeros(3)
         self._solutions: list[Field] = []
         self.reserve(1)
-        self._singles: list[Any] = []
-        if operator.single_fields:
-            vectors = [self.lattice.in_single_precision(self._image) for _ in range(4)]
-            self._singles = [*vectors, *operator.single_fields]
+        count = 4 if operator.single_fields else 0
+        self._singles = [self.lattice.in_single_precision(self._image) for _ in range(count)]
 
     @property
     def iterations(self) -> int:
         """Of all solves on this lattice so far."""
         return self.lattice.tape.tally
+
+    @property
+    def passed_ceiling(self) -> bool:
+        """Whether the last solve that was given a ceiling has met an eigenvalue of K above it."""
+        return bool(self._report[2])
 
     def reserve(self, count: int) -> None:
         """Make room for this many shifts. Actions do so first: a replay needs fields that stay."""
@@ -55,7 +58,7 @@ class Solver:
 
     def _converged(self, tolerance: float) -> bool:
         """Take the report of the last solve."""
-        iterations, residual = self._report.tolist()
+        iterations, residual, _ = self._report.tolist()
         self.lattice.tape.tally += int(iterations)
         return residual <= tolerance
 
@@ -63,26 +66,33 @@ class Solver:
         """Whether single-precision iterations were suitable, and succeeded."""
         operator, (tightest, loosest) = self.operator, _SINGLE_TOLERANCES
         condition = 1 + operator.spectrum[1] / (operator.spectrum[0] + shift)
-        if not (
-            self._singles and condition < _SINGLE_CONDITION and tightest < tolerance <= loosest
-        ):
+        is_suitable = condition < _SINGLE_CONDITION and tightest < tolerance <= loosest
+        if not (operator.single_fields and is_suitable):
             return False
+        operator.round_fields()
+        singles = *self._singles, *operator.single_fields
         fields = self._solutions[0], self._residual, self._image, *operator.fields, source
         fall = min(0.1, max(3e-4, 1e-6 * condition))
         most = min(self.most_iterations, int(30 * condition**0.5))  # twice the bound for exact CG
         mixed_conjugate_gradient(operator.stencil)(
-            self.lattice, *fields, *self._singles, shift, tolerance, fall, most, self._report
+            self.lattice, *fields, *singles, shift, tolerance, fall, most, self._report
         )
         return self.lattice.tape.holds(self._converged, tolerance)
 
-    def solve(self, source: Field, shifts: Field, tolerance: float) -> list[Field]:
+    def solve(
+        self, source: Field, shifts: Field, tolerance: float, ceiling: float = math.inf
+    ) -> list[Field]:
         """(K + shift)⁻¹ source for each of the ascending shifts. Non-finite links give NaN."""
         count = len(shifts)
-        if count == 1 and self._solve_mixed(source, shifts.item(), tolerance):
+        if (
+            count == 1
+            and ceiling == math.inf
+            and self._solve_mixed(source, shifts.item(), tolerance)
+        ):
             return self._solutions[:1]
         self.reserve(count)
         work = self._stack, self._directions, self._residual, self._image, *self.operator.fields
-        limits = tolerance, self.most_iterations
+        limits = tolerance, self.most_iterations, ceiling
         conjugate_gradient(self.operator.stencil)(
             self.lattice, *work, source, shifts, count, *limits, self._report
         )
@@ -96,9 +106,9 @@ class Solver:
             self._stack.fill(np.nan)
         return self._solutions[:count]
 
-    def solve_tightly(self, source: Field, shifts: Field) -> list[Field]:
+    def solve_tightly(self, source: Field, shifts: Field, ceiling: float = math.inf) -> list[Field]:
         """`solve`, with the true residual of the hardest system verified."""
-        solutions = self.solve(source, shifts, TIGHT_TOLERANCE)
+        solutions = self.solve(source, shifts, TIGHT_TOLERANCE, ceiling)
         error = self.adjoint_image(self.image(solutions[0]))
         error -= source - shifts[0] * solutions[0]
         squares = self.operator.dot(error, error), self.operator.dot(source, source)
@@ -109,7 +119,11 @@ class Solver:
             )
         return solutions
 
-    def propagator(self, mass: float, source: Field) -> Iterator[tuple[float, Field]]:
+    def propagator(
+        self, mass: float, source: Field, parity: int = 0
+    ) -> Iterator[tuple[float, Field]]:
         """The operator's `propagator`, solved tightly."""
         shifts = np.array([mass**2])
-        return self.operator.propagator(mass, source, lambda b: self.solve_tightly(b, shifts)[0])
+        return self.operator.propagator(
+            mass, source, lambda b: self.solve_tightly(b, shifts)[0], parity
+        )

@@ -1,29 +1,36 @@
 """Naive staggered quarks: D = m + H with the hopping term H, and M = H_oe."""
 
 from collections.abc import Callable, Iterator, Sequence
-
-import numpy as np
+from typing import ClassVar
 
 from ..backend import pointwise
 from ..backend.groups.group import Field
 from ..backend.kernels.hopping import Hopping, hopping_gradient
 from ..backend.kernels.iterations import round_links
+from ..backend.kernels.stencil import Stencil
 from ..backend.layout.alignment import aligned_zeros
 from ..backend.layout.lattice import Lattice
 from .dirac import DiracOperator
 
 
+def hop_phases(lattice: Lattice, boundary_signs: Sequence[int], length: int = 1) -> Field:
+    """½ η_μ for each link, with the boundary's sign for each time that its hop crosses."""
+    x = lattice.coordinates
+    phases = aligned_zeros(lattice.sites, 4, x.shape[-1])
+    for mu, sign in enumerate(boundary_signs):
+        boundary = sign ** ((x[mu] + length) // lattice.size[mu])
+        phases[:, mu] = 0.5 * boundary * (-1) ** x[:mu].sum(axis=0)
+    return phases
+
+
 class Staggered(DiracOperator):
-    stencil, image_parity, replayable = Hopping, 1, True
+    stencil: ClassVar[type[Stencil]] = Hopping
+    image_parity, replayable = 1, True
     spectrum = 0.0, 16.0
 
     def __init__(self, lattice: Lattice, boundary_signs: Sequence[int] = (1, 1, 1, -1)) -> None:
         super().__init__(lattice)
-        x = lattice.coordinates
-        self._phases = aligned_zeros(lattice.sites, 4, x.shape[-1])
-        for mu, sign in enumerate(boundary_signs):
-            boundary = np.where(x[mu] == lattice.size[mu] - 1, sign, 1)
-            self._phases[:, mu] = 0.5 * boundary * (-1) ** x[:mu].sum(axis=0)
+        self._phases = hop_phases(lattice, boundary_signs)
         self.fields = (lattice.new_links(),)
         if lattice.layout.has_wide_sites:
             self.single_fields = (lattice.in_single_precision(self.fields[0]),)
@@ -39,8 +46,15 @@ class Staggered(DiracOperator):
         hopping_gradient(self.lattice, out, right, left, self._phases, factor, int(accumulate))
 
     def propagator(
-        self, mass: float, source: Field, solve: Callable[[Field], Field]
+        self, mass: float, source: Field, solve: Callable[[Field], Field], parity: int = 0
     ) -> Iterator[tuple[float, Field]]:
-        solution = solve(source)  # D⁻¹ = (m − H) (K + m²)⁻¹
-        yield mass, solution
-        yield -1.0, self.apply(self.new_vectors(), solution)
+        if parity == 0:
+            solution = solve(source)  # D⁻¹ = (m − H) (K + m²)⁻¹
+            yield mass, solution
+            yield -1.0, self.apply(self.new_vectors(), solution)
+            return
+        solution = solve(other := self.apply_adjoint(self.new_vectors(), source))
+        yield 1.0, solution
+        self.apply(other, solution)
+        other -= source
+        yield -1 / mass, other

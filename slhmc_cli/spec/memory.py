@@ -2,12 +2,13 @@
 
 import math
 
-from .parts import MEASUREMENTS, UPDATES
-from .schema import DEEPEST_CHARGE_NETWORK, LatticeSpec, LayerSpec, RunSpec
+from .gauge_keys import LayerSpec
+from .parts import MEASUREMENTS, QUARKS, UPDATES
+from .schema import DEEPEST_CHARGE_NETWORK, LatticeSpec, RunSpec
 
 _INTERPRETER = 200 * 2**20
-# In fields of links: the chain, its proposal, momenta, forces, the operator, scratch, a checkpoint.
-_FIELDS_OF_A_CHAIN = 12
+# In fields of links: the chain, its proposal, momenta, forces, scratch, a checkpoint.
+_FIELDS_OF_A_CHAIN = 10.5
 # On a split lattice: copies on their way to a file or a line, and the buffers of the widest kernel.
 _FIELDS_IN_TRANSIT, _HALO_FIELDS = 4, 100
 _COPIES_OF_WEIGHTS, _COPIES_OF_A_JACOBIAN = 12, 3
@@ -39,7 +40,8 @@ def _vectors_of_a_chain(spec: RunSpec) -> int:
         # The order that Zolotarev's error formula asks for.
         condition = 1 + 16 / min(fermion.mass) ** 2
         poles += int(math.log(16 * condition) * math.log(4 / fermion.rational_error) / 19)
-    return 2 * poles + _pseudofermions(spec) * (2 + len(spec.md_for("hmc").hasenbusch))
+    solvers = 1 + spec.has_effective_operator
+    return 2 * poles * solvers + _pseudofermions(spec) * (2 + len(spec.md_for("hmc").hasenbusch))
 
 
 def bias_samples(spec: RunSpec) -> int:
@@ -57,6 +59,8 @@ def _fields_of(layer: LayerSpec) -> float:
 def chain_bytes(spec: RunSpec) -> int:
     layers = [layer for network in spec.networks().values() for layer in network]
     fields = _FIELDS_OF_A_CHAIN + sum(map(_fields_of, layers))
+    operators = spec.fermion, spec.valence, spec.effective if spec.has_effective_operator else None
+    fields += sum(QUARKS[quarks.action or ""].link_fields for quarks in operators if quarks)
     fields += max(UPDATES[name].link_fields for name in spec.produce.algorithms or ["hmc"])
     if spec.bias:
         # The network that training may choose, and the clover's working memory.

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..quarks.coefficients import ASQTAD, HISQ_FIRST_LEVEL, HISQ_SECOND_LEVEL, PATHS
 from .values import choice, integer, list_of, number, setting
 
 
@@ -23,13 +24,18 @@ class LayerKind:
     weights: Mapping[str, float] | None = None
     # The keys of a layer that apply to this kind only, with their defaults.
     options: Mapping[str, Any] = field(default_factory=dict)
+    # "SU(N)" or "U(N)" if it projects its output onto that; else it stays in that of its input.
+    group: str | None = None
 
 
 _NESTED = {"alpha1": 0.0, "alpha2": 0.0, "alpha3": 0.0}
+_FAT = {name: float(name == "link") for name in PATHS[:5]}
 LAYERS = {
     "stout": LayerKind("network.stout:Stout", 2.75),
-    "ape": LayerKind("network.ape:Ape", 3, {"w1": 1.0, "w2": 0.0}),
-    "hyp": LayerKind("network.nested:Hyp", 22, _NESTED),
+    "ape": LayerKind("network.ape:Ape", 3, {"w1": 1.0, "w2": 0.0}, group="SU(N)"),
+    "hyp": LayerKind("network.nested:Hyp", 22, _NESTED, group="SU(N)"),
+    "nhyp": LayerKind("network.nested:Nhyp", 22, _NESTED, group="U(N)"),
+    "fat7": LayerKind("network.fattening:Fat7", 7, _FAT, group="U(N)"),
     "hex": LayerKind("network.nested:Hex", 27, _NESTED),
     "flow": LayerKind(
         "network.stout:Flow", 2.75, options={"time": 1.0, "steps": 4, "integrator": "rk3"}
@@ -41,15 +47,28 @@ OWN_LAYER = LayerKind("", 2.75)
 
 @dataclass(frozen=True)
 class QuarkKind:
-    """`code` is a `DiracOperator`, called with the lattice and the four boundary signs."""
+    """`code` is a `DiracOperator`, called with the lattice, the boundary signs and its options."""
 
     code: str
     # How many flavours one determinant of K + m² stands for.
     flavors: int
+    # The keys that apply to this kind only, with their defaults.
+    options: Mapping[str, Any] = field(default_factory=dict)
+    # Those of its `parameters` that are keys of [effective], with their usual values.
+    weights: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    link_fields: float = 1.5
 
 
 QUARKS = {
     "staggered": QuarkKind("quarks.staggered:Staggered", flavors=4),
+    "asqtad": QuarkKind("quarks.improved:Asqtad", 4, {"u0": 1.0}, {"path_weights": ASQTAD}, 6),
+    "hisq": QuarkKind(
+        "quarks.improved:Hisq",
+        4,
+        {"naik_epsilon": (0.0,)},
+        {"first_path_weights": HISQ_FIRST_LEVEL, "path_weights": HISQ_SECOND_LEVEL},
+        8,
+    ),
 }
 
 
@@ -111,6 +130,7 @@ class CondensateSpec(IntervalSpec):
 @dataclass(frozen=True)
 class PionSpec(IntervalSpec):
     sources: int = setting(integer(1, 10_000), 1)
+    source: tuple[int, ...] | None = setting(list_of(integer(0), 4, 4), None)
 
 
 def flow_times(value: Any, key: str) -> tuple[float, ...]:

@@ -6,28 +6,16 @@ from typing import Any
 
 from ..errors import InputError
 from ..network.paths import NAMED_PATHS, POLYAKOV_DIRECTIONS, parse_path
+from .gauge_keys import LayerSpec, keeps_phase
 from .memory import sample_bytes
-from .parts import LAYERS, MEASUREMENTS, UPDATES, biased_updates
-from .schema import (
-    CHARGE_WEIGHT,
-    FORMAT,
-    MOST_DRIFTS,
-    BiasSpec,
-    EffectiveSpec,
-    FermionSpec,
-    LayerSpec,
-    ProduceSpec,
-    RunSpec,
-    TrainSpec,
-)
-from .values import choice, wrong
+from .parts import LAYERS, MEASUREMENTS, QUARKS, UPDATES, biased_updates
+from .quark_keys import EffectiveSpec
+from .quark_rules import resolve_effective_quarks, resolve_fermion, resolve_valence
+from .schema import CHARGE_WEIGHT, FORMAT, MOST_DRIFTS, BiasSpec, ProduceSpec, RunSpec, TrainSpec
+from .values import choice, with_defaults, wrong
 
 _BUFFER_BYTES, _LONGEST_BUFFER, _SHORTEST_BUFFER = 256 * 2**20, 1000, 50
 _RATES = {"sgd": 1e-7, "adam": 3e-4}
-
-
-def _defaults(settings: Any, **values: Any) -> Any:
-    return replace(settings, **{k: v for k, v in values.items() if getattr(settings, k) is None})
 
 
 def _layer(layer: LayerSpec, key: str, spec: RunSpec) -> LayerSpec:
@@ -39,14 +27,14 @@ def _layer(layer: LayerSpec, key: str, spec: RunSpec) -> LayerSpec:
     for name in unused:
         if getattr(layer, name) is not None:
             raise InputError(f"{key}.{name} does not apply to a layer of type {layer.type!r}")
-    layer = _defaults(layer, **kind.options)
+    layer = with_defaults(layer, **kind.options)
     if kind.weights:
-        layer = _defaults(layer, weights=tuple(kind.weights.values()))
+        layer = with_defaults(layer, weights=tuple(kind.weights.values()))
     else:
-        layer = _defaults(layer, loops=("plaquette",))
+        layer = with_defaults(layer, loops=("plaquette",))
         for name in layer.loops or ():
             choice(*NAMED_PATHS, *POLYAKOV_DIRECTIONS, *spec.loops)(name, f"{key}.loops")
-        layer = _defaults(layer, weights=(0.0,) * len(layer.loops or ()))
+        layer = with_defaults(layer, weights=(0.0,) * len(layer.loops or ()))
     names, rows = layer.weight_names, list(layer.weights or ())
     if len(rows) != len(names):
         raise wrong(f"{key}.weights", rows, f"a list of {len(names)}, for {', '.join(names)}")
@@ -62,7 +50,21 @@ def _layer(layer: LayerSpec, key: str, spec: RunSpec) -> LayerSpec:
 
 
 def _network(layers: tuple[LayerSpec, ...], key: str, spec: RunSpec) -> tuple[LayerSpec, ...]:
+    for index, layer in enumerate(layers, 1):
+        if layer.is_own and keeps_phase(layers[: index - 1]) and spec.lattice.colors > 2:
+            raise InputError(
+                f"{key}.{index}: a layer in a file of its own needs SU(N) links, and an nhyp or "
+                "fat7 layer before it gives U(N) ones; put it before that layer"
+            )
     return tuple(_layer(layer, f"{key}.{index}", spec) for index, layer in enumerate(layers, 1))
+
+
+def _with_fixed_layers(quarks: Any, table: str, spec: RunSpec) -> Any:
+    for index, layer in enumerate(quarks.layers, 1):
+        if layer.weights is None:
+            what = "the target" if table == "fermion" else "a measurement"
+            raise InputError(f"{table}.layers.{index}.weights is missing; {what} is not trained")
+    return replace(quarks, layers=_network(quarks.layers, f"{table}.layers", spec))
 
 
 def _check_loops(spec: RunSpec) -> None:
@@ -75,18 +77,6 @@ def _check_loops(spec: RunSpec) -> None:
             parse_path(loop.path)
         except InputError as error:
             raise InputError(f"loops.{name}: {error}") from None
-
-
-def _fermion(fermion: FermionSpec, spec: RunSpec) -> FermionSpec:
-    if len(fermion.flavors) != len(fermion.mass):
-        expectation = f"a list of {len(fermion.mass)}, one for each fermion.mass"
-        raise wrong("fermion.flavors", list(fermion.flavors), expectation)
-    for index, layer in enumerate(fermion.layers, 1):
-        if layer.weights is None:
-            raise InputError(
-                f"fermion.layers.{index}.weights is missing; the target is not trained"
-            )
-    return replace(fermion, layers=_network(fermion.layers, "fermion.layers", spec))
 
 
 def _extra_poles(effective: EffectiveSpec, spec: RunSpec) -> EffectiveSpec:
@@ -106,18 +96,9 @@ def _extra_poles(effective: EffectiveSpec, spec: RunSpec) -> EffectiveSpec:
 
 
 def _effective(effective: EffectiveSpec, spec: RunSpec) -> EffectiveSpec:
-    if spec.fermion:
-        effective = _defaults(effective, mass=spec.fermion.mass)
-        if len(effective.mass or ()) != len(spec.fermion.mass):
-            expectation = f"a list of {len(spec.fermion.mass)}, one for each fermion.mass"
-            raise wrong("effective.mass", list(effective.mass or ()), expectation)
-    elif effective.mass or effective.layers:
-        key = "effective.mass" if effective.mass else "effective.layers"
-        raise InputError(
-            f"{key} needs a [fermion] table; a quenched run has effective.gauge_layers"
-        )
+    effective = resolve_effective_quarks(effective, spec.fermion)
     return replace(
-        _defaults(
+        with_defaults(
             _extra_poles(effective, spec), beta=spec.gauge.beta, rectangle=spec.gauge.rectangle
         ),
         layers=_network(effective.layers, "effective.layers", spec),
@@ -125,14 +106,31 @@ def _effective(effective: EffectiveSpec, spec: RunSpec) -> EffectiveSpec:
     )
 
 
+def _quark_training(train: TrainSpec, spec: RunSpec, effective: EffectiveSpec) -> TrainSpec:
+    has_paths = bool(effective.action and QUARKS[effective.action].weights)
+    # Another kind of quark has another renormalisation of its mass.
+    is_other_kind = bool(spec.fermion and spec.fermion.action != effective.action)
+    train = with_defaults(
+        train, mass=is_other_kind and not effective.extra_masses, fattening=has_paths
+    )
+    if train.fattening and not has_paths:
+        raise InputError('train.fattening needs an effective.action of "asqtad" or "hisq"')
+    if train.mass and not spec.fermion:
+        raise InputError("train.mass needs a [fermion] table")
+    if effective.extra_masses and (train.mass or effective.mass_factors):
+        key = "train.mass" if train.mass else "effective.mass_factors"
+        raise InputError(f"{key} cannot be combined with effective.extra_masses")
+    return train
+
+
 def _train(spec: RunSpec, effective: EffectiveSpec) -> TrainSpec:
-    train = spec.train or TrainSpec()
+    train = _quark_training(spec.train or TrainSpec(), spec, effective)
     if train.scale and not spec.fermion:
         raise InputError("train.scale needs a [fermion] table: c multiplies the fermion action")
     if train.rate is not None and train.optimizer in (None, "lm"):
         raise InputError('train.rate applies only with train.optimizer = "sgd" or "adam"')
     fitting = min(_LONGEST_BUFFER, _BUFFER_BYTES // sample_bytes(spec))
-    train = _defaults(
+    train = with_defaults(
         train,
         optimizer="lm"
         if train.buffer or train.fit_every or fitting >= _SHORTEST_BUFFER
@@ -140,15 +138,16 @@ def _train(spec: RunSpec, effective: EffectiveSpec) -> TrainSpec:
         scale=train.loss != "action" and spec.fermion is not None,
     )
     if train.optimizer == "lm":
-        train = _defaults(train, buffer=max(fitting, _SHORTEST_BUFFER))
-        train = _defaults(train, fit_every=max(1, (train.buffer or 0) // 4))
+        train = with_defaults(train, buffer=max(fitting, _SHORTEST_BUFFER))
+        train = with_defaults(train, fit_every=max(1, (train.buffer or 0) // 4))
     elif train.buffer or train.fit_every:
         key = "train.buffer" if train.buffer else "train.fit_every"
         raise InputError(f'{key} applies only with train.optimizer = "lm"')
     layers = (*effective.layers, *effective.gauge_layers)
-    if not (train.scale or train.beta or any(not layer.frozen for layer in layers)):
+    numbers = train.scale, train.beta, train.mass, train.fattening
+    if not any(numbers) and all(layer.frozen for layer in layers):
         train = replace(train, steps=0)
-    return _defaults(
+    return with_defaults(
         train, rate=_RATES.get(train.optimizer or ""), validation=min(train.steps, 200)
     )
 
@@ -157,7 +156,7 @@ def _bias(bias: BiasSpec, spec: RunSpec) -> BiasSpec:
     obstacle = spec.heatbath_obstacle()
     if spec.effective:
         obstacle = "has no molecular dynamics for the [effective] table to drive"
-    bias = _defaults(bias, dynamics="hmc" if obstacle else "heatbath")
+    bias = with_defaults(bias, dynamics="hmc" if obstacle else "heatbath")
     if obstacle and bias.dynamics == "heatbath":
         raise InputError(f'bias.dynamics = "heatbath" {obstacle}')
     unused = "sweeps" if bias.dynamics == "hmc" else "bias_step"
@@ -204,7 +203,7 @@ def require_algorithm(spec: RunSpec, name: str, subject: str) -> None:
 
 def _produce(spec: RunSpec) -> ProduceSpec:
     usual = ("biased",) * bool(spec.bias) + ("slhmc",) * bool(spec.effective) + ("hmc",)
-    produce = _defaults(spec.produce, algorithms=usual)
+    produce = with_defaults(spec.produce, algorithms=usual)
     for name in produce.algorithms:
         require_algorithm(spec, name, f'produce.algorithms has "{name}", which')
     if produce.streams > produce.trajectories:
@@ -222,17 +221,23 @@ def _produce(spec: RunSpec) -> ProduceSpec:
 def _measure(spec: RunSpec) -> dict[str, Any]:
     measure = {}
     for name, kind in MEASUREMENTS.items():
-        is_possible = spec.fermion or not kind.needs_quarks
+        is_possible = spec.fermion or spec.valence or not kind.needs_quarks
         if name in spec.measure:
             measure[name] = spec.measure[name]
             if measure[name].every and not is_possible:
-                raise InputError(f"measure.{name} needs a [fermion] table")
+                raise InputError(f"measure.{name} needs a [fermion] or a [valence] table")
         elif kind.by_default and is_possible:
             measure[name] = kind.keys()
     if loops := measure.get("wilson_loops"):
         largest = [min(spec.lattice.size[:3]), spec.lattice.size[3]]
         if loops.size[0] > largest[0] or loops.size[1] > largest[1]:
             raise wrong("measure.wilson_loops.size", list(loops.size), f"at most {largest}")
+    if (pion := measure.get("pion")) and pion.source:
+        if any(x >= extent for x, extent in zip(pion.source, spec.lattice.size, strict=True)):
+            expectation = f"within lattice.size {list(spec.lattice.size)}, counted from 0"
+            raise wrong("measure.pion.source", list(pion.source), expectation)
+        if pion.sources > 1:
+            raise wrong("measure.pion.sources", pion.sources, "1 with a fixed measure.pion.source")
     return measure
 
 
@@ -252,10 +257,18 @@ def resolve(spec: RunSpec) -> RunSpec:
     _check_loops(spec)
     _check_dynamics(spec)
     if spec.fermion:
-        spec = replace(spec, fermion=_fermion(spec.fermion, spec))
+        spec = replace(
+            spec, fermion=_with_fixed_layers(resolve_fermion(spec.fermion), "fermion", spec)
+        )
+    if spec.valence:
+        valence = resolve_valence(spec.valence, spec.fermion)
+        spec = replace(spec, valence=_with_fixed_layers(valence, "valence", spec))
     if spec.effective:
         effective = _effective(spec.effective, spec)
-        spec = replace(spec, effective=effective, train=_train(spec, effective))
+        train = _train(spec, effective)
+        if train.mass:
+            effective = with_defaults(effective, mass_factors=(1.0,) * len(effective.mass or ()))
+        spec = replace(spec, effective=effective, train=train)
     elif spec.train and spec.train.steps:
         hint = "; bias.steps limits the training of [bias]" * bool(spec.bias)
         raise InputError(f"[train] needs an [effective] table with something to train{hint}")

@@ -11,6 +11,7 @@ import tomli_w
 from ..decoding import decode
 from ..errors import InputError
 from . import schema
+from .quark_keys import EffectiveSpec, FermionSpec, ValenceSpec
 from .resolve import resolve
 from .schema import RunSpec
 from .values import UnknownKey, canonical, table, to_plain
@@ -19,12 +20,13 @@ LARGEST_FILE = 256 * 2**20
 _TABLES = {
     "lattice.": schema.LatticeSpec,
     "gauge.": schema.GaugeSpec,
-    "fermion.": schema.FermionSpec,
+    "fermion.": FermionSpec,
     "md.": schema.MdSpec,
     "thermalize.": schema.ThermalizeSpec,
-    "train.": schema.TrainSpec,
     "produce.": schema.ProduceSpec,
-    "effective.": schema.EffectiveSpec,
+    "effective.": EffectiveSpec,
+    "valence.": ValenceSpec,
+    "train.": schema.TrainSpec,
     "bias.": schema.BiasSpec,
     "": RunSpec,
 }

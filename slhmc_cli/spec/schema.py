@@ -1,14 +1,15 @@
-"""Every key of a run file, with its range and default. `None` is filled in by `resolve`."""
+"""The keys of a run file, with their ranges and defaults. `None` is filled in by `resolve`."""
 
 from dataclasses import dataclass, fields, replace
 from math import prod
 from typing import Any, Self
 
 from ..sampling.warmup import UNTESTED_TRAJECTORIES, closing_length
-from .parts import LAYERS, MEASUREMENTS, OWN_LAYER, QUARKS, UPDATES, LayerKind
+from .gauge_keys import LayerSpec, canonical_name, layer_list, rectangle_coefficient
+from .parts import MEASUREMENTS, QUARKS, UPDATES
+from .quark_keys import EffectiveSpec, FermionSpec, ValenceSpec, quark_mass
 from .values import (
     boolean,
-    canonical,
     choice,
     entries,
     integer,
@@ -22,39 +23,14 @@ from .values import (
 )
 
 FORMAT = 1
-MOST_COLORS, MOST_LAYERS, MOST_STREAMS, MOST_SPECIES, LONGEST_EXTENT = 8, 64, 4096, 8, 1024
+MOST_COLORS, MOST_STREAMS, LONGEST_EXTENT = 8, 4096, 1024
 MOST_DRIFTS = 10**6
 # The most layers that training gives a charge network, and the weight that each starts near.
 DEEPEST_CHARGE_NETWORK, CHARGE_WEIGHT = 10, 0.15
-RECTANGLE_COEFFICIENTS = {"wilson": 0.0, "symanzik": -1 / 12, "iwasaki": -0.331, "dbw2": -1.4088}
-
-_mass = number(1e-6, 1e3)
-_order = integer(1, 48)
-_weight = number(-1e6, 1e6)
-
-
-def _rectangle(value: Any, key: str) -> float:
-    if isinstance(value, str):
-        return RECTANGLE_COEFFICIENTS[choice(*RECTANGLE_COEFFICIENTS)(value, key)]
-    return number(-100, 100)(value, key)
-
-
-def _weight_row(value: Any, key: str) -> Any:
-    return (list_of(_weight, 1, 10**9) if isinstance(value, list) else _weight)(value, key)
-
-
-def _layer_type(value: Any, key: str) -> str:
-    if isinstance(value, str) and value.endswith(".py"):
-        return text(value, key)
-    return choice(*LAYERS)(value, key)
-
-
-def _name(value: Any, key: str) -> str:
-    return canonical(text(value, key))
 
 
 def _start(value: Any, key: str) -> str:
-    return _name(value, key) if _name(value, key) in ("hot", "cold") else value
+    return canonical_name(value, key) if canonical_name(value, key) in ("hot", "cold") else value
 
 
 @dataclass(frozen=True)
@@ -70,7 +46,7 @@ class LatticeSpec:
 @dataclass(frozen=True)
 class GaugeSpec:
     beta: float = setting(number(0, 1e6))
-    rectangle: float = setting(_rectangle, 0.0)
+    rectangle: float = setting(rectangle_coefficient, 0.0)
 
 
 @dataclass(frozen=True)
@@ -87,60 +63,6 @@ def _loops(value: Any, key: str) -> dict[str, LoopSpec]:
 
 
 @dataclass(frozen=True)
-class LayerSpec:
-    type: str = setting(_layer_type, "stout")
-    loops: tuple[str, ...] | None = setting(list_of(_name, 1, 64, distinct=True), None)
-    weights: tuple[Any, ...] | None = setting(list_of(_weight_row, 1, 1024), None)
-    sharing: str = setting(choice("shared", "direction", "link"), "shared")
-    frozen: bool = setting(boolean, False)
-    time: float | None = setting(number(1e-9, 100), None)
-    steps: int | None = setting(integer(1, 1000), None)
-    integrator: str | None = setting(choice("rk3", "euler"), None)
-
-    @property
-    def is_own(self) -> bool:
-        """Whether it is in a user's own file."""
-        return self.type.endswith(".py")
-
-    @property
-    def kind(self) -> LayerKind:
-        return OWN_LAYER if self.is_own else LAYERS[self.type]
-
-    @property
-    def weight_names(self) -> list[str]:
-        if self.is_own:
-            return [f"w{index + 1}" for index in range(len(self.weights or ()))]
-        return list(self.kind.weights or self.loops or ())
-
-
-_layers = list_of(table(LayerSpec), 0, MOST_LAYERS)
-
-
-@dataclass(frozen=True)
-class FermionSpec:
-    mass: tuple[float, ...] = setting(list_of(_mass, 1, MOST_SPECIES))
-    flavors: tuple[int, ...] = setting(list_of(integer(1, 64), 1, MOST_SPECIES), (4,))
-    boundary: tuple[str, ...] = setting(
-        list_of(
-            choice("periodic", "antiperiodic", aliases={"anti_periodic": "antiperiodic"}), 4, 4
-        ),
-        ("periodic", "periodic", "periodic", "antiperiodic"),
-    )
-    rational_error: float = setting(number(1e-14, 1e-6), 1e-11)
-    action: str = setting(choice(*QUARKS), "staggered")
-    layers: tuple[LayerSpec, ...] = setting(_layers, ())
-
-    @property
-    def powers(self) -> list[float]:
-        """For each species, the power of its determinant."""
-        return [flavors / QUARKS[self.action].flavors for flavors in self.flavors]
-
-    @property
-    def is_rooted(self) -> bool:
-        return any(power % 1 for power in self.powers)
-
-
-@dataclass(frozen=True)
 class MdSpec:
     integrator: str = setting(choice("leapfrog", "omelyan", "omelyan4"), "leapfrog")
     length: float = setting(number(1e-6, 1e3), 1.0)
@@ -149,7 +71,7 @@ class MdSpec:
     tolerance: float = setting(number(1e-15, 0.1), 1e-10)
     max_iterations: int = setting(integer(1, 10**8), 20_000)
     rational_order: int | None = setting(integer(0, 48), None)
-    hasenbusch: tuple[float, ...] = setting(list_of(_mass, 0, 8, distinct=True), ())
+    hasenbusch: tuple[float, ...] = setting(list_of(quark_mass, 0, 8, distinct=True), ())
     hasenbusch_substeps: int = setting(integer(1, 1000), 1)
 
     def exact(self) -> Self:
@@ -205,31 +127,12 @@ class BiasSpec:
     scale: float | None = setting(number(1e-3, 1e3), None)
     peak: float | None = setting(number(1e-6, 1e3), None)
     heights: tuple[float, ...] | None = setting(list_of(number(-500, 500), 2, 10_000), None)
-    layers: tuple[LayerSpec, ...] = setting(_layers, ())
+    layers: tuple[LayerSpec, ...] = setting(layer_list, ())
 
     def numbers(self) -> list[Any]:
         """Those that decide V."""
         layers = [(layer.type, layer.loops, layer.weights) for layer in self.layers]
         return [self.charge, self.scale, self.peak, self.heights, *layers]
-
-
-@dataclass(frozen=True)
-class EffectiveSpec:
-    mass: tuple[float, ...] | None = setting(list_of(_mass, 1, MOST_SPECIES), None)
-    scale: float = setting(number(), 1.0)
-    extra_masses: tuple[float, ...] = setting(list_of(_mass, 0, 16, distinct=True), ())
-    extra_scales: tuple[float, ...] = setting(list_of(number(), 0, 16), ())
-    beta: float | None = setting(number(-1e6, 1e6), None)
-    rectangle: float | None = setting(_rectangle, None)
-    rational_order: int | None = setting(_order, None)
-    start_from: str | None = setting(text, None)
-    layers: tuple[LayerSpec, ...] = setting(_layers, ())
-    gauge_layers: tuple[LayerSpec, ...] = setting(_layers, ())
-
-    def numbers(self) -> list[Any]:
-        """The trainable numbers: the rows of each layer, then of c and of β."""
-        tables = [layer.weights for layer in (*self.layers, *self.gauge_layers)]
-        return [*tables, (self.scale, *self.extra_scales), (self.beta,)]
 
 
 @dataclass(frozen=True)
@@ -262,6 +165,8 @@ class TrainSpec:
     algorithm: str = setting(choice("slhmc", "hmc"), "hmc")
     scale: bool | None = setting(boolean, None)
     beta: bool = setting(boolean, False)
+    mass: bool | None = setting(boolean, None)
+    fattening: bool | None = setting(boolean, None)
     l1: float = setting(number(0, 1e12), 0.0)
     l2: float = setting(number(0, 1e12), 0.0)
     buffer: int | None = setting(integer(1, 10**6), None)
@@ -302,6 +207,7 @@ class RunSpec:
     format: int = setting(integer(1), FORMAT)
     seed: int = setting(integer(0, 2**63 - 1), 1)
     fermion: FermionSpec | None = setting(table(FermionSpec), None)
+    valence: ValenceSpec | None = setting(table(ValenceSpec), None)
     loops: dict[str, LoopSpec] = setting(_loops, {})
     md: MdSpec = setting(table(MdSpec), MdSpec())
     effective: EffectiveSpec | None = setting(table(EffectiveSpec), None)
@@ -319,6 +225,16 @@ class RunSpec:
         kind = UPDATES[algorithm]
         return kind.learned or (kind.biased and self.effective is not None)
 
+    @property
+    def has_effective_operator(self) -> bool:
+        """Whether the effective action needs another M than the target's."""
+        if not (self.fermion and self.effective and self.train):
+            return False
+        usual = QUARKS[self.fermion.action].weights
+        has_other_weights = any(getattr(self.effective, name) != usual[name] for name in usual)
+        is_other_kind = self.effective.operator() != self.fermion.operator()
+        return is_other_kind or has_other_weights or bool(self.train.fattening)
+
     def heatbath_obstacle(self) -> str | None:
         """Why the links cannot be updated one at a time, if they cannot."""
         if self.fermion:
@@ -330,6 +246,8 @@ class RunSpec:
     def networks(self) -> dict[str, tuple[LayerSpec, ...]]:
         """The lists of layers, by key."""
         found = {"fermion.layers": self.fermion.layers} if self.fermion else {}
+        if self.valence:
+            found["valence.layers"] = self.valence.layers or ()
         if self.effective:
             found["effective.layers"] = self.effective.layers
             found["effective.gauge_layers"] = self.effective.gauge_layers

@@ -103,6 +103,12 @@ def setting(read: Reader, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"read": read})
 
 
+def with_defaults(settings: Any, **values: Any) -> Any:
+    """Fill in those of the settings that are None."""
+    missing = {name: value for name, value in values.items() if getattr(settings, name) is None}
+    return dataclasses.replace(settings, **missing)
+
+
 def entries(value: Any, key: str) -> dict[str, Any]:
     """A table under its canonical names."""
     if not isinstance(value, dict):
@@ -154,7 +160,13 @@ def table(kind: Any) -> Reader:
 def to_plain(value: Any) -> Any:
     """Settings as TOML can hold them."""
     if dataclasses.is_dataclass(value):
-        value = {name: entry for name, entry in vars(value).items() if entry not in (None, (), {})}
+        # An empty list must stay where leaving it out would mean something else.
+        defaults = {field.name: field.default for field in dataclasses.fields(value)}
+        value = {
+            name: entry
+            for name, entry in vars(value).items()
+            if entry not in (None, (), {}) or (entry == () and defaults[name] is None)
+        }
     if isinstance(value, dict):
         return {name: to_plain(entry) for name, entry in value.items()}
     return [to_plain(entry) for entry in value] if isinstance(value, tuple | list) else value

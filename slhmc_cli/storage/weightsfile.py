@@ -7,8 +7,9 @@ from typing import Any
 import tomli_w
 
 from ..errors import InputError
+from ..spec.quark_keys import EffectiveSpec
 from ..spec.runfile import read_toml
-from ..spec.schema import BiasSpec, EffectiveSpec, GaugeSpec, LatticeSpec, RunSpec
+from ..spec.schema import BiasSpec, GaugeSpec, LatticeSpec, RunSpec
 from ..spec.values import integer, setting, table, to_plain
 from .atomic import write_text
 

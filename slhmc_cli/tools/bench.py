@@ -29,11 +29,11 @@ from ..network.loops import make_loop
 from ..quarks.solver import Solver
 from ..ranks import BYTES, GLOBAL_SUMS, MESSAGES, NANOSECONDS, Ranks
 from ..sampling.starts import smooth_links
+from ..spec.gauge_keys import LayerSpec
 from ..spec.memory import chain_bytes, link_field_bytes
 from ..spec.parts import LAYERS
 from ..spec.presets import find_preset
 from ..spec.runfile import read_run
-from ..spec.schema import LayerSpec
 
 
 @dataclass(frozen=True)

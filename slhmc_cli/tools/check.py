@@ -21,6 +21,7 @@ from ..network.weights import Parameter
 from ..sampling.hmc import HybridMonteCarlo
 from ..sampling.integrator import Integrator
 from ..sampling.starts import smooth_links
+from ..spec.gauge_keys import keeps_phase
 from ..spec.schema import CHARGE_WEIGHT, MdSpec
 from ..workflow.chain import saved_links
 from ..workflow.run import Run
@@ -115,7 +116,8 @@ def _network_checks(
 ) -> Iterator[Result]:
     error = verify.covariance_error(theory.lattice, network, links, generator)
     yield Result("gauge covariance", name, error, _EXACT)
-    error = verify.unitarity_error(theory.lattice, network.forward(links))
+    has_phase = keeps_phase(theory.spec.networks()[name])
+    error = verify.unitarity_error(theory.lattice, network.forward(links), has_phase)
     yield Result("unitarity", name, error, _EXACT)
 
 
@@ -143,6 +145,8 @@ def _all_checks(run: Run, context: Context) -> Iterator[Result]:
     generator = make_generator(spec, "tools")
     links, model = _links(run, theory, context), _model(run, theory)
     networks = {"fermion.layers": theory.fermions.smearing} if theory.fermions else {}
+    if spec.valence and theory.measured_quarks:
+        networks["valence.layers"] = theory.measured_quarks.smearing
     if model:
         networks |= {
             "effective.layers": model.network,

@@ -10,6 +10,7 @@ import numpy as np
 from ..assembly.room import require_division, require_room
 from ..errors import InputError
 from ..execution.context import Context
+from ..spec.gauge_keys import keeps_phase
 from ..spec.memory import chain_bytes
 from ..spec.parts import FlowSpec
 from ..spec.schema import GaugeSpec, LatticeSpec, RunSpec
@@ -194,11 +195,17 @@ def smear_file(
         "fermion": "fermion.layers",
         "gauge": "effective.gauge_layers",
         "bias": "bias.layers",
+        "valence": "valence.layers",
     }
     wanted = [keys[network]] if network else list(keys.values())
     if not (key := next((key for key in wanted if networks.get(key)), None)):
         raise InputError(
             f"the run has no {' or '.join(f'[[{key}]]' for key in wanted)} to smear with"
+        )
+    if keeps_phase(networks[key]) and spec.lattice.colors > 2:
+        raise InputError(
+            f"{key} give links in U(N), because of an nhyp or fat7 layer, and a gauge file holds "
+            "SU(N) links; `slhmc_cli.api.Network` returns them as an array"
         )
     slab, origin = _read_for(run, source, size, context)
     shape = LatticeSpec(slab.size, spec.lattice.colors)

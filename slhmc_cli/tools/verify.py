@@ -54,8 +54,12 @@ def covariance_error(
     return _largest(lattice, network.forward(transform(links)) - expected)
 
 
-def unitarity_error(lattice: Lattice, links: Field) -> float:
-    return _largest(lattice, distance_from_group(slab_of(lattice, links).rows))
+def unitarity_error(lattice: Lattice, links: Field, keeps_phase: bool = False) -> float:
+    """The distance from SU(N), or from U(N) if the determinant's phase is kept."""
+    rows = slab_of(lattice, links).rows
+    if keeps_phase:
+        return _largest(lattice, np.abs(rows @ dagger(rows) - np.eye(lattice.colors)))
+    return _largest(lattice, distance_from_group(rows))
 
 
 def _random_vectors(operator: DiracOperator, generator: Generator) -> Matrices:

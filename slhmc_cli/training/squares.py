@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..backend.groups.group import Field
-from ..network.ape import SingularProjection
+from ..network.projection import SingularProjection
 from .loss import Trainable
 
 _ITERATIONS, _ATTEMPTS = 8, 10

@@ -49,7 +49,7 @@ def _spoiled_by(key: str, before: Any, after: Any, old: RunSpec) -> frozenset[st
         return frozenset({name.partition(".")[0]}) & frozenset(UPDATES)
     if table == "bias":
         return BIASED
-    if table == "measure":
+    if table in ("measure", "valence"):
         measures_while_training = old.train and old.train.algorithm == "slhmc"
         return STAGES - {"thermalize", "bias"} - (set() if measures_while_training else {"train"})
     if table == "loops":
@@ -57,9 +57,7 @@ def _spoiled_by(key: str, before: Any, after: Any, old: RunSpec) -> frozenset[st
         users = [
             k for k, layers in old.networks().items() for x in layers if loop in (x.loops or ())
         ]
-        if set(users) == {"bias.layers"}:
-            return BIASED
-        return STAGES if "fermion.layers" in users else LEARNED if users else frozenset()
+        return frozenset().union(*(_spoiled_by(user, None, None, old) for user in users))
     if table in ("effective", "train"):
         return LEARNED - ({"train"} if key == "train.steps" and grows else set())
     return STAGES - ({"thermalize"} if key == "thermalize.trajectories" and grows else set())

@@ -10,8 +10,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..network.paths import POLYAKOV_DIRECTIONS
+from ..spec.gauge_keys import LayerSpec
 from ..spec.resolve import resolve
-from ..spec.schema import LatticeSpec, LayerSpec, RunSpec
+from ..spec.schema import LatticeSpec, RunSpec
 from ..storage.lookups import expand_home, path_exists
 from ..storage.rundir import RunDirectory
 from ..storage.weightsfile import WeightsFile, read_weights
@@ -87,6 +88,12 @@ def _with_weights(spec: RunSpec, source: WeightsFile, path: Path) -> RunSpec:
         if source.effective.extra_masses != spec.effective.extra_masses:
             raise InputError(f"{problem}: it has other effective.extra_masses")
         changes["extra_scales"] = source.effective.extra_scales
+    if numbers := source.effective.quark_numbers():
+        if source.effective.action != spec.effective.action:
+            raise InputError(f'{problem}: its effective.action is "{source.effective.action}"')
+        if len(source.effective.mass or ()) != len(spec.effective.mass or ()):
+            numbers.pop("mass_factors", None)  # They belong to species that this run lacks.
+        changes |= numbers
     if source.effective.beta not in (None, source.gauge.beta):
         changes["beta"] = spec.gauge.beta + (source.effective.beta or 0.0) - source.gauge.beta
     effective = replace(spec.effective, start_from=None, scale=source.effective.scale, **changes)

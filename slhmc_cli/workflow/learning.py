@@ -13,11 +13,11 @@ from ..assembly.samplers import hybrid_monte_carlo
 from ..assembly.theory import Theory
 from ..errors import RunError, SlhmcError
 from ..execution.context import Context
-from ..network.ape import SingularProjection
+from ..network.projection import SingularProjection
 from ..observables.gluonic import GaugeObservables
 from ..sampling.hmc import HybridMonteCarlo, Trajectory
 from ..sampling.update import Step
-from ..spec.schema import EffectiveSpec
+from ..spec.quark_keys import EffectiveSpec
 from ..storage.atomic import write_text
 from ..storage.chainstore import WEIGHT_PREFIX
 from ..storage.weightsfile import write_weights

@@ -18,8 +18,9 @@ from ..spec.memory import (
     sample_bytes,
 )
 from ..spec.parts import UPDATES
+from ..spec.quark_keys import EffectiveSpec
 from ..spec.runfile import format_run, read_run
-from ..spec.schema import BiasSpec, EffectiveSpec, LatticeSpec, RunSpec
+from ..spec.schema import BiasSpec, LatticeSpec, RunSpec
 from ..storage.atomic import replacing, write_text
 from ..storage.gaugefiles.formats import read_slab
 from ..storage.locks import IN_USE, SETTINGS, Locks

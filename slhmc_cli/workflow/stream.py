@@ -8,8 +8,8 @@ from ..assembly.samplers import build_update
 from ..assembly.theory import Theory
 from ..execution.context import Context
 from ..sampling.update import Step
+from ..spec.gauge_keys import LayerSpec
 from ..spec.parts import UPDATES
-from ..spec.schema import LayerSpec
 from ..spec.values import to_plain
 from ..storage.gaugefiles.formats import write_slab
 from ..storage.gaugefiles.reading import Origin
@@ -38,6 +38,8 @@ def _origin(run: Run, algorithm: str, stream: int) -> Origin:
     if fermion := spec.fermion:
         origin |= {"quarks": fermion.action, "mass": _listed(fermion.mass)}
         origin |= {"flavors": _listed(fermion.flavors), "boundary": _listed(fermion.boundary)}
+        for name, value in fermion.options().items():
+            origin[name] = _listed(value) if isinstance(value, tuple) else value
         origin |= {"layers": "; ".join(map(_layer_text, fermion.layers)) or "none"}
     return {key: str(value) for key, value in origin.items()}
 

@@ -20,6 +20,7 @@ LEARNED = {
     "layers": [{"loops": PAPER_LOOPS, "weights": [0.03, 0.01, -0.02]}] * 2,
     "gauge_layers": [{"type": "ape", "weights": [1, 0.03]}],
 }
+HISQ = {"action": "hisq", "mass": [0.2, 0.7], "flavors": [2, 1], "naik_epsilon": [0.05, "auto"]}
 CASES = {
     "quenched": {"without": ["fermion", "effective", "train"]},
     "iwasaki": {"gauge": {"beta": 2.0, "rectangle": "iwasaki"}},
@@ -35,6 +36,22 @@ CASES = {
             "layers": [{"type": "hex", "weights": [0.5, 0.4, 0.3]}],
         },
         "effective": {},
+    },
+    "asqtad": {"fermion": {"action": "asqtad", "u0": 0.85, "mass": 0.3, "flavors": 2.5}},
+    "smeared hisq": {
+        "fermion": HISQ | {"layers": [{"type": "nhyp", "weights": [0.3, 0.2, 0.1]}]},
+        "md": {"hasenbusch": [0.5], "hasenbusch_substeps": 2, "steps": 3},
+        "effective": {},
+    },
+    "effective hisq": {"fermion": HISQ, "effective": {"mass": [0.3, 0.7]}, "train": {"mass": True}},
+    "effective of another kind": {
+        "fermion": HISQ,
+        "effective": {
+            "action": "asqtad",
+            "u0": 0.9,
+            "mass_factors": [1.2, 0.9],
+            "gauge_layers": [{"type": "nhyp", "weights": [0.2, 0.2, 0.1]}],
+        },
     },
     "hasenbusch": {"md": {"hasenbusch": [0.7, 1.2], "hasenbusch_substeps": 2, "steps": 5}},
     "rooted hasenbusch": {
@@ -122,7 +139,9 @@ def test_factors_multiply_to_the_determinant(flavors, hasenbusch):
 
 
 @pytest.mark.parametrize(
-    "name", ["four flavours", "two flavours", "smeared 2+1", "hasenbusch", "rooted hasenbusch"]
+    "name",
+    ["four flavours", "two flavours", "smeared 2+1", "hasenbusch", "rooted hasenbusch"]
+    + ["asqtad", "effective hisq"],
 )
 def test_the_heatbath_matches_the_action(name):
     """With weight exp(−S), S is a sum of unit exponentials, one for each complex component."""

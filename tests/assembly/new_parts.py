@@ -57,7 +57,8 @@ class Scalar(DiracOperator):
                 factor * self.dot(left, self.apply(self.new_vectors(), right)) / speed
             )
 
-    def propagator(self, mass, source, solve):
+    def propagator(self, mass, source, solve, parity):
+        assert parity == 0
         yield mass, (solution := solve(source))
         yield -1.0, self.apply(self.new_vectors(), solution)
 

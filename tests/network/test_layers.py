@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from slhmc_cli.api import Network
-from slhmc_cli.network.ape import SingularProjection
+from slhmc_cli.network.projection import SingularProjection
 
 SIZE = (4, 4, 4, 4)
 LOOPS = {"bent": "x y z -x -y -z", "eight": "x y -x -y -x -y x y", "square": "x y -x -y"}
@@ -18,6 +18,8 @@ ISOTROPIC = {
     "polyakov": [{"loops": ["polyakov_space", "polyakov_time"], "weights": [0.04, 0.04]}],
     "ape": [{"type": "ape", "weights": [0.6, 0.08]}],
     "hyp": [{"type": "hyp", "weights": [0.75, 0.6, 0.3]}],
+    "nhyp": [{"type": "nhyp", "weights": [0.75, 0.6, 0.3]}],
+    "fat7": [{"type": "fat7", "weights": [0.4, 0.07, 0.02, 0.003, -0.03]}],
     "hex": [{"type": "hex", "weights": [0.72, 0.6, 0.44]}],
     "flow": [
         {
@@ -27,6 +29,16 @@ ISOTROPIC = {
             "time": 0.1,
             "steps": 2,
         }
+    ],
+    "after nhyp": [
+        {"type": "nhyp", "weights": [0.3, 0.2, 0.1]},
+        {"loops": ["rectangle", "chair", "polyakov_space", "polyakov_time"], "weights": [0.01] * 4},
+        {"type": "fat7", "weights": [1, 0.02, 0.01, 0, -0.03]},
+        {"type": "hex", "weights": [0.3, 0.2, 0.1]},
+    ],
+    "projected after fat7": [
+        {"type": "fat7", "weights": [1, 0.02, 0, 0, 0]},
+        {"type": "hyp", "weights": [0.3, 0.2, 0.1]},
     ],
     "mixed": [
         {"type": "hex", "weights": [0.3, 0.2, 0.1]},
@@ -40,7 +52,7 @@ DIRECTED = {
 }
 UNSHARED = {
     f"{name} by {sharing}": [layer | {"sharing": sharing} for layer in ISOTROPIC[name]]
-    for name in ("polyakov", "ape", "hyp", "hex", "flow")
+    for name in ("polyakov", "ape", "hyp", "hex", "flow", "fat7")
     for sharing in ("direction", "link")
 }
 
@@ -94,7 +106,9 @@ def test_symmetries_and_gradients(colors, name):
     output = network(links)
     assert np.abs(output - links).max() > 0.01
     assert np.abs(f.dagger(output) @ output - np.eye(colors)).max() < 1e-13
-    assert np.abs(np.linalg.det(output) - 1).max() < 1e-13
+    phase = np.abs(np.linalg.det(output) - 1).max()
+    keeps_phase = colors > 2 and name.startswith(("nhyp", "fat7", "after nhyp"))
+    assert phase > 1e-4 if keeps_phase else phase < 1e-13
 
     g = f.random_field(SIZE, colors, 7, 4.0)[..., 0, :, :]
     symmetries = [lambda u: f.gauge_transform(u, g)]
@@ -124,6 +138,8 @@ def by_formula(links, layer):
         return f.flow(links, loops, weights, layer["time"], layer["steps"])
     if kind == "ape":
         return f.project(weights[0] * links + weights[1] * f.staples(links, "plaquette"))
+    if kind == "fat7":
+        return f.unitarize(f.path_sum(links, weights))
     return f.nested(links, weights, kind)
 
 

@@ -6,7 +6,7 @@ from setups import build
 from slhmc_cli.actions.potential import Potential
 from slhmc_cli.analysis.sectors import round_trips
 from slhmc_cli.backend import pointwise
-from slhmc_cli.spec.schema import LayerSpec
+from slhmc_cli.spec.gauge_keys import LayerSpec
 from slhmc_cli.training.calibration import calibrate
 from slhmc_cli.training.flattening import Flattening, carried_over
 from slhmc_cli.training.pacing import next_bias_step, next_sweeps

@@ -91,8 +91,16 @@ class Group(ABC):
         """Remove a rounding-sized departure from the group."""
 
     @abstractmethod
+    def unitarize(self, matrix: Any) -> tuple[Any, Value]:
+        """V = z (z†z)^(-1/2) in U(N), and 1 in lanes where z is singular."""
+
+    @abstractmethod
+    def unitarize_pullback(self, matrix: Any, unitary: Any, gradient: Any) -> Any:
+        """The gradient for z, given V and the gradient for it."""
+
+    @abstractmethod
     def project(self, matrix: Any) -> tuple[Any, Value]:
-        """N(z) = V / det(V)^(1/N) with V = z (z†z)^(-1/2), and 1 in lanes where z is singular."""
+        """N(z) = V / det(V)^(1/N) in SU(N), and 1 in lanes where z is singular."""
 
     @abstractmethod
     def project_pullback(self, matrix: Any, projected: Any, gradient: Any) -> Any:

@@ -70,6 +70,12 @@ class SU2(Group):
     def reunitarize(self, link: Any) -> Quaternion:
         return link * (1.5 - link.dot(link) * 0.5)
 
+    def unitarize(self, matrix: Any) -> tuple[Quaternion, Value]:
+        return self.project(matrix)  # A quaternion's determinant has no phase.
+
+    def unitarize_pullback(self, matrix: Any, unitary: Any, gradient: Any) -> Quaternion:
+        return self.project_pullback(matrix, unitary, self.traceless(gradient @ unitary.dagger))
+
     def project(self, matrix: Any) -> tuple[Quaternion, Value]:
         norm = sqrt(matrix.dot(matrix))
         return matrix * (1.0 / norm), choose(norm < _SMALLEST_NORM, vector(1.0), 0.0)

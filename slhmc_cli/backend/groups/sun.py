@@ -121,7 +121,8 @@ class SUN(Group):
         defect = (matrix.dagger @ matrix) * -1.0 + self._scalar(1.0)
         return matrix + (matrix @ defect) * 0.5, value_of(defect).inner(value_of(defect))
 
-    def _polar(self, matrix: Any) -> tuple[Any, Value]:
+    def unitarize(self, matrix: Any) -> tuple[Any, Value]:
+        """No eigenvalue is computed, so degenerate ones need no care."""
         # With ⟨X, X⟩ = 2 every singular value is below √3, inside the region of convergence.
         norm = value_of(matrix).inner(value_of(matrix))
         current = Cell(matrix * sqrt(2.0 / larger(norm, 1e-300)))
@@ -138,12 +139,16 @@ class SUN(Group):
             steps.add(1)
         return current.get(), choose(defect.get() > _POLAR_TOLERANCE, vector(1.0), 0.0)
 
+    def unitarize_pullback(self, matrix: Any, unitary: Any, gradient: Any) -> Matrix:
+        # V is the gradient of the nuclear norm, so its Jacobian is its own transpose.
+        return self.unitarize(Dual(matrix, gradient))[0].tangent
+
     def reunitarize(self, link: Any) -> Matrix:
         unitary, _ = self._polar_step(link)
         return self._times(unitary, (1.0, unitary.determinant()[1] * (-1 / self.colors)))
 
     def project(self, matrix: Any) -> tuple[Matrix, Value]:
-        unitary, singular = self._polar(matrix)
+        unitary, singular = self.unitarize(matrix)
         real, imaginary = unitary.determinant()
         angle = lane_by_lane("atan2", imaginary, real) * (-1 / self.colors)
         phase = lane_by_lane("cos", angle), lane_by_lane("sin", angle)
@@ -154,8 +159,7 @@ class SUN(Group):
         real, imaginary = projected.inner(matrix), self.imaginary_inner(projected, matrix)
         scale = 1.0 / sqrt(real * real + imaginary * imaginary)
         unitary = self._times(projected, (real * scale, imaginary * scale))
-        # V is the gradient of the nuclear norm, so its Jacobian is its own transpose.
-        return self._polar(Dual(matrix, gradient @ unitary))[0].tangent
+        return self.unitarize_pullback(matrix, unitary, gradient @ unitary)
 
     def turn_in_subgroups(
         self, link: Any, staples: Any, pairs: Memory, turn: Callable[[Any, Value], Any]

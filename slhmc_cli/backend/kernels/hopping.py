@@ -1,12 +1,12 @@
 """The staggered hopping term H, with D = m + H and H† = −H.
 
 It takes links W with ½, the staggered phases and the boundary signs folded in. On even sites
-D†D = m² + K with K = H_oe† H_oe, whose spectrum lies in [0, 16].
+D†D = m² + K with K = H_oe† H_oe.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
-from ..compiler.trace import loop
+from ..compiler.trace import Number, loop
 from ..layout.grid import Grid, Place
 from .launch import kernel
 from .linkwise import write
@@ -14,11 +14,18 @@ from .stencil import Sitewise, Stencil
 from .views import Integer, LinkReals, Links, Real, Vectors
 
 
-def hop_at(grid: Grid, links: Links, source: Vectors, here: Place) -> Any:
-    """(Hψ)(n) = Σ_μ W_μ(n) ψ(n + μ) − W_μ†(n − μ) ψ(n − μ)."""
-    total = None
+def _walk(grid: Grid, place: Place, direction: Number, length: int) -> Place:
+    for _ in range(length):
+        place = grid.step(place, direction)
+    return place
+
+
+def hop_at(
+    grid: Grid, links: Links, source: Vectors, here: Place, length: int = 1, total: Any = None
+) -> Any:
+    """total + Σ_μ W_μ(n) ψ(n + μ) − W_μ†(n − μ) ψ(n − μ), with steps of this length."""
     for mu in range(4):
-        ahead, behind = grid.step(here, mu), grid.step(here, mu + 4)
+        ahead, behind = _walk(grid, here, mu, length), _walk(grid, here, mu + 4, length)
         forward = links.at(here, mu) @ source.at(ahead)
         total = forward if total is None else total + forward
         # Swapping the product's lanes is cheaper than swapping the link's.
@@ -30,17 +37,29 @@ def hop_at(grid: Grid, links: Links, source: Vectors, here: Place) -> Any:
 class Hopping(Stencil):
     """M = H_oe, from even sites to odd ones."""
 
-    views = (Links,)
+    views: ClassVar[tuple[type, ...]] = (Links,)
+
+    def hop(self, grid: Grid, source: Vectors, here: Place) -> Any:
+        return hop_at(grid, self.parts[0], source, here)
 
     def times(self, grid: Grid, source: Vectors) -> Sitewise:
-        return lambda index: hop_at(grid, self.parts[0], source, Place.of_parity(index, 1))
+        return lambda index: self.hop(grid, source, Place.of_parity(index, 1))
 
     def adjoint_times(self, grid: Grid, source: Vectors) -> Sitewise:
-        return lambda index: -hop_at(grid, self.parts[0], source, Place.of_parity(index, 0))
+        return lambda index: -self.hop(grid, source, Place.of_parity(index, 0))
 
 
-@kernel
-def hopping_gradient(
+class NaikHopping(Hopping):
+    """With long links too, which hop over three sites, and their weight."""
+
+    views = Links, Links, Real
+
+    def hop(self, grid: Grid, source: Vectors, here: Place) -> Any:
+        fat, long, weight = self.parts
+        return hop_at(grid, fat, source, here, total=hop_at(grid, long, source, here, 3) * weight)
+
+
+def _hopping_gradient(
     grid: Grid,
     out: Links,
     even: Vectors,
@@ -48,13 +67,18 @@ def hopping_gradient(
     phases: LinkReals,
     factor: Real,
     accumulate: Integer,
+    *,
+    length: int,
 ) -> None:
     """out = factor · (the gradient of Re odd† H even), or out += that."""
     for index in grid.sweep(grid.sites >> 1):
         for parity, (local, remote) in enumerate([(even, odd), (odd, even)]):
             here = Place.of_parity(index, parity)
             for mu in loop(0, 4):
-                link, ahead = here.site * 4 + mu, grid.step(here, mu)
+                link, ahead = here.site * 4 + mu, _walk(grid, here, mu, length)
                 left = local[index] * (phases[link] * (factor * (1.0 if parity else -1.0)))
                 right = remote.at(ahead)
                 write(out, link, grid.group.outer(left, right), accumulate)
+
+
+hopping_gradient, long_hopping_gradient = (kernel(_hopping_gradient, length=n) for n in (1, 3))

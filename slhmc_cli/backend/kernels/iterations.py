@@ -109,9 +109,14 @@ def conjugate_gradient(
     count: Integer,
     tolerance: Real,
     most_iterations: Integer,
+    ceiling: Real,
     report: Reals,
 ) -> None:
-    """Shifts must ascend. The solutions are stacked in their order."""
+    """Shifts must ascend. The solutions are stacked in their order.
+
+    The third number of the report is 1 if the solve has met an eigenvalue of M†M above `ceiling`.
+    α and β make up Lanczos' matrix T, and all pivots of ceiling − T are positive unless it has.
+    """
     length = stencil.count(grid)
     system = _System(grid, stencil, solutions, directions, residual, image, shifts[0])
     # The residual of shift i is zeta[i] times that of the first.
@@ -129,13 +134,17 @@ def conjugate_gradient(
     goal = source_norm * tolerance * tolerance
     norm = Variable(source_norm)
     alpha_before, beta_before, iterations = Variable(1.0), Variable(0.0), Variable(0)
+    pivot, is_above = Variable(1.0), Variable(0.0)
     with repeat_while(lambda: (norm.get() > goal) & (iterations.get() < most_iterations)):
         alpha, new_norm = system.step(norm.get())
-        beta = new_norm / norm.get()
+        beta, coupling = new_norm / norm.get(), beta_before.get() / alpha_before.get()
         system.turn(alpha, beta)
+        diagonal = ceiling + system.shift - 1.0 / alpha - coupling
+        pivot.set(diagonal - coupling / (alpha_before.get() * pivot.get()))
+        is_above.set(choose(pivot.get() < 0.0, 1.0, is_above.get()))
         for i in loop(1, count):
             with when(zeta[i] > 0.0):
-                memory = alpha * beta_before.get() / alpha_before.get()
+                memory = alpha * coupling
                 growth = alpha * (shifts[i] - system.shift) + memory * (
                     1.0 - zeta[i] / zeta_before[i]
                 )
@@ -153,6 +162,8 @@ def conjugate_gradient(
         beta_before.set(beta)
         iterations.add(1)
     _finish(grid, report, iterations.get(), norm.get(), source_norm)
+    with when(grid.thread.equals(0)):
+        report[2] = is_above.get()
 
 
 def _joined(low: Any, high: Any) -> Any:

@@ -1,5 +1,6 @@
 """Kernels that treat each link on its own. `group` defines gradients and TA."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -159,15 +160,31 @@ def rotate_pullback(
         links_gradient[link] = rotation.value.dagger @ gradient[link] - generator @ staples[link]
 
 
-@kernel
-def project(grid: Grid, out: Links, matrices: Links) -> Value:
-    """out = N(z); returns how many z are singular."""
-
+def _project_each(grid: Grid, out: Links, matrices: Links, nearest: Callable[[Any], Any]) -> Value:
     def project_link(link: Value) -> Value:
-        out[link], singular = grid.group.project(matrices[link])
+        out[link], singular = nearest(matrices[link])
         return singular
 
     return grid.total(grid.sites * 4, project_link)
+
+
+@kernel
+def unitarize(grid: Grid, out: Links, matrices: Links) -> Value:
+    """out = z (z†z)^(-1/2); returns how many z are singular."""
+    return _project_each(grid, out, matrices, grid.group.unitarize)
+
+
+@kernel
+def unitarize_pullback(grid: Grid, result: Links, gradient: Links, out: Links, z: Links) -> None:
+    """z̄ of `unitarize`, given the gradient for its output. `result` may be `gradient`."""
+    for link in grid.each_link():
+        result[link] = grid.group.unitarize_pullback(z[link], out[link], gradient[link])
+
+
+@kernel
+def project(grid: Grid, out: Links, matrices: Links) -> Value:
+    """out = N(z); returns how many z are singular."""
+    return _project_each(grid, out, matrices, grid.group.project)
 
 
 @kernel

@@ -1,0 +1,136 @@
+"""Asqtad and HISQ quarks: staggered quarks that hop along fat links F and long links L.
+
+Both are built once for all species, since ε only adds ε W / 8 to F and scales L by 1 + ε. The
+gradients of all species and poles are likewise added up before they are pulled back.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..backend import pointwise
+from ..backend.groups.group import Field
+from ..backend.kernels.fat_links import lengthen, lengthen_pullback
+from ..backend.kernels.hopping import NaikHopping, hopping_gradient, long_hopping_gradient
+from ..backend.kernels.iterations import round_links
+from ..backend.layout.lattice import Lattice
+from ..network.fattening import Fat7, PathSum
+from ..network.layer import Network
+from ..network.weights import Weights
+from .coefficients import ASQTAD, HISQ_FIRST_LEVEL, HISQ_SECOND_LEVEL, PATH_LENGTHS, PATHS
+from .staggered import Staggered, hop_phases
+
+_PATH_COUNTS, _NAIK = (1, 6, 24, 48, 6), PATHS.index("naik")
+# Rough fields have larger eigenvalues than the free one: HISQ's by up to half, on a random field.
+_ROOM_ABOVE_FREE_QUARKS = 2.0
+
+
+class _Improved(Staggered):
+    stencil, replayable = NaikHopping, False
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        boundary_signs: Sequence[int],
+        first_level: Network,
+        weights: Sequence[float],
+        u0: float = 1.0,
+        epsilons: Sequence[float] = (),
+    ) -> None:
+        super().__init__(lattice, boundary_signs)
+        self._first_level, self._epsilons = first_level, epsilons
+        self._weights = self.parameters["path_weights"] = Weights(lattice, PATHS, weights)
+        self._tadpoles = [u0 ** (1 - length) for length in PATH_LENGTHS]
+        self._paths = PathSum(self._weights, self._tadpoles)
+        self._long_phases = hop_phases(lattice, boundary_signs, 3)
+        self._fat, self._long = self.fields[0], lattice.new_links()
+        self._singles = self.single_fields and (
+            self.single_fields[0],
+            lattice.in_single_precision(self._long),
+        )
+        self._take_epsilon(0.0)
+        free = np.dot(_PATH_COUNTS, np.multiply(weights, self._tadpoles)[:_NAIK])
+        hop = max(abs(free + e / 8) + abs(self._naik * (1 + e)) for e in (0.0, *epsilons))
+        self.spectrum = 0.0, _ROOM_ABOVE_FREE_QUARKS * 4 * float(hop) ** 2
+
+    @property
+    def _naik(self) -> float:
+        return self._weights.values.item(_NAIK) * self._tadpoles[_NAIK]
+
+    def _take_epsilon(self, epsilon: float) -> None:
+        self._epsilon, naik = epsilon, self._naik * (1 + epsilon)
+        self.fields = self._fat, self._long, naik
+        self.single_fields = self._singles and (*self._singles, naik)
+
+    def load(self, links: Field) -> None:
+        lattice = self.lattice
+        self._links = self._first_level.forward(links)
+        self._paths.set(self._fat, self._links)
+        lengthen(lattice, self._long, self._links)
+        for field, phases in [(self._fat, self._phases), (self._long, self._long_phases)]:
+            pointwise.scale_each(lattice, field, field, phases, 0)
+        self._take_epsilon(0.0)
+        self._unrounded = {0, 1}
+
+    def select(self, species: int) -> None:
+        epsilon = self._epsilons[species] if self._epsilons else 0.0
+        if change := epsilon - self._epsilon:
+            added = self.lattice.scratch("staples")
+            pointwise.scale_each(self.lattice, added, self._links, self._phases, 0)
+            pointwise.scale(self.lattice, self._fat, added, change / 8, 1)
+            self._take_epsilon(epsilon)
+            self._unrounded.add(0)
+
+    def round_fields(self) -> None:
+        assert self._singles
+        while self._unrounded:
+            index = self._unrounded.pop()
+            round_links(self.lattice, self._singles[index], self.fields[index])
+
+    def _hop_gradients(self) -> tuple[Field, Field]:
+        """For F without ε, and for L without its weight."""
+        return self.lattice.scratch("fat gradient"), self.lattice.scratch("long gradient")
+
+    def gradient(
+        self, out: Field, left: Field, right: Field, factor: float, accumulate: bool, train: bool
+    ) -> None:
+        lattice, epsilon, (fat, long) = self.lattice, self._epsilon, self._hop_gradients()
+        hopping_gradient(lattice, fat, right, left, self._phases, factor, int(accumulate))
+        long_hopping_gradient(
+            lattice, long, right, left, self._long_phases, factor * (1 + epsilon), int(accumulate)
+        )
+        if not accumulate:
+            pointwise.clear(lattice, out)
+        if epsilon:
+            hopping_gradient(lattice, out, right, left, self._phases, factor * epsilon / 8, 1)
+
+    def finish_gradient(self, out: Field, train: bool) -> None:
+        lattice, (fat, long) = self.lattice, self._hop_gradients()
+        trains_weights = train and not self._weights.frozen
+        lengthen_pullback(lattice, out, self._links, long, self._naik)
+        if trains_weights:
+            lengthen(lattice, paths := lattice.scratch("staples"), self._links)
+            self._weights.add_gradient(_NAIK, long, paths, self._tadpoles[_NAIK])
+        self._paths.add_pullback(out, self._links, fat, trains_weights)
+        self._first_level.backward(out, train)
+
+
+class Asqtad(_Improved):
+    def __init__(
+        self, lattice: Lattice, boundary_signs: Sequence[int] = (1, 1, 1, -1), u0: float = 1.0
+    ) -> None:
+        super().__init__(lattice, boundary_signs, Network(), ASQTAD, u0)
+
+
+class Hisq(_Improved):
+    def __init__(
+        self,
+        lattice: Lattice,
+        boundary_signs: Sequence[int] = (1, 1, 1, -1),
+        naik_epsilon: Sequence[float] = (),
+    ) -> None:
+        first = Fat7(Weights(lattice, PATHS[:_NAIK], HISQ_FIRST_LEVEL))
+        super().__init__(
+            lattice, boundary_signs, Network([first]), HISQ_SECOND_LEVEL, epsilons=naik_epsilon
+        )
+        self.parameters["first_path_weights"] = first.weights

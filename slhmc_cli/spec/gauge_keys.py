@@ -1,0 +1,69 @@
+"""The keys that several tables share: a list of layers, and a rectangle's coefficient."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from .parts import LAYERS, OWN_LAYER, LayerKind
+from .values import boolean, canonical, choice, integer, list_of, number, setting, table, text
+
+MOST_LAYERS = 64
+RECTANGLE_COEFFICIENTS = {"wilson": 0.0, "symanzik": -1 / 12, "iwasaki": -0.331, "dbw2": -1.4088}
+
+_weight = number(-1e6, 1e6)
+
+
+def rectangle_coefficient(value: Any, key: str) -> float:
+    if isinstance(value, str):
+        return RECTANGLE_COEFFICIENTS[choice(*RECTANGLE_COEFFICIENTS)(value, key)]
+    return number(-100, 100)(value, key)
+
+
+def _weight_row(value: Any, key: str) -> Any:
+    return (list_of(_weight, 1, 10**9) if isinstance(value, list) else _weight)(value, key)
+
+
+def _layer_type(value: Any, key: str) -> str:
+    if isinstance(value, str) and value.endswith(".py"):
+        return text(value, key)
+    return choice(*LAYERS)(value, key)
+
+
+def canonical_name(value: Any, key: str) -> str:
+    return canonical(text(value, key))
+
+
+@dataclass(frozen=True)
+class LayerSpec:
+    type: str = setting(_layer_type, "stout")
+    loops: tuple[str, ...] | None = setting(list_of(canonical_name, 1, 64, distinct=True), None)
+    weights: tuple[Any, ...] | None = setting(list_of(_weight_row, 1, 1024), None)
+    sharing: str = setting(choice("shared", "direction", "link"), "shared")
+    frozen: bool = setting(boolean, False)
+    time: float | None = setting(number(1e-9, 100), None)
+    steps: int | None = setting(integer(1, 1000), None)
+    integrator: str | None = setting(choice("rk3", "euler"), None)
+
+    @property
+    def is_own(self) -> bool:
+        """Whether it is in a user's own file."""
+        return self.type.endswith(".py")
+
+    @property
+    def kind(self) -> LayerKind:
+        return OWN_LAYER if self.is_own else LAYERS[self.type]
+
+    @property
+    def weight_names(self) -> list[str]:
+        if self.is_own:
+            return [f"w{index + 1}" for index in range(len(self.weights or ()))]
+        return list(self.kind.weights or self.loops or ())
+
+
+layer_list = list_of(table(LayerSpec), 0, MOST_LAYERS)
+
+
+def keeps_phase(layers: Sequence[LayerSpec]) -> bool:
+    """Whether their output is in U(N), and not in SU(N). With two colours, it is in both."""
+    groups = [layer.kind.group for layer in layers if layer.kind.group]
+    return groups[-1:] == ["U(N)"]
