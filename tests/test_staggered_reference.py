@@ -62,7 +62,7 @@ def test_values_of_an_independent_implementation(reference_data, name):
             long = operator.fields[1] / hop_phases(lattice, SIGNS, 3)[:, :, None]
             found |= traces("long", operator.fields[2] * lattice.unpack(long))
             found |= traces("projected", lattice.unpack(operator._links))
-        # Our Lepage term takes the links to be unitary, and the commands make them so. The reference
+        # Our Lepage term takes the links to be unitary, as the commands make them. The reference
         # has them as stored, and says that for a single-precision file this is worth 7e-8.
         limit = 7e-8 if entry["action"] == "asqtad" and name.endswith(".milc") else 1e-9
         for key in entry.keys() - {"action", "u0", "mass", "epsilon", "alphas", "regulator"}:

@@ -140,8 +140,15 @@ def test_factors_multiply_to_the_determinant(flavors, hasenbusch):
 
 @pytest.mark.parametrize(
     "name",
-    ["four flavours", "two flavours", "smeared 2+1", "hasenbusch", "rooted hasenbusch"]
-    + ["asqtad", "effective hisq"],
+    [
+        "four flavours",
+        "two flavours",
+        "smeared 2+1",
+        "hasenbusch",
+        "rooted hasenbusch",
+        "asqtad",
+        "effective hisq",
+    ],
 )
 def test_the_heatbath_matches_the_action(name):
     """With weight exp(−S), S is a sum of unit exponentials, one for each complex component."""
