@@ -16,6 +16,8 @@ from .gamma import Series
 
 # Stands among the stream numbers for the trajectories made while training.
 TRAINING_STREAM = -1
+# Stands for the algorithm where the measurements were made on stored fields.
+FIELDS = "fields"
 
 
 @dataclass

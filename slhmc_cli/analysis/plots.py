@@ -1,4 +1,4 @@
-"""Figures of a run: time series, the loss and weights in training, and histograms."""
+"""Figures of a run: time series, histograms, effective masses, and how training went."""
 
 import math
 from collections.abc import Mapping
@@ -15,9 +15,10 @@ from ..storage.atomic import replacing
 from ..storage.chainstore import WEIGHT_PREFIX, Columns
 from ..storage.rundir import RunDirectory
 from ..storage.weightsfile import read_bias
-from .ensemble import Ensemble
+from .ensemble import FIELDS, Ensemble
 from .estimators import Estimator, weighted_jackknife
 from .jackknife import automatic_bin_size
+from .masses import EFFECTIVE_MASS
 from .sectors import EXPLORE, FLATTEN, VALIDATE
 
 _LABELS = {
@@ -33,7 +34,7 @@ _MOST_STREAMS, _MOST_POINTS = 8, 20_000
 
 def _style(algorithm: str) -> tuple[str, str]:
     """An algorithm has the same colour and marker in every figure."""
-    index = UPDATES[algorithm].number % len(_COLORS)
+    index = 0 if algorithm == FIELDS else UPDATES[algorithm].number % len(_COLORS)
     return _COLORS[index], _MARKERS[index]
 
 
@@ -144,7 +145,7 @@ def _series_figure(ensembles: Mapping[str, Ensemble], names: list[str], start: C
                 others = ": the first stream in colour, others in grey" * (len(streams) > 1)
                 panel.set_title(algorithm.upper() + others)
             if name == names[-1]:
-                panel.set_xlabel("trajectory")
+                panel.set_xlabel("file" if algorithm == FIELDS else "trajectory")
         panels[0].set_ylabel(_plain(_LABELS.get(name, name)))
     return figure
 
@@ -167,21 +168,63 @@ def _bias_figure(history: Columns, bias: BiasSpec) -> Figure:
     return figure
 
 
-def draw_figures(directory: RunDirectory, ensembles: Mapping[str, Ensemble]) -> list[Path]:
-    folder, figures = directory.analysis, {}
-    if history := directory.train.columns():
-        figures = {"loss": _loss_figure(history), "weights": _weights_figure(history)}
-    if directory.bias_seal.exists():
-        figures["bias"] = _bias_figure(directory.bias.columns(), read_bias(directory.bias_file))
+def _mass_figure(summary: Mapping[str, Any]) -> Figure | None:
+    """A panel for each species. A point that has no error is left out."""
+    points: dict[str, dict[str, list[Any]]] = {}
+    for algorithm, ensemble in sorted(summary["ensembles"].items()):
+        for name, entry in ensemble["observables"].items():
+            if (match := EFFECTIVE_MASS.fullmatch(name)) and entry["error"] is not None:
+                point = int(match[2]), entry["value"], entry["error"]
+                points.setdefault(match[1], {}).setdefault(algorithm, []).append(point)
+    if not points:
+        return None
+    figure, panels = _panels(len(points))
+    for panel, (pion, algorithms) in zip(panels, points.items(), strict=True):
+        for index, (algorithm, rows) in enumerate(algorithms.items()):
+            (times, masses, errors), (color, marker) = np.array(rows).T, _style(algorithm)
+            style = {"color": color, "markersize": 4, "capsize": 2, "label": algorithm.upper()}
+            offset = 0.08 * (index - (len(algorithms) - 1) / 2)
+            panel.errorbar(times + offset, masses, errors, fmt=marker, **style)
+        panel.set(xlabel="t", ylabel="effective mass", title=pion, xlim=(0, times.max() + 1))
+        panel.locator_params(axis="x", integer=True)
+    panels[0].legend()
+    return figure
+
+
+def _measurement_figures(
+    ensembles: Mapping[str, Ensemble], summary: Mapping[str, Any], start: Columns
+) -> dict[str, Figure]:
+    figures = {}
     # The charge after the longest flow is the slowest thing in most runs.
     charges = [n for e in ensembles.values() for n in e.observables if n.startswith("charge_t")]
     names = [n for n in (*_LABELS, *charges[-1:]) if any(e.series(n) for e in ensembles.values())]
     if names:
         figures["histograms"] = _histogram_figure(ensembles, names)
-    start = directory.thermalize.columns()
     if names or start:
         figures["timeseries"] = _series_figure(ensembles, names, start)
+    if masses := _mass_figure(summary):
+        figures["effective_mass"] = masses
+    return figures
+
+
+def _save(folder: Path, figures: Mapping[str, Figure]) -> list[Path]:
     for name, figure in figures.items():
         with replacing(folder / f"{name}.png") as file:
             figure.savefig(file, format="png", dpi=110)
     return [folder / f"{name}.png" for name in figures]
+
+
+def draw_figures(
+    directory: RunDirectory, ensembles: Mapping[str, Ensemble], summary: Mapping[str, Any]
+) -> list[Path]:
+    figures = {}
+    if history := directory.train.columns():
+        figures = {"loss": _loss_figure(history), "weights": _weights_figure(history)}
+    if directory.bias_seal.exists():
+        figures["bias"] = _bias_figure(directory.bias.columns(), read_bias(directory.bias_file))
+    figures |= _measurement_figures(ensembles, summary, directory.thermalize.columns())
+    return _save(directory.analysis, figures)
+
+
+def draw_field_figures(folder: Path, ensemble: Ensemble, summary: Mapping[str, Any]) -> list[Path]:
+    return _save(folder, _measurement_figures({FIELDS: ensemble}, summary, {}))

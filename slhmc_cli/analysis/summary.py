@@ -9,10 +9,11 @@ import numpy as np
 
 from ..spec.schema import LatticeSpec
 from .diagnostics import stuck_warnings
-from .ensemble import Ensemble
+from .ensemble import FIELDS, Ensemble
 from .estimators import Estimator, kish
 from .freezing import count_round_trips, topology_warnings
 from .gamma import gamma_method
+from .masses import effective_masses
 from .scales import flow_scales
 
 FORMAT = 1
@@ -31,6 +32,25 @@ def _topological(ensemble: Ensemble, observables: dict[str, Any], volume: int) -
     return warnings
 
 
+def _observables(
+    ensemble: Ensemble, estimator: Estimator, lattice: LatticeSpec
+) -> tuple[dict[str, Any], list[str]]:
+    """Means and what follows from them, and the warnings about topology."""
+    observables = {
+        name: estimator.mean(name)
+        for name in ensemble.observables
+        if name != "chiral_condensate_squared" and ensemble.series(name)
+    }
+    frozen = _topological(ensemble, observables, lattice.volume)
+    observables |= flow_scales(ensemble, estimator)
+    observables |= effective_masses(ensemble, estimator, lattice.size[3])
+    volumes = dict.fromkeys(["plaquette", "polyakov_abs", "chiral_condensate"], lattice.volume)
+    volumes["polyakov_abs"] //= lattice.size[3]
+    for name, volume in volumes.items():
+        observables |= estimator.fluctuations(name, volume)
+    return observables, frozen
+
+
 def summarize_ensemble(
     ensemble: Ensemble,
     lattice: LatticeSpec,
@@ -39,17 +59,7 @@ def summarize_ensemble(
 ) -> tuple[dict[str, Any], list[str]]:
     """One algorithm's part of the summary, and its warnings."""
     estimator = Estimator(ensemble, use_jackknife, bin_size)
-    observables = {
-        name: estimator.mean(name)
-        for name in ensemble.observables
-        if name != "chiral_condensate_squared" and ensemble.series(name)
-    }
-    frozen = _topological(ensemble, observables, lattice.volume)
-    observables |= flow_scales(ensemble, estimator)
-    volumes = dict.fromkeys(["plaquette", "polyakov_abs", "chiral_condensate"], lattice.volume)
-    volumes["polyakov_abs"] //= lattice.size[3]
-    for name, volume in volumes.items():
-        observables |= estimator.fluctuations(name, volume)
+    observables, frozen = _observables(ensemble, estimator, lattice)
     accepted, delta_h = ensemble.series("accepted"), ensemble.series("delta_h")
     acceptance = gamma_method(list(accepted.values()))
     if acceptance.value == 0:  # The chain shows one field, and nothing of the ensemble's spread.
@@ -110,6 +120,26 @@ def summarize(
             # What is marked as unreliable has a warning of its own.
             if sigmas and abs(sigmas) > _DIFFERENT and "reliable" not in ours[name] | theirs[name]
         ]
+    return _document(summaries, use_jackknife, differences, warnings)
+
+
+def summarize_fields(
+    ensemble: Ensemble, lattice: LatticeSpec, use_jackknife: bool, bin_size: int | None
+) -> dict[str, Any]:
+    """Of measurements on stored fields, where nothing is known of the chain."""
+    estimator = Estimator(ensemble, use_jackknife, bin_size)
+    observables, frozen = _observables(ensemble, estimator, lattice)
+    summary = {
+        "trajectories": ensemble.trajectories,
+        "streams": len(ensemble.streams),
+        "observables": observables,
+    }
+    return _document({FIELDS: summary}, use_jackknife, {}, frozen + estimator.warnings)
+
+
+def _document(
+    summaries: dict[str, Any], use_jackknife: bool, differences: dict[str, Any], warnings: list[str]
+) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "method": "jackknife" if use_jackknife else "gamma",

@@ -1,15 +1,16 @@
 """The commands that read a run: analyze, status and history."""
 
 import shlex
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from ..analysis.notation import with_error
 from ..decoding import printable
-from ..errors import RunError
+from ..errors import InputError, RunError
 from ..spec.parts import UPDATES
-from .jobs import joined, only_to_split
+from .analysis_tables import analysis_data, analysis_tables
+from .jobs import joined, leading, only_to_split
 from .options import (
     AlgorithmOption,
     FormatOption,
@@ -38,93 +39,34 @@ if TYPE_CHECKING:
     from ..workflow.run import Run
 
 Jackknife = Annotated[bool, Option("--jackknife", help="Binned jackknife, not the Gamma method.")]
-Plot = Annotated[bool, Option("--plot", help="Draw time series, histograms and how training went.")]
+Plot = Annotated[bool, Option("--plot", help="Draw histories, histograms, masses and training.")]
 
 
-def _tau_cell(entry: dict[str, Any]) -> str:
-    return "<" * entry.get("tau_int_is_upper_bound", False) + f"{entry['tau_int']:.1f}"
+def _show(summary: dict[str, Any], format: Format) -> tuple[list[Table], Table]:
+    tables, data = analysis_tables(summary), analysis_data(summary)
+    report(format, summary, data, tables)
+    for warning in summary["warnings"]:
+        warn(warning)
+    return tables, data
 
 
-def _value_cell(entry: dict[str, Any]) -> str:
-    return with_error(entry["value"], entry["error"]) + "!" * (not entry.get("reliable", True))
+def _analyze_table(
+    path: Path, format: Format, jackknife: bool, bin_size: int | None, plot: bool
+) -> None:
+    from ..analysis.ensemble import Ensemble
+    from ..analysis.summary import summarize_fields
+    from ..storage.fieldtable import read_field_table
 
+    (shape, streams), ensemble = read_field_table(path), Ensemble()
+    for index, columns in enumerate(streams):
+        ensemble.add_rows(index, columns)
+    summary = summarize_fields(ensemble, shape, jackknife or bool(bin_size), bin_size)
+    _show(summary, format)
+    if plot:
+        from ..analysis.plots import draw_field_figures
 
-def _bias_table(ensembles: dict[str, Any]) -> list[Table]:
-    keys = {"round_trips": ",.1f", "effective_samples": ",.0f", "swap_rate": ".2f"}
-    rows = [
-        [
-            name.upper(),
-            *(format(e[key], style) if key in e else None for key, style in keys.items()),
-        ]
-        for name, e in ensembles.items()
-        if "round_trips" in e
-    ]
-    return [Table(["", *(key.replace("_", " ") for key in keys)], rows)] if rows else []
-
-
-def _analysis_tables(summary: dict[str, Any]) -> list[Table]:
-    ensembles = dict(sorted(summary["ensembles"].items()))
-    differences, results = summary["difference_sigma"], []
-    for name in dict.fromkeys(name for e in ensembles.values() for name in e["observables"]):
-        entries = [ensemble["observables"].get(name) for ensemble in ensembles.values()]
-        if not any(entry and entry["value"] for entry in entries) and name == "polyakov_im":
-            continue  # It vanishes identically for SU(2).
-        row = [name]
-        for e in entries:
-            row += [_value_cell(e), _tau_cell(e)] if e else [None, None]
-        if differences:
-            row.append(None if differences.get(name) is None else f"{differences[name]:+.1f}")
-        results.append(row)
-    columns = ["observable", *(c for name in ensembles for c in (name.upper(), "tau"))]
-    chains = [
-        [
-            name.upper(),
-            f"{e['trajectories']:,}",
-            e["streams"],
-            with_error(e["acceptance"], e["acceptance_error"]),
-            with_error(e["exp_minus_delta_h"]["value"], e["exp_minus_delta_h"]["error"]),
-            f"{e['iterations']:,.0f}",
-            f"{1000 * e['seconds'] / e['trajectories']:,.2f}",
-        ]
-        for name, e in ensembles.items()
-    ]
-    method = {"jackknife": "binned jackknife", "gamma": "the Gamma method"}[summary["method"]]
-    title = f"Errors by {method}; tau is tau_int"
-    if any(str(cell).startswith("<") for row in results for cell in row[1:]):
-        title += ", and < marks an upper bound: measure more often to resolve it"
-    if any(str(cell).endswith("!") for row in results for cell in row[1:]):
-        title += "; ! marks a number that a warning puts in doubt"
-    return [
-        Table(
-            ["", "trajectories", "streams", "acceptance", "<exp(-dH)>", "iterations", "ms each"],
-            chains,
-        ),
-        *_bias_table(ensembles),
-        Table(
-            columns + ["sigma"] * bool(differences),
-            results,
-            title,
-        ),
-    ]
-
-
-def _analysis_data(summary: dict[str, Any]) -> Table:
-    rows = []
-    for algorithm, ensemble in summary["ensembles"].items():
-        acceptance = {"value": ensemble["acceptance"], "error": ensemble["acceptance_error"]}
-        extras = {"acceptance": acceptance, "exp_minus_delta_h": ensemble["exp_minus_delta_h"]}
-        for name, entry in (ensemble["observables"] | extras).items():
-            numbers = [
-                entry["value"],
-                entry["error"],
-                entry.get("tau_int"),
-                ensemble["trajectories"],
-                int(entry.get("tau_int_is_upper_bound", False)),
-                int(entry.get("reliable", True)),
-            ]
-            rows.append([algorithm, name, *numbers])
-    columns = ["algorithm", "observable", "value", "error", "tau_int", "trajectories"]
-    return Table([*columns, "tau_int_is_upper_bound", "reliable"], rows)
+        for figure in draw_field_figures(path.with_name(f"{path.stem}-figures"), ensemble, summary):
+            say(f"Wrote {figure}")
 
 
 def show_analysis(
@@ -146,10 +88,7 @@ def show_analysis(
             "each stream discards; run `slhmc produce`, or wait for it"
         )
     summary = summarize(ensembles, run.spec.lattice, jackknife or bool(bin_size), bin_size)
-    tables, data = _analysis_tables(summary), _analysis_data(summary)
-    report(format, summary, data, tables)
-    for warning in summary["warnings"]:
-        warn(warning)
+    tables, data = _show(summary, format)
     text = as_text(tables) + "".join(
         f"Warning: {printable(warning)}\n" for warning in summary["warnings"]
     )
@@ -161,7 +100,7 @@ def show_analysis(
     if plot:
         from ..analysis.plots import draw_figures
 
-        for path in draw_figures(directory, ensembles):
+        for path in draw_figures(directory, ensembles, summary):
             say(f"Wrote {path}")
 
 
@@ -181,11 +120,18 @@ def analyze(
     overrides: Overrides = None,
     split: Split = 1,
 ) -> None:
-    """Tables of results, and figures. Works on a run in progress."""
+    """Tables of results, and figures: of a run, even in progress, or of a .csv from `measure`."""
     from ..storage.locks import is_in_use
+    from ..storage.lookups import path_exists
     from ..workflow.results import as_stored
 
     context = make_context()
+    if run and run.suffix.lower() == ".csv" and not path_exists(run / "run.toml"):
+        if output or overrides or include_training:
+            raise InputError("--output, --set and --include-training need a run, and not a table")
+        with leading(only_to_split(split), split, context):
+            _analyze_table(run, format, jackknife, bin_size, plot)
+        return
     with joined(only_to_split(split), split, context) as cluster:
         found = cluster.from_root(lambda: locate(run, output, overrides))
         directory, stages = found.directory, {*UPDATES, *["train"] * include_training}

@@ -9,6 +9,7 @@ from .quark_keys import LOWEST_EPSILON, EffectiveSpec, FermionSpec, OperatorSpec
 from .values import with_defaults, wrong
 
 Quarks = TypeVar("Quarks", FermionSpec, EffectiveSpec, ValenceSpec)
+_SPECIAL_KEYS = [name for kind in QUARKS.values() for name in (*kind.options, *kind.weights)]
 
 
 def _require_each(values: tuple[Any, ...], key: str, count: int, owner: str) -> None:
@@ -21,8 +22,7 @@ def _with_options(quarks: Quarks, table: str, target: OperatorSpec | None = None
     assert quarks.action and quarks.mass
     kind, count = QUARKS[quarks.action], len(quarks.mass)
     own = {**kind.options, **(kind.weights if table == "effective" else {})}
-    special = [name for other in QUARKS.values() for name in (*other.options, *other.weights)]
-    for name in special:
+    for name in _SPECIAL_KEYS:
         if name not in own and getattr(quarks, name, None) is not None:
             raise InputError(f'{table}.{name} does not apply with action = "{quarks.action}"')
     inherited = {name: getattr(target, name, None) for name in kind.options}

@@ -38,6 +38,15 @@ def test_q_and_its_gradients_against_numpy(colors):
         assert found.weights["scale"].item() == pytest.approx(slope, rel=1e-7)
 
 
+def test_the_gradient_of_q_through_links_that_keep_their_phase():
+    actions = actions_for(3, [{"type": "nhyp", "weights": [0.75, 0.6, 0.3]}, {"weights": [0.1]}])
+    links, rng = f.random_field(SIZE, 3, roughness=1.0), np.random.default_rng(0)
+    direction = f.random_algebra((*SIZE, 4), 3, rng)
+    slope = f.slope(lambda step: actions.charge(f.expm(step * direction) @ links))
+    found = actions.charge.gradients(links).links
+    assert np.vdot(found, direction @ links).real == pytest.approx(slope, rel=1e-7)
+
+
 def test_constant_fluxes_have_their_exact_charge():
     """A unit of flux along σ3 through the xy and zt planes gives 2, up to the clover's sines."""
     n, x = 8, np.indices((8,) * 4)

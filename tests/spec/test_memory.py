@@ -25,6 +25,11 @@ CASES = {
     "hex": {"effective": {"layers": [{"type": "hex"}]}},
     "hyp": {"effective": {"layers": [{"type": "hyp"}]}},
     "flow": {"effective": {"layers": [{"type": "flow"}, {"type": "ape"}]}},
+    "hisq": {"fermion": {"action": "hisq", "mass": [0.1, 0.5], "flavors": [2, 1]}, "effective": {}},
+    "asqtad for nhyp": {
+        "fermion": {"mass": 0.5, "layers": [{"type": "nhyp", "weights": [0.75, 0.6, 0.3]}]},
+        "effective": {"action": "asqtad"},
+    },
 }
 
 

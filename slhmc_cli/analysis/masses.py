@@ -1,0 +1,55 @@
+"""The pion's effective mass: the m of the cosh that has the correlator's C(t − 1) / C(t + 1).
+
+A step of two slices keeps a staggered correlator's alternating part from making a zigzag.
+"""
+
+import math
+import re
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .ensemble import Ensemble
+from .estimators import Estimator
+from .gamma import Series
+
+EFFECTIVE_MASS = re.compile(r"(pion(?:_\d+)?)_effective_mass_t(\d+)")
+_FIRST_SLICE = re.compile(r"(pion(?:_\d+)?)_t0")
+# A correlator that is flatter than this has no mass whose error could be propagated.
+_FLAT = 1e-5
+
+
+def cosh_mass(distance: int, ratio: Series) -> Series:
+    """m with cosh m (distance + 1) / cosh m (distance − 1) = ratio, or NaN if there is none."""
+    logarithm = np.log(np.where(ratio > 1, ratio, np.nan))
+    low, high = logarithm / 2, (logarithm + math.log(2)) / 2
+    for _ in range(64):
+        mass = (low + high) / 2
+        far, near = (np.log1p(np.exp(-2 * mass * (distance + step))) for step in (1, -1))
+        is_above = 2 * mass + far - near > logarithm
+        low, high = np.where(is_above, low, mass), np.where(is_above, mass, high)
+    return (low + high) / 2
+
+
+def _folded_mass(
+    distance: int, before: Series, its_mirror: Series, after: Series, mirror: Series
+) -> Series:
+    return cosh_mass(distance, (before + its_mirror) / (after + mirror))
+
+
+def effective_masses(ensemble: Ensemble, estimator: Estimator, extent: int) -> dict[str, Any]:
+    """For each species, at the times from 1 to extent/2 − 1 at which the correlator falls."""
+    masses = {}
+    for pion in [match[1] for match in map(_FIRST_SLICE.fullmatch, ensemble.observables) if match]:
+        for time in range(1, extent // 2):
+            columns = [f"{pion}_t{t % extent}" for t in (time - 1, 1 - time, time + 1, -1 - time)]
+            if not all(map(ensemble.series, columns)):
+                continue
+            means = [estimator.estimate(column)[0].value for column in columns]
+            if min(means) > 0 and sum(means[:2]) > (1 + _FLAT) * sum(means[2:]):
+                name = f"{pion}_effective_mass_t{time}"
+                masses[name] = estimator.derived(
+                    name, columns, partial(_folded_mass, extent // 2 - time)
+                )
+    return masses

@@ -1,0 +1,95 @@
+"""A summary as tables for people, and as one table of numbers."""
+
+from typing import Any
+
+from ..analysis.notation import with_error
+from .output import Table
+
+
+def _tau_cell(entry: dict[str, Any]) -> str:
+    return "<" * entry.get("tau_int_is_upper_bound", False) + f"{entry['tau_int']:.1f}"
+
+
+def _value_cell(entry: dict[str, Any]) -> str:
+    return with_error(entry["value"], entry["error"]) + "!" * (not entry.get("reliable", True))
+
+
+def _chain_table(ensembles: dict[str, Any]) -> Table:
+    if not all("acceptance" in e for e in ensembles.values()):
+        rows = [[f"{e['trajectories']:,}", e["streams"]] for e in ensembles.values()]
+        return Table(["files", "streams"], rows, labels=0)
+    chains = [
+        [
+            name.upper(),
+            f"{e['trajectories']:,}",
+            e["streams"],
+            with_error(e["acceptance"], e["acceptance_error"]),
+            with_error(e["exp_minus_delta_h"]["value"], e["exp_minus_delta_h"]["error"]),
+            f"{e['iterations']:,.0f}",
+            f"{1000 * e['seconds'] / e['trajectories']:,.2f}",
+        ]
+        for name, e in ensembles.items()
+    ]
+    columns = ["", "trajectories", "streams", "acceptance", "<exp(-dH)>", "iterations", "ms each"]
+    return Table(columns, chains)
+
+
+def _bias_table(ensembles: dict[str, Any]) -> list[Table]:
+    keys = {"round_trips": ",.1f", "effective_samples": ",.0f", "swap_rate": ".2f"}
+    rows = [
+        [
+            name.upper(),
+            *(format(e[key], style) if key in e else None for key, style in keys.items()),
+        ]
+        for name, e in ensembles.items()
+        if "round_trips" in e
+    ]
+    return [Table(["", *(key.replace("_", " ") for key in keys)], rows)] if rows else []
+
+
+def analysis_tables(summary: dict[str, Any]) -> list[Table]:
+    ensembles = dict(sorted(summary["ensembles"].items()))
+    differences, results = summary["difference_sigma"], []
+    for name in dict.fromkeys(name for e in ensembles.values() for name in e["observables"]):
+        entries = [ensemble["observables"].get(name) for ensemble in ensembles.values()]
+        if not any(entry and entry["value"] for entry in entries) and name == "polyakov_im":
+            continue  # It vanishes identically for SU(2).
+        row = [name]
+        for e in entries:
+            row += [_value_cell(e), _tau_cell(e)] if e else [None, None]
+        if differences:
+            row.append(None if differences.get(name) is None else f"{differences[name]:+.1f}")
+        results.append(row)
+    columns = ["observable", *(c for name in ensembles for c in (name.upper(), "tau"))]
+    method = {"jackknife": "binned jackknife", "gamma": "the Gamma method"}[summary["method"]]
+    title = f"Errors by {method}; tau is tau_int"
+    if any(str(cell).startswith("<") for row in results for cell in row[1:]):
+        title += ", and < marks an upper bound: measure more often to resolve it"
+    if any(str(cell).endswith("!") for row in results for cell in row[1:]):
+        title += "; ! marks a number that a warning puts in doubt"
+    return [
+        _chain_table(ensembles),
+        *_bias_table(ensembles),
+        Table(columns + ["sigma"] * bool(differences), results, title),
+    ]
+
+
+def analysis_data(summary: dict[str, Any]) -> Table:
+    rows = []
+    for algorithm, ensemble in summary["ensembles"].items():
+        extras = {}
+        if "acceptance" in ensemble:
+            acceptance = {"value": ensemble["acceptance"], "error": ensemble["acceptance_error"]}
+            extras = {"acceptance": acceptance, "exp_minus_delta_h": ensemble["exp_minus_delta_h"]}
+        for name, entry in (ensemble["observables"] | extras).items():
+            numbers = [
+                entry["value"],
+                entry["error"],
+                entry.get("tau_int"),
+                ensemble["trajectories"],
+                int(entry.get("tau_int_is_upper_bound", False)),
+                int(entry.get("reliable", True)),
+            ]
+            rows.append([algorithm, name, *numbers])
+    columns = ["algorithm", "observable", "value", "error", "tau_int", "trajectories"]
+    return Table([*columns, "tau_int_is_upper_bound", "reliable"], rows)
