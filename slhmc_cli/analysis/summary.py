@@ -134,7 +134,9 @@ def summarize_fields(
         "streams": len(ensemble.streams),
         "observables": observables,
     }
-    return _document({FIELDS: summary}, use_jackknife, {}, frozen + estimator.warnings)
+    advice = "produce more trajectories", "measure more fields"
+    warnings = [warning.replace(*advice) for warning in frozen + estimator.warnings]
+    return _document({FIELDS: summary}, use_jackknife, {}, warnings)
 
 
 def _document(

@@ -14,15 +14,19 @@ from ..errors import InputError
 from ..spec.schema import LatticeSpec
 from .chainstore import BOOKKEEPING, Columns
 
-_LABELS = ["file", "size", "colors"]
+_LABELS = {"file", "size", "colors"}
 _ORIGIN = "a table that `slhmc measure --format csv` has printed"
+
+
+def _as_names(cells: list[str]) -> list[str]:
+    return [cell.lower().replace(" ", "_") for cell in cells]
 
 
 def _rows(path: Path) -> list[dict[str, str]]:
     """Tables may have been appended to each other, or saved by a spreadsheet."""
     try:
         text = decode(path.read_bytes())
-        delimiter = next((mark for mark in ";\t" if re.match(f'"?file"?{mark}', text)), ",")
+        delimiter = max(",;\t", key=text.lstrip().partition("\n")[0].count)
         lines = [
             [cell.strip() for cell in cells]
             for cells in csv.reader(io.StringIO(text), delimiter=delimiter)
@@ -30,18 +34,22 @@ def _rows(path: Path) -> list[dict[str, str]]:
         ]
     except (OSError, csv.Error) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
-    if len(lines) < 2 or lines[0][:3] != _LABELS or len(set(lines[0])) < len(lines[0]):
-        raise InputError(f"{path} is not {_ORIGIN}")
-    header, rows = lines[0], []
+    header, rows = _as_names(lines[0] if lines else []), []
+    if not set(header) >= _LABELS or len(set(header)) < len(header):
+        raise InputError(
+            f"{path} is not {_ORIGIN}: its first line must name each column once, with file, size "
+            "and colors among them"
+        )
     for cells in lines[1:]:
-        if cells[:3] == _LABELS and cells != header:
+        if (names := _as_names(cells)) == header:
+            continue
+        if set(names) >= _LABELS:
             raise InputError(f"{path} joins tables with different columns; analyze each by itself")
         if len(cells) != len(header):
             raise InputError(
                 f"the row of {cells[0]} in {path} has {len(cells)} cells, not {len(header)}"
             )
-        if cells != header:
-            rows.append(dict(zip(header, cells, strict=True)))
+        rows.append({name: cell for name, cell in zip(header, cells, strict=True) if name})
     if not rows:
         raise InputError(f"{path} has no measurements")
     return rows

@@ -74,6 +74,7 @@ def test_a_table_gives_masses_and_their_figure():
 def test_folders_are_streams_in_the_order_of_the_numbers(delimiter):
     rows = correlators(np.random.default_rng(2), 4)
     text = table(rows[:2], ["a/c1000", "b/c5"]) + table(rows[2:], ["a/c200", "a/c30"])
+    text = text.replace("pion_t0", "Pion T0").replace("\n", ",\n")
     Path("t.csv").write_text(text.replace(",", delimiter), encoding="utf-16", newline="\r\n")
     _, streams = read_field_table(Path("t.csv"))
     assert [s["pion_t0"].tolist() for s in streams] == [rows[[3, 2, 0], 0].tolist(), [rows[1, 0]]]

@@ -54,7 +54,9 @@ def test_training_resuming_checking_and_measuring():
     files = sorted(Path("at-once/hmc").rglob("*.ildg"))
     Path("t.csv").write_text(slhmc("measure", *files, "--run", path, "--format", "csv").stdout)
     stored = slhmc_json("analyze", "t.csv")["ensembles"]["fields"]["observables"]
-    header, *rows = (r.split(",") for r in slhmc("history", path, "-a", "hmc").stdout.split())
+    header, *rows = (
+        r.split(",") for r in slhmc("history", path, "--algorithm", "hmc").stdout.split()
+    )
     pions = [float(row[header.index("pion_t1")]) for row in rows[1::2]]
     assert stored["pion_t1"]["value"] == pytest.approx(sum(pions) / 3, rel=1e-9)
 
