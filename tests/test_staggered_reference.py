@@ -37,6 +37,11 @@ def measured_pion(path, run):
     return [result[f"pion_t{t}"] for t in range(run["lattice"]["size"][3])]
 
 
+def forward_hops(even, odd):
+    """A field of links, from the lined-up ones of both parities."""
+    return np.stack([even[::2], odd[::2]], axis=1).reshape(even.shape)
+
+
 def traces(name, links):
     planes = [(m, n, -m, -n) for m in range(1, 5) for n in range(1, m)]
     plaquette = np.mean([f.trace(f.line(links, plane)).real for plane in planes])
@@ -56,11 +61,11 @@ def test_values_of_an_independent_implementation(reference_data, name):
         packed, meters = lattice.pack(links), Meters(theory, np.random.default_rng(0))
         found = {"fermion_action": theory.target(theory.spec.md).value(packed)}
         found["pion"] = meters.row(packed, 0)[-links.shape[3] :]
-        fat = operator.fields[0] / hop_phases(lattice, SIGNS)[:, :, None]
-        found |= traces("fat", lattice.unpack(fat))
+        fat = operator.fields[0] if label == "nhyp" else forward_hops(*operator.fields[:2])
+        found |= traces("fat", lattice.unpack(fat / hop_phases(lattice, SIGNS)[:, :, None]))
         if label != "nhyp":
-            long = operator.fields[1] / hop_phases(lattice, SIGNS, 3)[:, :, None]
-            found |= traces("long", operator.fields[2] * lattice.unpack(long))
+            long = forward_hops(*operator.fields[2:4]) / hop_phases(lattice, SIGNS, 3)[:, :, None]
+            found |= traces("long", operator.fields[4] * lattice.unpack(long))
             found |= traces("projected", lattice.unpack(operator._links))
         # Our Lepage term takes the links to be unitary, as the commands make them. The reference
         # has them as stored, and says that for a single-precision file this is worth 7e-8.

@@ -11,7 +11,13 @@ import numpy as np
 from ..backend import pointwise
 from ..backend.groups.group import Field
 from ..backend.kernels.fat_links import lengthen, lengthen_pullback
-from ..backend.kernels.hopping import NaikHopping, hopping_gradient, long_hopping_gradient
+from ..backend.kernels.hopping import (
+    NaikHopping,
+    hopping_gradient,
+    line_up,
+    line_up_long,
+    long_hopping_gradient,
+)
 from ..backend.kernels.iterations import round_links
 from ..backend.layout.lattice import Lattice
 from ..network.fattening import Fat7, PathSum
@@ -43,11 +49,9 @@ class _Improved(Staggered):
         self._tadpoles = [u0 ** (1 - length) for length in PATH_LENGTHS]
         self._paths = PathSum(self._weights, self._tadpoles)
         self._long_phases = hop_phases(lattice, boundary_signs, 3)
-        self._fat, self._long = self.fields[0], lattice.new_links()
-        self._singles = self.single_fields and (
-            self.single_fields[0],
-            lattice.in_single_precision(self._long),
-        )
+        # F for even and for odd sites, and then L.
+        self._hops = [lattice.new_links() for _ in range(4)]
+        self._singles = self.single_fields and tuple(map(lattice.in_single_precision, self._hops))
         self._take_epsilon(0.0)
         free = np.dot(_PATH_COUNTS, np.multiply(weights, self._tadpoles)[:_NAIK])
         hop = max(abs(free + e / 8) + abs(self._naik * (1 + e)) for e in (0.0, *epsilons))
@@ -59,27 +63,30 @@ class _Improved(Staggered):
 
     def _take_epsilon(self, epsilon: float) -> None:
         self._epsilon, naik = epsilon, self._naik * (1 + epsilon)
-        self.fields = self._fat, self._long, naik
+        self.fields = *self._hops, naik
         self.single_fields = self._singles and (*self._singles, naik)
 
     def load(self, links: Field) -> None:
-        lattice = self.lattice
+        lattice, paths = self.lattice, self.lattice.scratch("staples")
         self._links = self._first_level.forward(links)
-        self._paths.set(self._fat, self._links)
-        lengthen(lattice, self._long, self._links)
-        for field, phases in [(self._fat, self._phases), (self._long, self._long_phases)]:
-            pointwise.scale_each(lattice, field, field, phases, 0)
+        self._paths.set(paths, self._links)
+        pointwise.scale_each(lattice, paths, paths, self._phases, 0)
+        line_up(lattice, *self._hops[:2], paths, 0)
+        lengthen(lattice, paths, self._links)
+        pointwise.scale_each(lattice, paths, paths, self._long_phases, 0)
+        line_up_long(lattice, *self._hops[2:], paths, 0)
         self._take_epsilon(0.0)
-        self._unrounded = {0, 1}
+        self._unrounded = {0, 1, 2, 3}
 
     def select(self, species: int) -> None:
         epsilon = self._epsilons[species] if self._epsilons else 0.0
         if change := epsilon - self._epsilon:
             added = self.lattice.scratch("staples")
             pointwise.scale_each(self.lattice, added, self._links, self._phases, 0)
-            pointwise.scale(self.lattice, self._fat, added, change / 8, 1)
+            pointwise.scale(self.lattice, added, added, change / 8, 0)
+            line_up(self.lattice, *self._hops[:2], added, 1)
             self._take_epsilon(epsilon)
-            self._unrounded.add(0)
+            self._unrounded |= {0, 1}
 
     def round_fields(self) -> None:
         assert self._singles

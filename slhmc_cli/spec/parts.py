@@ -61,13 +61,13 @@ class QuarkKind:
 
 QUARKS = {
     "staggered": QuarkKind("quarks.staggered:Staggered", flavors=4),
-    "asqtad": QuarkKind("quarks.improved:Asqtad", 4, {"u0": 1.0}, {"path_weights": ASQTAD}, 6),
+    "asqtad": QuarkKind("quarks.improved:Asqtad", 4, {"u0": 1.0}, {"path_weights": ASQTAD}, 9),
     "hisq": QuarkKind(
         "quarks.improved:Hisq",
         4,
         {"naik_epsilon": (0.0,)},
         {"first_path_weights": HISQ_FIRST_LEVEL, "path_weights": HISQ_SECOND_LEVEL},
-        8,
+        11,
     ),
 }
 

@@ -20,17 +20,46 @@ def _walk(grid: Grid, place: Place, direction: Number, length: int) -> Place:
     return place
 
 
-def hop_at(
-    grid: Grid, links: Links, source: Vectors, here: Place, length: int = 1, total: Any = None
-) -> Any:
-    """total + Σ_μ W_μ(n) ψ(n + μ) − W_μ†(n − μ) ψ(n − μ), with steps of this length."""
+def hop_at(grid: Grid, links: Links, source: Vectors, here: Place) -> Any:
+    """Σ_μ W_μ(n) ψ(n + μ) − W_μ†(n − μ) ψ(n − μ)."""
+    total = None
     for mu in range(4):
-        ahead, behind = _walk(grid, here, mu, length), _walk(grid, here, mu + 4, length)
+        ahead, behind = grid.step(here, mu), grid.step(here, mu + 4)
         forward = links.at(here, mu) @ source.at(ahead)
         total = forward if total is None else total + forward
         # Swapping the product's lanes is cheaper than swapping the link's.
         backward = links.at(behind.unswapped, mu).dagger @ source.at(behind.unswapped)
         total = total - backward.swapped(behind.mask)
+    return total
+
+
+def _line_up(
+    grid: Grid, even: Links, odd: Links, links: Links, accumulate: Integer, *, length: int
+) -> None:
+    """For each parity, the eight matrices that bring a site its neighbours, at 8 pair + direction.
+
+    That stores each link twice. But a hop then reads memory in order, which out of cache is twice
+    as fast as fetching half of the links from the neighbours.
+    """
+    for pair in grid.sweep(grid.sites >> 1):
+        for parity, out in enumerate([even, odd]):
+            here = Place.of_parity(pair, parity)
+            for mu in loop(0, 4):
+                behind = links.at(_walk(grid, here, mu + 4, length), mu)
+                write(out, pair * 8 + mu, links.at(here, mu), accumulate)
+                write(out, pair * 8 + mu + 4, behind.dagger * -1.0, accumulate)
+
+
+line_up, line_up_long = (kernel(_line_up, length=n) for n in (1, 3))
+
+
+def _lined_up_hop(
+    grid: Grid, lined_up: Links, source: Vectors, here: Place, length: int, total: Any = None
+) -> Any:
+    for direction in range(8):
+        neighbour = source.at(_walk(grid, here, direction, length))
+        term = lined_up[(here.site >> 1) * 8 + direction] @ neighbour
+        total = term if total is None else total + term
     return total
 
 
@@ -50,13 +79,14 @@ class Hopping(Stencil):
 
 
 class NaikHopping(Hopping):
-    """With long links too, which hop over three sites, and their weight."""
+    """Fat links and long ones over three sites, both lined up, and the weight of the latter."""
 
-    views = Links, Links, Real
+    views = Links, Links, Links, Links, Real
 
     def hop(self, grid: Grid, source: Vectors, here: Place) -> Any:
-        fat, long, weight = self.parts
-        return hop_at(grid, fat, source, here, total=hop_at(grid, long, source, here, 3) * weight)
+        fat, long = self.parts[here.parity : 4 : 2]
+        far = _lined_up_hop(grid, long, source, here, 3) * self.parts[4]
+        return _lined_up_hop(grid, fat, source, here, 1, far)
 
 
 def _hopping_gradient(
