@@ -21,6 +21,10 @@ from .model import Model
 
 # Of the rational approximation in the force, unless md.rational_order says otherwise.
 _FORCE_ERROR = 1e-7
+_EXCESS = (
+    "the quark operator has an eigenvalue above {:.3g}, where its rational functions end. Wider "
+    "ones are used on such fields, so results stay exact, but those trajectories take longer"
+)
 
 
 def make_solver(lattice: Lattice, spec: OperatorSpec, most_iterations: int) -> Solver:
@@ -38,15 +42,11 @@ class Fermions:
         self, solver: Solver, spec: FermionSpec, smearing: Network, warn: Callable[[str], None]
     ) -> None:
         self.solver, self.operator = solver, solver.operator
-        self.spec, self.smearing, self._warn = spec, smearing, cache(warn)
+        self.spec, self.smearing = spec, smearing
+        warn_once = cache(warn)
+        # No method: a cycle of references would keep one stage's fields alive through the next.
+        self._report_excess = lambda: warn_once(_EXCESS.format(solver.operator.spectrum[1]))
         self._pseudofermions: dict[tuple[int, int, Determinant], Pseudofermion] = {}
-
-    def _report_excess(self) -> None:
-        self._warn(
-            f"the quark operator has an eigenvalue above {self.operator.spectrum[1]:.3g}, where "
-            "its rational functions end. Wider ones are used on such fields, so results stay "
-            "exact, but those trajectories take longer"
-        )
 
     def pseudofermions(self, hasenbusch: Sequence[float] = ()) -> list[Pseudofermion]:
         """Actions for the same determinant share one field."""

@@ -1,5 +1,6 @@
 """The lattice and the actions that a run file describes."""
 
+import gc
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -27,6 +28,8 @@ from .fermions import Fermions, make_solver, species_of
 from .model import Model
 from .networks import build_network
 from .room import require_room
+
+_WORTH_COLLECTING = 8**4
 
 # Lattice sites times N² that make a thread worth its barriers.
 _WORK_PER_THREAD = 8192
@@ -57,6 +60,8 @@ class Theory:
         require_room(
             spec.lattice, chain_bytes(spec), "this lattice.size with its layers", self.context
         )
+        if spec.lattice.volume > _WORTH_COLLECTING:
+            gc.collect()  # Compiling leaves cycles, which can hold an earlier stage's fields.
         self.lattice = make_lattice(spec.lattice, self.context)
         beta = Parameter(["beta"], [spec.gauge.beta], frozen=True)
         self.gauge = GaugeAction(self.lattice, beta, spec.gauge.rectangle)

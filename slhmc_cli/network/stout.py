@@ -19,10 +19,16 @@ class Stout(Layer):
         weights: Weights,
         loops: Sequence[Loop],
         stages: Sequence[tuple[float, float]] = ((1.0, 0.0),),
+        in_place: Field | None = None,
     ) -> None:
+        """With `in_place` all stages write to that field, which leaves nothing for `backward`."""
         super().__init__(weights, loops)
         self._sum, self._stages = LoopSum(loops, weights), stages
         lattice = self.lattice
+        if in_place is not None:
+            staples, exponents = lattice.new_links(), [lattice.new_algebra() for _ in range(2)]
+            self._tape = [(staples, exponents[k % 2], in_place) for k in range(len(stages))]
+            return
         self._tape = [
             (lattice.new_links(), lattice.new_algebra(), lattice.new_links()) for _ in stages
         ]
@@ -64,6 +70,7 @@ class Flow(Stout):
         time: float,
         steps: int,
         integrator: str = "rk3",
+        in_place: Field | None = None,
     ) -> None:
         stages = [(factor * time / steps, carry) for factor, carry in FLOW_SCHEMES[integrator]]
-        super().__init__(weights, loops, stages * steps)
+        super().__init__(weights, loops, stages * steps, in_place)

@@ -52,11 +52,11 @@ def along_flow(
     flowed, results = lattice.copy_links(links), []
     for interval in np.diff([0.0, *times]):
         if steps := math.ceil(interval / step - 1e-9):
-            # One step at a time: a longer layer would store every step for a backward pass.
-            layer = Flow(weights, loops, interval / steps, 1)
+            layer = Flow(weights, loops, interval / steps, 1, in_place=flowed)
             for _ in range(steps):
-                np.copyto(flowed, layer.forward(flowed))
+                layer.forward(flowed)
                 poll()
+            del layer
         results.append(clover(lattice, flowed))
     return results
 

@@ -169,7 +169,7 @@ MEASUREMENTS = {
         "observables.condensate:CondensateMeter", CondensateSpec, by_default=True, needs_quarks=True
     ),
     "pion": MeasurementKind("observables.pion:PionMeter", PionSpec, needs_quarks=True),
-    "flow": MeasurementKind("observables.flow:FlowMeter", FlowSpec, link_fields=12),
+    "flow": MeasurementKind("observables.flow:FlowMeter", FlowSpec, link_fields=7),
     "wilson_loops": MeasurementKind(
         "observables.gluonic:WilsonLoopMeter", WilsonLoopsSpec, link_fields=1
     ),

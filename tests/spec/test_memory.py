@@ -1,6 +1,8 @@
 """The estimate behind the refusal of large lattices, against what a trajectory allocates."""
 
+import gc
 import tracemalloc
+import weakref
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -33,8 +35,7 @@ CASES = {
 }
 
 
-def allocated(name, colors, extent):
-    tracemalloc.start()
+def run_trajectories(name, colors, extent):
     lattice = {"size": [extent] * 4, "colors": colors}
     theory, model = build("md.steps=1", "md.length=0.01", lattice=lattice, **CASES[name])
     links = theory.lattice.unit_links()
@@ -42,6 +43,12 @@ def allocated(name, colors, extent):
         hybrid_monte_carlo(theory, theory.spec.md, dynamics).advance(
             links, np.random.default_rng(0)
         )
+    return theory
+
+
+def allocated(name, colors, extent):
+    tracemalloc.start()
+    theory = run_trajectories(name, colors, extent)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak, memory.chain_bytes(theory.spec) - memory._INTERPRETER
@@ -53,6 +60,18 @@ def test_the_estimate_covers_the_fields(colors, name):
     allocated(name, colors, 4)  # Loads the kernels, whose memory does not grow with the lattice.
     peak, estimate = allocated(name, colors, 8)
     assert peak < estimate < 2.5 * peak
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_finished_stage_frees_its_fields_without_the_collector(name):
+    """Otherwise the next stage of the same command would need twice the memory."""
+    run_trajectories(name, 2, 4)  # Compiling leaves cycles of its own.
+    gc.disable()
+    try:
+        lattice = weakref.ref(run_trajectories(name, 2, 4).lattice)
+        assert lattice() is None
+    finally:
+        gc.enable()
 
 
 def test_a_lattice_that_fits_only_when_split_is_refused_with_a_command_that_fits(monkeypatch):
