@@ -30,6 +30,7 @@ TABLES = {
             "fermion",
             "md",
             "effective",
+            "valence",
             "bias",
             "thermalize",
             "train",
