@@ -30,6 +30,11 @@ class Action(ABC):
     def refresh(self, links: Field, generator: Generator) -> None:  # noqa: B027
         """Draw the action's auxiliary fields, if it has any."""
 
+    def refreshed_value(self, links: Field, generator: Generator) -> float:
+        """`refresh` and then `value`, which may share their work."""
+        self.refresh(links, generator)
+        return self.value(links)
+
 
 class Smeared(Action):
     """An action evaluated on a network's output."""
@@ -47,6 +52,9 @@ class Smeared(Action):
 
     def refresh(self, links: Field, generator: Generator) -> None:
         self._action.refresh(self._network.forward(links), generator)
+
+    def refreshed_value(self, links: Field, generator: Generator) -> float:
+        return self._action.refreshed_value(self._network.forward(links), generator)
 
 
 class Sum(Action):
@@ -69,3 +77,6 @@ class Sum(Action):
     def refresh(self, links: Field, generator: Generator) -> None:
         for term in self.terms:
             term.refresh(links, generator)
+
+    def refreshed_value(self, links: Field, generator: Generator) -> float:
+        return sum(term.refreshed_value(links, generator) for term in self.terms)

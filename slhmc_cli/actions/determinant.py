@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .rational import PartialFractions, approximate, approximate_within
+from ..quarks.rational import PartialFractions, approximate, approximate_within
 
 
 @dataclass(frozen=True)
@@ -17,8 +17,9 @@ class Determinant:
     spectrum: tuple[float, float]
     heavier: float | None = None
 
-    def widened(self) -> "Determinant":
-        return replace(self, spectrum=(self.spectrum[0], 4 * self.spectrum[1]))
+    def widened(self, below: bool, above: bool) -> "Determinant":
+        low, high = self.spectrum
+        return replace(self, spectrum=(low / 16**below, high * 4**above))
 
     def fractions(self, power: float, error: float, order: int | None = None) -> PartialFractions:
         """R^power as a function of K: of the given order, or else within the relative error."""

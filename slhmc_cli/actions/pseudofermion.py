@@ -10,13 +10,29 @@ from numpy.random import Generator
 from ..backend.groups.group import Field, Matrices
 from ..backend.kernels.noise import draw_normal
 from ..network.weights import Parameter
-from ..quarks.solver import Solver
+from ..quarks.dirac import Quark, sites_of
+from ..quarks.solver import SolveError, Solver
 from .action import Action
 from .determinant import Determinant
-from .rational import PartialFractions
+
+_LOWEST_FLOOR = 1e-9
+from ..quarks.rational import PartialFractions
 
 
-class Pseudofermion:
+class AuxiliaryField:
+    """The φ of one species, on the sites of its `parity`."""
+
+    def __init__(self, operator: Quark, species: int) -> None:
+        self.operator, self.species, self.parity = operator, species, operator.parities[0]
+        self.field = operator.new_vectors()
+
+    def assign(self, vectors: Matrices) -> None:
+        """From those sites of an array [x, y, z, t, …]."""
+        own = vectors[tuple(self.operator.lattice.coordinates[:, sites_of(self.parity)])]
+        np.copyto(self.field, self.operator.pack(own))
+
+
+class Pseudofermion(AuxiliaryField):
     """The field φ on even sites that stands for one determinant."""
 
     def __init__(
@@ -27,14 +43,9 @@ class Pseudofermion:
         species: int = 0,
         report_excess: Callable[[], None] = lambda: None,
     ) -> None:
+        super().__init__(solver.operator, species)
         self.determinant, self._solver, self._error = determinant, solver, error
-        self.species, self._report_excess = species, report_excess
-        self.operator, self.field = solver.operator, solver.operator.new_vectors()
-
-    def assign(self, vectors: Matrices) -> None:
-        """From the even sites of an array [x, y, z, t, …]."""
-        own = vectors[tuple(self.operator.lattice.coordinates[:, 0::2])]
-        np.copyto(self.field, self.operator.pack(own))
+        self._report_excess = report_excess
 
     def _draw_noise(self, generator: Generator, parity: int) -> None:
         draw_normal(self._solver.lattice, self.field, generator, 0.5**0.5, parity)
@@ -50,11 +61,17 @@ class Pseudofermion:
             fractions = determinant.fractions(power, self._error)
             if power == -1:
                 return fractions, solver.solve_tightly(self.field, fractions.shifts)
-            solutions = solver.solve_tightly(self.field, fractions.shifts, determinant.spectrum[1])
-            if not solver.passed_ceiling:
+            low, high = determinant.spectrum
+            solutions = solver.solve_tightly(self.field, fractions.shifts, high, low or -np.inf)
+            if not (solver.passed_floor or solver.passed_ceiling):
                 return fractions, solutions
+            if solver.passed_floor and low < _LOWEST_FLOOR:
+                raise SolveError(
+                    f"no rational function reaches the lowest eigenvalue "
+                    f"{solver.operator.describe(0)}{solver.operator.diagnosis()}"
+                )
             self._report_excess()
-            determinant = determinant.widened()
+            determinant = determinant.widened(solver.passed_floor, solver.passed_ceiling)
 
     def refresh(self, generator: Generator) -> None:
         """Draw φ with weight exp(−φ† R^−power φ), on the links that the operator holds."""
@@ -87,6 +104,12 @@ class Term:
     # The mass that both fractions were made for, if the action's `mass_factors` multiply it.
     mass: float = 0.0
 
+    @property
+    def local_power(self) -> float:
+        """Of the operator's local determinant, which cancels in a Hasenbusch ratio."""
+        determinant = self.pseudofermion.determinant
+        return determinant.power if determinant.heavier is None else 0.0
+
 
 def with_extra_poles(term: Term, masses: Sequence[float]) -> Term:
     """Add Σ_j c_j / (K + M_j²), with c_j in row j of the scale. All poles share one solve."""
@@ -116,7 +139,8 @@ class FermionAction(Action):
         self.replayable = solver.operator.replayable
         self._terms, self._force_tolerance = terms, force_tolerance
         self._scale = scale or Parameter(["scale"], [1.0], frozen=True)
-        self._mass_factors = mass_factors
+        # An operator that holds the masses has these among its own parameters.
+        self._mass_factors = None if "mass_factors" in self._operator.parameters else mass_factors
         solver.reserve(max(len(term.for_force.shifts) for term in terms))
 
     def _shifts(self, term: Term, fractions: PartialFractions) -> Field:
@@ -137,6 +161,7 @@ class FermionAction(Action):
         poles = fractions.residues * [dot(field, solution) for solution in solutions]
         forms = np.bincount(np.broadcast_to(term.rows, len(poles)), poles)
         forms[0] += fractions.constant * dot(field, field)
+        forms[0] += term.local_power * self._operator.local_action()
         return cast(Field, forms)
 
     def value(self, links: Field) -> float:
@@ -167,6 +192,7 @@ class FermionAction(Action):
                     out, solver.image(solution), solution, -2 * factor, accumulate, train
                 )
                 accumulate = True
+            operator.add_local_gradient(term.local_power * self._scale.values.item(0), train)
             if train and not self._scale.frozen:
                 self._scale.gradient[:, 0] += self._forms(term, fractions, solutions)
             if train:

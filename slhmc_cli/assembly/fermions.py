@@ -7,10 +7,10 @@ from functools import cache
 from ..actions.action import Action, Smeared
 from ..actions.determinant import Determinant, determinants
 from ..actions.pseudofermion import FermionAction, Pseudofermion, Term, with_extra_poles
-from ..actions.rational import PartialFractions
 from ..backend.layout.lattice import Lattice
 from ..network.layer import Network
 from ..observables.meter import Species
+from ..quarks.rational import PartialFractions
 from ..quarks.solver import Solver
 from ..sampling.integrator import TimeScale
 from ..spec.parts import QUARKS

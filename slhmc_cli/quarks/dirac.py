@@ -1,48 +1,97 @@
-"""What a Dirac operator is. Solvers, pseudofermions and measurements need nothing else of a quark.
-
-M is the operator after even-odd preconditioning, so it acts on vectors of the even sites. With
-K = M†M, quarks of mass m have the determinant of K + m².
-"""
+"""What pseudofermions and measurements need of a quark, and the operators that have a stencil."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import ClassVar
 
 import numpy as np
 
 from ..backend.groups.group import Field, Matrices
-from ..backend.kernels.stencil import Stencil, multiply, multiply_adjoint, vector_dot
+from ..backend.layout.alignment import aligned_zeros
 from ..backend.layout.lattice import Lattice
 from ..network.weights import Parameter
+from .linear import LinearOperator
 
 
-class DiracOperator(ABC):
+def sites_of(parity: int | None) -> slice:
+    """The rows of this parity in an array over sites. None stands for both."""
+    return slice(None) if parity is None else slice(parity, None, 2)
+
+
+def boundary_phases(lattice: Lattice, signs: Sequence[int], length: int = 1) -> Field:
+    """For each link, the boundary's sign for each time that a hop of this length crosses."""
+    x = lattice.coordinates
+    phases = aligned_zeros(lattice.sites, 4, x.shape[-1])
+    for mu, sign in enumerate(signs):
+        phases[:, mu] = sign ** ((x[mu] + length) // lattice.size[mu])
+    return phases
+
+
+class Quark(ABC):
     """`load` the links first. Gradients are those of the group; see `backend.groups.group`."""
 
-    stencil: ClassVar[type[Stencil]]
-    # The parity of the sites on which M leaves its result.
-    image_parity: ClassVar[int] = 0
-    # Whether `load` and `gradient` do all their work in kernels; see `backend.compiler.tape`.
-    replayable: ClassVar[bool] = False
-    # Where the eigenvalues of K are expected. A solve can tell whether it has met a larger one.
-    spectrum: tuple[float, float]
-    # The stencil's arguments, and the same in single precision if the operator has them.
-    fields: tuple[Any, ...]
-    single_fields: tuple[Any, ...] | None = None
+    # The parts that a field on the whole lattice comes in. Pseudofermions live on the first.
+    parities: ClassVar[tuple[int | None, ...]] = (0, 1)
+    # Whether the propagator has the same trace on the sites of each part.
+    has_equal_traces: ClassVar[bool] = False
+    # How many factors of det D a pseudofermion stands for.
+    determinants: ClassVar[int] = 1
+    # What is measured along with the pion, from the same propagator.
+    correlators: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, lattice: Lattice) -> None:
         self.lattice = lattice
         self.parameters: dict[str, Parameter] = {}
 
     @abstractmethod
-    def load(self, links: Field) -> None:
-        """Fill `fields` and `single_fields` in place."""
+    def load(self, links: Field) -> None: ...
 
     def select(self, species: int) -> None:  # noqa: B027
-        """After `load`: become the operator of this species, if they differ in more than mass."""
+        """After `load`: become the operator of this species, if that depends on the species."""
 
-    def round_fields(self) -> None:  # noqa: B027
-        """Fill `single_fields`, if `load` has put that off until a solve needs them."""
+    def densities(self, part: Field) -> list[Field]:
+        """Of the `correlators`, as [site, lane], given the part of a propagator just solved for."""
+        return []
+
+    @property
+    def site_shape(self) -> tuple[int, ...]:
+        """The complex components of a vector at one site."""
+        return (self.lattice.colors,)
+
+    def new_vectors(self, stack: int = 1) -> Field:
+        return self.lattice.new_vectors(stack)
+
+    def real_parts(self, vectors: Matrices) -> Field:
+        return self.lattice.group.pack_vectors(vectors)
+
+    def pack(self, vectors: Matrices) -> Field:
+        """From values at this rank's sites of one part, as [site, lane, *site_shape]."""
+        field = self.new_vectors()
+        field[:] = np.moveaxis(self.real_parts(vectors), 1, -1).reshape(field.shape)
+        return field
+
+
+class DiracOperator(Quark, LinearOperator):
+    """M is the operator after even-odd preconditioning, so it acts on vectors of the even sites.
+
+    `load` fills `fields` and `single_fields` in place. Quarks of mass m have the determinant of
+    K + `shift_mass(m)`², times exp(−`local_action()`).
+    """
+
+    # The parity of the sites on which M leaves its result.
+    image_parity: ClassVar[int] = 0
+    # Whether `load` and `gradient` do all their work in kernels; see `backend.compiler.tape`.
+    replayable: ClassVar[bool] = False
+
+    def shift_mass(self, mass: float) -> float:
+        """Zero if the mass is part of M."""
+        return mass
+
+    def local_action(self) -> float:
+        return 0.0
+
+    def add_local_gradient(self, factor: float, train: bool) -> None:
+        """After a `gradient`: add that of factor · `local_action()` by `finish_gradient`."""
 
     @abstractmethod
     def gradient(
@@ -53,7 +102,7 @@ class DiracOperator(ABC):
         With `train`, also add to the gradient of each of `parameters` that is not frozen.
         """
 
-    def finish_gradient(self, out: Field, train: bool) -> None:  # noqa: B027
+    def finish_gradient(self, out: Field, train: bool) -> None:
         """After the last `gradient` of a sum: do the work that its terms share, if there is any."""
 
     @abstractmethod
@@ -62,33 +111,5 @@ class DiracOperator(ABC):
     ) -> Iterator[tuple[float, Field]]:
         """D⁻¹ source on the even sites and then on the odd ones, each as a factor times a vector.
 
-        The source is on the sites of this parity, and `solve` applies (K + mass²)⁻¹.
+        The source is on the sites of this parity, and `solve` applies (K + `shift_mass(mass)`²)⁻¹.
         """
-
-    @property
-    def site_shape(self) -> tuple[int, ...]:
-        """The complex components of a vector at one site."""
-        return (self.lattice.colors,)
-
-    def new_vectors(self, stack: int = 1) -> Field:
-        return self.lattice.new_vectors(stack)
-
-    def pack(self, vectors: Matrices) -> Field:
-        """From values at this rank's sites of one parity, as [site, lane, *site_shape]."""
-        field = self.new_vectors()
-        parts = np.moveaxis(self.lattice.group.pack_vectors(vectors), 1, -1)
-        field[:] = parts.reshape(field.shape)
-        return field
-
-    def apply(self, out: Field, source: Field) -> Field:
-        """out = M source."""
-        multiply(self.stencil)(self.lattice, out, source, *self.fields)
-        return out
-
-    def apply_adjoint(self, out: Field, source: Field) -> Field:
-        """out = M† source."""
-        multiply_adjoint(self.stencil)(self.lattice, out, source, *self.fields)
-        return out
-
-    def dot(self, left: Field, right: Field) -> float:
-        return vector_dot(self.stencil)(self.lattice, left, right, *self.fields)

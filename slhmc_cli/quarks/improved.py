@@ -14,11 +14,10 @@ from ..backend.kernels.fat_links import lengthen, lengthen_pullback
 from ..backend.kernels.hopping import (
     NaikHopping,
     hopping_gradient,
-    line_up,
-    line_up_long,
     long_hopping_gradient,
 )
 from ..backend.kernels.iterations import round_links
+from ..backend.kernels.lined_up import line_up, line_up_long
 from ..backend.layout.lattice import Lattice
 from ..network.fattening import Fat7, PathSum
 from ..network.layer import Network

@@ -1,4 +1,4 @@
-"""(K + σ)⁻¹ for any Dirac operator, with K = M†M. A solve that fails is an error."""
+"""(K + σ)⁻¹ for any operator, with K = M†M. A solve that fails is an error."""
 
 import math
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ from ..backend.groups.group import Field
 from ..backend.kernels.iterations import conjugate_gradient, mixed_conjugate_gradient
 from ..errors import RunError
 from .dirac import DiracOperator
+from .linear import LinearOperator
 
 # Of solves that decide the Metropolis test or give a measurement, whatever the force uses.
 TIGHT_TOLERANCE = 1e-11
@@ -19,14 +20,21 @@ _STALLED_RESIDUAL = 1e-8
 _SINGLE_CONDITION, _SINGLE_TOLERANCES = 2e5, (1e-12, 1e-8)
 
 
-class Solver:
-    """Returned vectors are overwritten by the next call of their method, and by the next solve."""
+class SolveError(RunError):
+    """The operator is too nearly singular."""
 
-    def __init__(self, operator: DiracOperator, most_iterations: int = 20_000) -> None:
+
+class LinearSolver:
+    """Returned vectors are overwritten by the next call of their method, and by the next solve.
+
+    The solutions lie end to end in `stack`.
+    """
+
+    def __init__(self, operator: LinearOperator, most_iterations: int = 20_000) -> None:
         self.operator, self.lattice = operator, operator.lattice
         self.most_iterations = most_iterations
         self._residual, self._image = operator.new_vectors(), operator.new_vectors()
-        self._report = np.zeros(3)
+        self._report = np.zeros(4)
         self._solutions: list[Field] = []
         self.reserve(1)
         count = 4 if operator.single_fields else 0
@@ -38,15 +46,20 @@ class Solver:
         return self.lattice.tape.tally
 
     @property
+    def passed_floor(self) -> bool:
+        """Whether the last solve that was given a floor has met an eigenvalue of K below it."""
+        return bool(self._report[2])
+
+    @property
     def passed_ceiling(self) -> bool:
         """Whether the last solve that was given a ceiling has met an eigenvalue of K above it."""
-        return bool(self._report[2])
+        return bool(self._report[3])
 
     def reserve(self, count: int) -> None:
         """Make room for this many shifts. Actions do so first: a replay needs fields that stay."""
         if count > len(self._solutions):
-            self._stack, self._directions = (self.operator.new_vectors(count) for _ in range(2))
-            self._solutions = np.split(self._stack, count)
+            self.stack, self._directions = (self.operator.new_vectors(count) for _ in range(2))
+            self._solutions = np.split(self.stack, count)
 
     def image(self, source: Field) -> Field:
         """M source."""
@@ -58,7 +71,7 @@ class Solver:
 
     def _converged(self, tolerance: float) -> bool:
         """Take the report of the last solve."""
-        iterations, residual, _ = self._report.tolist()
+        iterations, residual, *_ = self._report.tolist()
         self.lattice.tape.tally += int(iterations)
         return residual <= tolerance
 
@@ -80,7 +93,12 @@ class Solver:
         return self.lattice.tape.holds(self._converged, tolerance)
 
     def solve(
-        self, source: Field, shifts: Field, tolerance: float, ceiling: float = math.inf
+        self,
+        source: Field,
+        shifts: Field,
+        tolerance: float,
+        ceiling: float = math.inf,
+        floor: float = -math.inf,
     ) -> list[Field]:
         """(K + shift)⁻¹ source for each of the ascending shifts. Non-finite links give NaN."""
         count = len(shifts)
@@ -91,39 +109,46 @@ class Solver:
         ):
             return self._solutions[:1]
         self.reserve(count)
-        work = self._stack, self._directions, self._residual, self._image, *self.operator.fields
-        limits = tolerance, self.most_iterations, ceiling
+        work = self.stack, self._directions, self._residual, self._image, *self.operator.fields
+        limits = tolerance, self.most_iterations, floor, ceiling
         conjugate_gradient(self.operator.stencil)(
             self.lattice, *work, source, shifts, count, *limits, self._report
         )
         if not self.lattice.tape.holds(self._converged, tolerance):
             if not np.isnan(residual := self._report[1]):
-                raise RunError(
-                    f"the solver did not converge at mass {shifts[0] ** 0.5:.4g}: the residual is "
-                    f"{residual:.1e} after {self.most_iterations} iterations, and {tolerance:g} is "
-                    "needed; raise md.max_iterations or the mass"
+                raise SolveError(
+                    f"the solver did not converge {self.operator.describe(shifts[0])}: the residual "
+                    f"is {residual:.1e} after {self._report[0]:.0f} iterations, and {tolerance:g} is "
+                    f"needed; raise md.max_iterations or the mass{self.operator.diagnosis()}"
                 )
-            self._stack.fill(np.nan)
+            self.stack.fill(np.nan)
         return self._solutions[:count]
 
-    def solve_tightly(self, source: Field, shifts: Field, ceiling: float = math.inf) -> list[Field]:
+    def solve_tightly(
+        self, source: Field, shifts: Field, ceiling: float = math.inf, floor: float = -math.inf
+    ) -> list[Field]:
         """`solve`, with the true residual of the hardest system verified."""
-        solutions = self.solve(source, shifts, TIGHT_TOLERANCE, ceiling)
+        solutions = self.solve(source, shifts, TIGHT_TOLERANCE, ceiling, floor)
         error = self.adjoint_image(self.image(solutions[0]))
         error -= source - shifts[0] * solutions[0]
         squares = self.operator.dot(error, error), self.operator.dot(source, source)
         if squares[0] > _STALLED_RESIDUAL**2 * squares[1]:
-            raise RunError(
-                f"the solver stalled at mass {shifts[0] ** 0.5:.4g}: rounding keeps the true "
+            raise SolveError(
+                f"the solver stalled {self.operator.describe(shifts[0])}: rounding keeps the true "
                 f"residual at {(squares[0] / squares[1]) ** 0.5:.1e}; raise the mass"
+                + self.operator.diagnosis()
             )
         return solutions
 
+
+class Solver(LinearSolver):
+    operator: DiracOperator
+
     def propagator(
-        self, mass: float, source: Field, parity: int = 0
+        self, mass: float, source: Field, parity: int | None = 0
     ) -> Iterator[tuple[float, Field]]:
         """The operator's `propagator`, solved tightly."""
-        shifts = np.array([mass**2])
+        shifts = np.array([self.operator.shift_mass(mass) ** 2])
         return self.operator.propagator(
-            mass, source, lambda b: self.solve_tightly(b, shifts)[0], parity
+            mass, source, lambda b: self.solve_tightly(b, shifts)[0], parity or 0
         )

@@ -1,31 +1,27 @@
 """Naive staggered quarks: D = m + H with the hopping term H, and M = H_oe."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import ClassVar
 
 from ..backend import pointwise
 from ..backend.groups.group import Field
 from ..backend.kernels.hopping import Hopping, hopping_gradient
 from ..backend.kernels.iterations import round_links
 from ..backend.kernels.stencil import Stencil
-from ..backend.layout.alignment import aligned_zeros
 from ..backend.layout.lattice import Lattice
-from .dirac import DiracOperator
+from .dirac import DiracOperator, boundary_phases
 
 
 def hop_phases(lattice: Lattice, boundary_signs: Sequence[int], length: int = 1) -> Field:
-    """½ η_μ for each link, with the boundary's sign for each time that its hop crosses."""
-    x = lattice.coordinates
-    phases = aligned_zeros(lattice.sites, 4, x.shape[-1])
-    for mu, sign in enumerate(boundary_signs):
-        boundary = sign ** ((x[mu] + length) // lattice.size[mu])
-        phases[:, mu] = 0.5 * boundary * (-1) ** x[:mu].sum(axis=0)
+    """½ η_μ for each link, with the boundary's signs."""
+    phases = boundary_phases(lattice, boundary_signs, length)
+    for mu in range(4):
+        phases[:, mu] *= 0.5 * (-1) ** lattice.coordinates[:mu].sum(axis=0)
     return phases
 
 
 class Staggered(DiracOperator):
-    stencil: ClassVar[type[Stencil]] = Hopping
-    image_parity, replayable = 1, True
+    stencil: type[Stencil] = Hopping
+    image_parity, replayable, has_equal_traces = 1, True, True
     spectrum = 0.0, 16.0
 
     def __init__(self, lattice: Lattice, boundary_signs: Sequence[int] = (1, 1, 1, -1)) -> None:

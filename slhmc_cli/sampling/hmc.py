@@ -51,8 +51,8 @@ class HybridMonteCarlo(Update):
         """Run one trajectory into `proposed_links`. `links` is left as it is."""
         lattice, momenta, proposed = self.lattice, self._momenta, self.proposed_links
         draw_normal(lattice, momenta, generator)
-        self.target.refresh(links, generator)
-        kinetic, before = kinetic_energy(lattice, momenta), self.target.value(links)
+        before = self.target.refreshed_value(links, generator)
+        kinetic = kinetic_energy(lattice, momenta)
         np.copyto(proposed, links)
         self.integrator.evolve(proposed, momenta)
         pointwise.reunitarize(lattice, proposed)

@@ -6,7 +6,7 @@ is stored as its N² − 1 components π in i π^a T^a, with tr T^a T^b = δ/2.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -81,6 +81,21 @@ class Group(ABC):
     @abstractmethod
     def outer(self, left: Any, right: Any) -> Any:
         """The gradient of Re(left† U right) with respect to U."""
+
+    @abstractmethod
+    def to_vector(self, components: Element) -> Any:
+        """A colour vector, from the real and imaginary parts of its components in turn."""
+
+    @abstractmethod
+    def from_vector(self, vector: Any) -> Element: ...
+
+    @abstractmethod
+    def entry(self, matrix: Any, row: int, column: int) -> tuple[Any, Any]:
+        """Its real and imaginary parts."""
+
+    @abstractmethod
+    def from_entries(self, entries: Sequence[tuple[Any, Any]]) -> Any:
+        """Row by row. What is orthogonal to all links is dropped, as it may be from a gradient."""
 
     @abstractmethod
     def imaginary_inner(self, left: Any, right: Any) -> Any:

@@ -6,7 +6,7 @@ of one, so every product is the same 16 multiply-adds.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import factorial
 from typing import Any
 
@@ -63,6 +63,22 @@ class SU2(Group):
 
     def outer(self, left: Any, right: Any) -> Quaternion:
         return (left * 0.5) @ right.dagger
+
+    def to_vector(self, components: Element) -> Quaternion:
+        a, b, c, d = components.parts
+        return Quaternion([a, d, -c, b])
+
+    def from_vector(self, vector: Any) -> Element:
+        a0, a1, a2, a3 = vector.parts
+        return Element([a0, a3, -a2, a1])
+
+    def entry(self, matrix: Any, row: int, column: int) -> tuple[Any, Any]:
+        a0, a1, a2, a3 = matrix.parts
+        return [(a0, a3), (a2, a1), (-a2, a1), (a0, -a3)][2 * row + column]
+
+    def from_entries(self, entries: Sequence[tuple[Any, Any]]) -> Quaternion:
+        a, b, c, d = entries
+        return Quaternion([a[0] + d[0], b[1] + c[1], b[0] - c[0], a[1] - d[1]]) * 0.5
 
     def imaginary_inner(self, left: Any, right: Any) -> Value:
         return vector(0.0)

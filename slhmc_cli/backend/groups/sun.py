@@ -1,6 +1,6 @@
 """SU(N) for N ≥ 3, as full complex matrices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import combinations, product
 from math import factorial
 from typing import Any
@@ -112,6 +112,18 @@ class SUN(Group):
             sum_of_products([((a[2 * i], a[2 * i + 1]), (b[2 * j], -b[2 * j + 1]))])
             for i, j in self._indices
         )
+
+    def to_vector(self, components: Element) -> Element:
+        return components
+
+    def from_vector(self, vector: Any) -> Element:
+        return Element(vector.parts)
+
+    def entry(self, matrix: Any, row: int, column: int) -> Complex:
+        return matrix.entry(row, column)
+
+    def from_entries(self, entries: Sequence[Complex]) -> Matrix:
+        return Matrix.from_entries(entries)
 
     def imaginary_inner(self, left: Any, right: Any) -> Value:
         return left.times_i().inner(right)

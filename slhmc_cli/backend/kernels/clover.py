@@ -15,28 +15,27 @@ from .launch import kernel
 from .views import Integer, Links, Real
 
 # Planes three apart are dual to each other, for ε_xyzt = 1.
-_PLANES = (0, 3), (1, 3), (2, 3), (1, 2), (2, 0), (0, 1)
+PLANES = (0, 3), (1, 3), (2, 3), (1, 2), (2, 0), (0, 1)
 # For μ and each other ν in turn: ν, the slot of the dual plane, and the sign of its orientation.
 _DUALS = [
-    (nu, (_PLANES.index(plane) + 3) % 6, sign)
+    (nu, (PLANES.index(plane) + 3) % 6, sign)
     for mu in range(4)
     for nu in range(4)
     for plane, sign in (((mu, nu), 1), ((nu, mu), -1))
-    if plane in _PLANES
+    if plane in PLANES
 ]
-_NORMALIZATION = 1 / (4 * math.pi**2)
+NORMALIZATION = 1 / (4 * math.pi**2)
 
 
 class Planes(Links):
     per_site = 8
 
 
-@kernel
-def field_strength(grid: Grid, out: Planes, work: Planes, links: Links) -> Value:
+def _field_strength(grid: Grid, out: Planes, work: Planes, links: Links, *, trace: int) -> Value:
     """Returns Q. The leaves are the upper less the lower staple of the two links along μ."""
     for site in grid.sweep(grid.sites):
         for slot in loop(0, 6):
-            here, (mu, nu) = Place(site), row_of(_PLANES, slot)
+            here, (mu, nu) = Place(site), row_of(PLANES, slot)
             ahead, above, below = (grid.step(here, step) for step in (mu, nu, nu + 4))
             upper = links.at(here, nu) @ (links.at(above, mu) @ links.at(ahead, nu).dagger)
             corner = links.at(below, mu) @ links.at(grid.step(below, mu), nu)
@@ -44,14 +43,18 @@ def field_strength(grid: Grid, out: Planes, work: Planes, links: Links) -> Value
 
     def density(site: Value) -> Any:
         for slot in loop(0, 6):
-            here, (mu, _) = Place(site), row_of(_PLANES, slot)
+            here, (mu, _) = Place(site), row_of(PLANES, slot)
             behind = grid.step(here, mu + 4)
             earlier = work.at(behind, slot).dagger @ links.at(behind, mu)
             leaves = links.at(here, mu) @ work[site * 8 + slot].dagger + earlier
-            out[site * 8 + slot] = grid.group.traceless(leaves) * 0.25
+            part = (leaves - leaves.dagger) * 0.5 if trace else grid.group.traceless(leaves)
+            out[site * 8 + slot] = part * 0.25
         return sum(out[site * 8 + k].inner(out[site * 8 + k + 3]) for k in range(3))
 
-    return grid.total(grid.sites, density) * _NORMALIZATION
+    return grid.total(grid.sites, density) * NORMALIZATION
+
+
+field_strength, field_strength_with_trace = (kernel(_field_strength, trace=k) for k in (0, 1))
 
 
 @kernel
@@ -67,7 +70,10 @@ def strength_squared(grid: Grid, strengths: Planes, first: Integer) -> Value:
 
 @kernel
 def charge_gradient(grid: Grid, out: Links, links: Links, strengths: Planes, factor: Real) -> None:
-    """out = factor · Ū of Q: each staple, with the dual strength put in at each of its corners."""
+    """out = factor · Ū of Q: each staple, with the dual strength put in at each of its corners.
+
+    For any anti-Hermitian G as `strengths`, that is Ū of NORMALIZATION · Σ_k ⟨F_k, G_{k±3}⟩.
+    """
     for here, mu in grid.each_site_and_direction():
         total = Cell(grid.group.link([0.0] * grid.group.link_size))
         for turn in loop(0, 3):
@@ -82,4 +88,4 @@ def charge_gradient(grid: Grid, out: Links, links: Links, strengths: Planes, fac
                 early = (f[0] @ first + first @ f[1]) @ (top @ last)
                 late = (first @ top) @ (f[2] @ last + last @ f[3])
                 total.add((early + late) * (sign.as_real() * (1.0 if is_up else -1.0)))
-        out[here.site * 4 + mu] = total.get() * (factor * (0.25 * _NORMALIZATION))
+        out[here.site * 4 + mu] = total.get() * (factor * (0.25 * NORMALIZATION))

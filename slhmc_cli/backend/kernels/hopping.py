@@ -6,18 +6,13 @@ D†D = m² + K with K = H_oe† H_oe.
 
 from typing import Any, ClassVar
 
-from ..compiler.trace import Number, loop
+from ..compiler.trace import loop
 from ..layout.grid import Grid, Place
 from .launch import kernel
+from .lined_up import walk
 from .linkwise import write
 from .stencil import Sitewise, Stencil
 from .views import Integer, LinkReals, Links, Real, Vectors
-
-
-def _walk(grid: Grid, place: Place, direction: Number, length: int) -> Place:
-    for _ in range(length):
-        place = grid.step(place, direction)
-    return place
 
 
 def hop_at(grid: Grid, links: Links, source: Vectors, here: Place) -> Any:
@@ -33,31 +28,11 @@ def hop_at(grid: Grid, links: Links, source: Vectors, here: Place) -> Any:
     return total
 
 
-def _line_up(
-    grid: Grid, even: Links, odd: Links, links: Links, accumulate: Integer, *, length: int
-) -> None:
-    """For each parity, the eight matrices that bring a site its neighbours, at 8 pair + direction.
-
-    That stores each link twice. But a hop then reads memory in order, which out of cache is twice
-    as fast as fetching half of the links from the neighbours.
-    """
-    for pair in grid.sweep(grid.sites >> 1):
-        for parity, out in enumerate([even, odd]):
-            here = Place.of_parity(pair, parity)
-            for mu in loop(0, 4):
-                behind = links.at(_walk(grid, here, mu + 4, length), mu)
-                write(out, pair * 8 + mu, links.at(here, mu), accumulate)
-                write(out, pair * 8 + mu + 4, behind.dagger * -1.0, accumulate)
-
-
-line_up, line_up_long = (kernel(_line_up, length=n) for n in (1, 3))
-
-
 def _lined_up_hop(
     grid: Grid, lined_up: Links, source: Vectors, here: Place, length: int, total: Any = None
 ) -> Any:
     for direction in range(8):
-        neighbour = source.at(_walk(grid, here, direction, length))
+        neighbour = source.at(walk(grid, here, direction, length))
         term = lined_up[(here.site >> 1) * 8 + direction] @ neighbour
         total = term if total is None else total + term
     return total
@@ -105,7 +80,7 @@ def _hopping_gradient(
         for parity, (local, remote) in enumerate([(even, odd), (odd, even)]):
             here = Place.of_parity(index, parity)
             for mu in loop(0, 4):
-                link, ahead = here.site * 4 + mu, _walk(grid, here, mu, length)
+                link, ahead = here.site * 4 + mu, walk(grid, here, mu, length)
                 left = local[index] * (phases[link] * (factor * (1.0 if parity else -1.0)))
                 right = remote.at(ahead)
                 write(out, link, grid.group.outer(left, right), accumulate)

@@ -109,13 +109,15 @@ def conjugate_gradient(
     count: Integer,
     tolerance: Real,
     most_iterations: Integer,
+    floor: Real,
     ceiling: Real,
     report: Reals,
 ) -> None:
     """Shifts must ascend. The solutions are stacked in their order.
 
-    The third number of the report is 1 if the solve has met an eigenvalue of M†M above `ceiling`.
-    α and β make up Lanczos' matrix T, and all pivots of ceiling − T are positive unless it has.
+    The report goes on with a 1 if the solve has met an eigenvalue of M†M below `floor`, and with
+    one for an eigenvalue above `ceiling`. α and β make up Lanczos' matrix T, and all pivots of
+    T − floor and of ceiling − T are positive unless it has.
     """
     length = stencil.count(grid)
     system = _System(grid, stencil, solutions, directions, residual, image, shifts[0])
@@ -134,14 +136,17 @@ def conjugate_gradient(
     goal = source_norm * tolerance * tolerance
     norm = Variable(source_norm)
     alpha_before, beta_before, iterations = Variable(1.0), Variable(0.0), Variable(0)
-    pivot, is_above = Variable(1.0), Variable(0.0)
+    bounds = [
+        (bound, sign, Variable(1.0), Variable(0.0)) for bound, sign in [(floor, -1.0), (ceiling, 1)]
+    ]
     with repeat_while(lambda: (norm.get() > goal) & (iterations.get() < most_iterations)):
         alpha, new_norm = system.step(norm.get())
         beta, coupling = new_norm / norm.get(), beta_before.get() / alpha_before.get()
         system.turn(alpha, beta)
-        diagonal = ceiling + system.shift - 1.0 / alpha - coupling
-        pivot.set(diagonal - coupling / (alpha_before.get() * pivot.get()))
-        is_above.set(choose(pivot.get() < 0.0, 1.0, is_above.get()))
+        for bound, sign, pivot, is_passed in bounds:
+            diagonal = (bound + system.shift - 1.0 / alpha - coupling) * sign
+            pivot.set(diagonal - coupling / (alpha_before.get() * pivot.get()))
+            is_passed.set(choose(pivot.get() < 0.0, 1.0, is_passed.get()))
         for i in loop(1, count):
             with when(zeta[i] > 0.0):
                 memory = alpha * coupling
@@ -163,7 +168,7 @@ def conjugate_gradient(
         iterations.add(1)
     _finish(grid, report, iterations.get(), norm.get(), source_norm)
     with when(grid.thread.equals(0)):
-        report[2] = is_above.get()
+        report[2], report[3] = (is_passed.get() for *_, is_passed in bounds)
 
 
 def _joined(low: Any, high: Any) -> Any:

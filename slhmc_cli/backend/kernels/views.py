@@ -59,12 +59,20 @@ class ElementField:
 
     __getitem__ = load
 
-    def __setitem__(self, index: Number, element: Element) -> None:
+    def written(self, index: Number) -> Memory:
+        """The memory from this element on, for the caller to write into."""
         self._grid.note_write(self)
-        element.store(self.memory + index * self.size)
+        return self.memory + index * self.size
+
+    def __setitem__(self, index: Number, element: Element) -> None:
+        element.store(self.written(index))
 
     def index(self, place: Place, slot: Number = 0, stack: Number = 0) -> Value:
         return self._grid.index(self, place.site, slot, stack)
+
+    def address(self, place: Place, slot: Number = 0) -> Memory:
+        """Of the element as it is stored: the caller applies the place's mask."""
+        return self._grid.find(self, place, slot, 0)
 
     def at(self, place: Place, slot: Number = 0, stack: Number = 0) -> Any:
         """`stack` counts the fields to skip, where several are stored end to end."""

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from slhmc_cli.actions.rational import approximate, approximate_within, relative_error
 from slhmc_cli.errors import InputError
+from slhmc_cli.quarks.rational import approximate, approximate_within, relative_error
 
 
 @settings(max_examples=15)

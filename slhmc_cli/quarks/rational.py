@@ -12,9 +12,11 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..backend.groups.group import Field
 from ..errors import InputError
+
+Numbers = NDArray[np.float64]
 
 HIGHEST_ORDER = 48
 _DIGITS = 200
@@ -25,8 +27,8 @@ class PartialFractions:
     """constant + Σ residue / (x + shift), with ascending shifts."""
 
     constant: float
-    residues: Field
-    shifts: Field
+    residues: Numbers
+    shifts: Numbers
 
     def __call__(self, x: Any) -> Any:
         return self.constant + (self.residues / (np.asarray(x)[..., None] + self.shifts)).sum(-1)
@@ -39,7 +41,7 @@ def _quarter_period(complementary_modulus: float) -> float:
     return math.pi / (2 * a)
 
 
-def _zolotarev_points(low: float, high: float, count: int) -> Field:
+def zolotarev_points(low: float, high: float, count: int) -> Numbers:
     """high · dn²(u, k) at equal steps in u, with dn summed as a row of hyperbolic secants."""
     period, other = (
         _quarter_period(math.sqrt(low / high)),
@@ -86,7 +88,7 @@ def _negative_roots(polynomial: Any) -> list[Any]:
 @cache
 def approximate(power: float, low: float, high: float, order: int) -> PartialFractions:
     with localcontext(prec=_DIGITS):
-        points = [Decimal(point) for point in _zolotarev_points(low, high, 2 * order + 1)]
+        points = [Decimal(point) for point in zolotarev_points(low, high, 2 * order + 1)]
         numerator, denominator = _interpolate(points, [x ** Decimal(power) for x in points])
         poles, slope = _negative_roots(denominator), np.polyder(denominator)
         residues = [np.polyval(numerator, pole) / np.polyval(slope, pole) for pole in poles]
@@ -96,7 +98,7 @@ def approximate(power: float, low: float, high: float, order: int) -> PartialFra
 
 def relative_error(fractions: PartialFractions, power: float, low: float, high: float) -> float:
     # The error peaks at the ends and once between neighbouring interpolation points.
-    x = np.append(_zolotarev_points(low, high, 40 * len(fractions.shifts) + 20), [low, high])
+    x = np.append(zolotarev_points(low, high, 40 * len(fractions.shifts) + 20), [low, high])
     return float(np.abs(fractions(x) / x**power - 1).max())
 
 

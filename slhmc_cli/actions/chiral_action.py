@@ -1,0 +1,96 @@
+"""Pairs of domain-wall or overlap flavours: S = c Σ |D(m)⁻¹ D(m') φ|², with φ in four dimensions.
+
+m' is a Hasenbusch mass, or else 1, for which D is the identity. Any chiral operator can act on the
+same φ, which is how a short wall stands in for a long one or for the overlap operator.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.random import Generator
+
+from ..backend.groups.group import Field
+from ..backend.kernels.noise import draw_normal
+from ..network.weights import Parameter
+from ..quarks.chiral import ChiralQuark
+from ..quarks.solver import TIGHT_TOLERANCE
+from .action import Action
+from .pseudofermion import AuxiliaryField
+
+# The slopes of a fit need more than a force does.
+_LOOSEST_IN_TRAINING = 1e-5
+
+
+class ChiralPseudofermion(AuxiliaryField):
+    operator: ChiralQuark
+
+    def __init__(self, operator: ChiralQuark, species: int, mass: float, heavier: float) -> None:
+        super().__init__(operator, species)
+        self.mass, self.heavier = mass, heavier
+
+    def refresh(self, generator: Generator) -> float:
+        """φ = D(m')⁻¹ D(m) ξ, on the links that the operator holds. Returns its action, |ξ|²."""
+        operator = self.operator
+        noise = draw_normal(operator.lattice, self.field, generator, 0.5**0.5)
+        action = operator.dot(noise, noise)
+        noise += (self.mass - self.heavier) * operator.propagate(
+            noise, self.heavier, TIGHT_TOLERANCE
+        )
+        return action
+
+
+class ChiralAction(Action):
+    def __init__(
+        self,
+        operator: ChiralQuark,
+        fields: Sequence[ChiralPseudofermion],
+        force_tolerance: float,
+        masses: Sequence[float] | None = None,
+        scale: Parameter | None = None,
+        mass_factors: Parameter | None = None,
+    ) -> None:
+        """`masses` are those of the species, if they are not the pseudofermions' own."""
+        self.lattice, self._operator, self._fields = operator.lattice, operator, fields
+        self._force_tolerance, self._masses = force_tolerance, masses
+        self._scale = scale or Parameter(["scale"], [1.0], frozen=True)
+        self._mass_factors, self._image = mass_factors, operator.new_vectors()
+
+    def _plain_mass(self, phi: ChiralPseudofermion) -> float:
+        return self._masses[phi.species] if self._masses else phi.mass
+
+    def _solve(self, phi: ChiralPseudofermion, tolerance: float) -> tuple[Field, Field, float]:
+        """χ = φ + (m' − m) G φ, with G φ and m' − m."""
+        factor = self._mass_factors.values.item(phi.species) if self._mass_factors else 1.0
+        mass = factor * self._plain_mass(phi)
+        propagated = self._operator.propagate(phi.field, mass, tolerance)
+        np.multiply(propagated, phi.heavier - mass, out=self._image)
+        self._image += phi.field
+        return self._image, propagated, phi.heavier - mass
+
+    def value(self, links: Field) -> float:
+        self._operator.load(links)
+        images = (self._solve(phi, TIGHT_TOLERANCE)[0] for phi in self._fields)
+        return self._scale.values.item() * sum(self._operator.dot(chi, chi) for chi in images)
+
+    def gradient(self, links: Field, out: Field, train: bool = False) -> None:
+        operator, scale, tolerance = self._operator, self._scale, self._force_tolerance
+        operator.load(links)
+        for k, phi in enumerate(self._fields):
+            chi, propagated, gap = self._solve(
+                phi, min(tolerance, _LOOSEST_IN_TRAINING) if train else tolerance
+            )
+            factor = 2 * scale.values.item()
+            back = operator.pull_back(out, chi, factor * gap, k > 0, train)
+            if train and not scale.frozen:
+                scale.gradient += operator.dot(chi, chi)
+            if train and self._mass_factors and not self._mass_factors.frozen:
+                slope = operator.dot(chi, propagated) + gap * operator.dot(back, propagated)
+                self._mass_factors.gradient[phi.species] -= factor * slope * self._plain_mass(phi)
+
+    def refresh(self, links: Field, generator: Generator) -> None:
+        self.refreshed_value(links, generator)
+
+    def refreshed_value(self, links: Field, generator: Generator) -> float:
+        """Only the target action draws, and then needs no solve for its value."""
+        self._fields[0].operator.load(links)
+        return sum(phi.refresh(generator) for phi in self._fields)

@@ -1,0 +1,175 @@
+"""Wilson quarks, D = A + H with the hopping term H and A = 4 + m + the clover term.
+
+det D = det A_o det M, with M = A_e − H_eo A_o⁻¹ H_oe.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from ..backend import pointwise
+from ..backend.compiler.trace import LANES
+from ..backend.groups.group import Field
+from ..backend.kernels import clover_blocks as blocks
+from ..backend.kernels.clover import NORMALIZATION, charge_gradient, field_strength_with_trace
+from ..backend.kernels.spin_stencils import CloverSchur, WilsonSchur
+from ..backend.layout.alignment import aligned_zeros
+from ..backend.layout.lattice import Lattice
+from ..network.weights import Parameter
+from .dirac import DiracOperator
+from .solver import SolveError
+from .spinors import SpinorQuark, WilsonLinks, apply_gamma5, by_chirality, site_products
+
+# Where the rational functions of K begin, unless a field has a lower eigenvalue.
+_USUAL_FLOOR = 1e-4
+_SMALLEST_PIVOT = 1e-8
+_EXCEPTIONAL = (
+    ". This looks like an exceptional configuration: the Wilson operator has an eigenvalue near "
+    "zero on it. A heavier mass, smeared links or a finer lattice make those rare"
+)
+
+
+class _Clover:
+    """C on both parities, A⁻¹ on the odd one, and the X of a gradient that is tr X dC."""
+
+    def __init__(self, lattice: Lattice, csw: float) -> None:
+        self._lattice, self._csw = lattice, csw
+        shape = lattice.sites, (2 * lattice.colors) ** 2, LANES
+        self.even, self._odd, self.inverse, *self.sums = (aligned_zeros(*shape) for _ in range(5))
+        self._pivots = aligned_zeros(lattice.sites, 1, LANES)
+        self.logarithm = 0.0
+
+    def load(self, links: Field) -> None:
+        self._links, planes = links, self._lattice.scratch_pair(2)
+        field_strength_with_trace(self._lattice, *planes, links)
+        blocks.make_blocks(self._lattice, self.even, self._odd, planes[0], self._csw)
+
+    def invert(self, diagonal: float) -> bool:
+        """Whether no block of A_o has turned out singular or negative."""
+        fields = self.inverse, self._pivots, self._odd
+        self.logarithm = blocks.invert_blocks(self._lattice, *fields, diagonal)
+        return not any(self._lattice.ranks.gather(bool((self._pivots < _SMALLEST_PIVOT).any())))
+
+    def add_gradient(self, out: Field) -> None:
+        lattice = self._lattice
+        planes, gradient = lattice.scratch_pair(2)[0], lattice.scratch_pair()[0]
+        blocks.blocks_pullback(lattice, planes, *self.sums, self._csw)
+        charge_gradient(lattice, gradient, self._links, planes, 1 / NORMALIZATION)
+        pointwise.scale(lattice, out, gradient, 1.0, 1)
+
+
+class Wilson(SpinorQuark, DiracOperator):
+    correlators = ("axial",)
+
+    def __init__(
+        self, lattice: Lattice, boundary_signs: Sequence[int], mass: Sequence[float], csw: float
+    ) -> None:
+        super().__init__(lattice)
+        self._links, self._masses = WilsonLinks(lattice, boundary_signs), mass
+        self._clover = _Clover(lattice, csw) if csw else None
+        self.stencil = CloverSchur if csw else WilsonSchur
+        self._work = [self.new_vectors() for _ in range(2)]
+        names = [f"species{k}" for k in range(1, len(mass) + 1)]
+        self._factors = self.parameters["mass_factors"] = Parameter(names, [1.0] * len(mass), True)
+        self._species: int | None = None
+        # |H| ≤ 4, and without the clover term |M| ≥ m. On most fields |C| stays below 1.5 c_sw.
+        largest = max(abs(4 + m) + 16 / abs(4 + m) + 1.5 * abs(csw) for m in mass)
+        self.spectrum = max(_USUAL_FLOOR, 0 if csw else max(min(mass), 0) ** 2), largest**2
+
+    @property
+    def _mass(self) -> float:
+        return self._masses[self._species or 0] * self._factors.values.item(self._species or 0)
+
+    def shift_mass(self, mass: float) -> float:
+        return 0.0
+
+    def describe(self, shift: float) -> str:
+        return f"for Wilson quarks of mass {self._mass:.6g} (kappa {1 / (8 + 2 * self._mass):.6g})"
+
+    def diagnosis(self) -> str:
+        return _EXCEPTIONAL
+
+    def load(self, links: Field) -> None:
+        self._links.load(links)
+        if self._clover:
+            self._clover.load(links)
+        self._species = None
+        self.select(0)
+
+    def select(self, species: int) -> None:
+        if species == self._species:
+            return
+        self._species = species
+        self.fields = *self._links.fields, self._work[0], 4 + self._mass
+        if clover := self._clover:
+            self.fields += clover.even, clover.inverse
+            if not clover.invert(4 + self._mass):
+                raise SolveError(
+                    f"4 + m + the clover term is not positive {self.describe(0)}, so this is an "
+                    "exceptional configuration; lower csw, raise the mass or smear the links"
+                )
+
+    def _odd_inverse(self, field: Field) -> Field:
+        """A_o⁻¹, in place."""
+        if self._clover:
+            blocks.multiply_blocks(self.lattice, field, self._clover.inverse, field)
+        else:
+            field *= 1 / (4 + self._mass)
+        return field
+
+    def _odd_half(self, out: Field, even: Field, adjoint: bool = False) -> Field:
+        """The odd half of the field on which D, or D†, vanishes at the odd sites."""
+        out.fill(0.0)
+        return self._odd_inverse(self._links.add_hop(out, even, 1, -1.0, adjoint))
+
+    def _add_mass_gradient(self, slope: float) -> None:
+        self._factors.gradient[self._species] += slope * self._masses[self._species or 0]
+
+    def local_action(self) -> float:
+        """Without a clover term, det A_o does not depend on the links."""
+        return -2 * self._clover.logarithm if self._clover else 0.0
+
+    def add_local_gradient(self, factor: float, train: bool) -> None:
+        if clover := self._clover:
+            clover.sums[1] -= 2 * factor * clover.inverse
+            if train and not self._factors.frozen:
+                trace = blocks.blocks_trace(self.lattice, clover.inverse)
+                self._add_mass_gradient(-2 * factor * trace)
+
+    def gradient(
+        self, out: Field, left: Field, right: Field, factor: float, accumulate: bool, train: bool
+    ) -> None:
+        # With these odd halves, ⟨left, dM right⟩ is that of dD.
+        lefts = left, self._odd_half(self._work[0], left, adjoint=True)
+        rights = right, self._odd_half(self._work[1], right)
+        self._links.gradient(out, lefts, rights, factor, accumulate)
+        for parity, total in enumerate(self._clover.sums if self._clover else ()):
+            if not accumulate:
+                total.fill(0.0)
+            blocks.add_outer_blocks(self.lattice, total, lefts[parity], rights[parity], factor)
+        if train and not self._factors.frozen:
+            self._add_mass_gradient(factor * sum(map(self.dot, lefts, rights)))
+
+    def finish_gradient(self, out: Field, train: bool) -> None:
+        if self._clover:
+            self._clover.add_gradient(out)
+
+    def propagator(
+        self, mass: float, source: Field, solve: Callable[[Field], Field], parity: int = 0
+    ) -> Iterator[tuple[float, Field]]:
+        even, odd, local = (self.new_vectors() for _ in range(3))
+        np.copyto(local if parity else even, source)
+        if parity:
+            self._links.add_hop(even, self._odd_inverse(local), 0, -1.0)
+        # M⁻¹ = γ5 M K⁻¹ γ5. Unlike K⁻¹ M†, it cannot converge by leaving out a zero mode.
+        apply_gamma5(self.apply(even, solve(apply_gamma5(even))))
+        if not np.isfinite(self.dot(even, even)):
+            raise SolveError(f"the solver broke down {self.describe(0)}{_EXCEPTIONAL}")
+        yield 1.0, even
+        self._odd_half(odd, even)
+        odd += local
+        yield 1.0, odd
+
+    def densities(self, part: Field) -> list[Field]:
+        """G† γ_t G. That γ swaps the chiralities."""
+        return [2 * site_products(*by_chirality(part).swapaxes(0, 1))]
