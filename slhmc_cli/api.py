@@ -165,9 +165,11 @@ class Actions:
         self.target._action.refresh(self.target._pack(links), np.random.default_rng(seed))
 
     def set_pseudofermions(self, *fields: Matrices) -> None:
-        """An [x, y, z, t, colour] for every four flavours or fewer; only even sites count."""
+        """An [x, y, z, t, colour] for every four staggered flavours or fewer, or else an
+        [x, y, z, t, spin, colour] for every two. Odd sites count only for walls and overlap quarks.
+        """
         lattice, own = self._theory.lattice, self._theory.pseudofermions()
-        shape = (*lattice.size, lattice.colors)
+        shape = (*lattice.size, *(own[0].operator.site_shape if own else [lattice.colors]))
         if [np.shape(field) for field in fields] != [shape] * len(own):
             raise InputError(f"this run has {len(own)} pseudofermion fields of shape {shape}")
         for pseudofermion, field in zip(own, fields, strict=True):

@@ -26,7 +26,7 @@ class ChiralPseudofermion(AuxiliaryField):
 
     def __init__(self, operator: ChiralQuark, species: int, mass: float, heavier: float) -> None:
         super().__init__(operator, species)
-        self.mass, self.heavier = mass, heavier
+        self.mass, self.heavier, self.is_ratio = mass, heavier, heavier < 1
 
     def refresh(self, generator: Generator) -> float:
         """φ = D(m')⁻¹ D(m) ξ, on the links that the operator holds. Returns its action, |ξ|²."""
@@ -48,8 +48,13 @@ class ChiralAction(Action):
         masses: Sequence[float] | None = None,
         scale: Parameter | None = None,
         mass_factors: Parameter | None = None,
+        for_force: ChiralQuark | None = None,
     ) -> None:
-        """`masses` are those of the species, if they are not the pseudofermions' own."""
+        """`masses` are those of the species, if they are not the pseudofermions' own.
+
+        The force may come from a cheaper operator than the value: the Metropolis test corrects it.
+        """
+        self._for_force = for_force or operator
         self.lattice, self._operator, self._fields = operator.lattice, operator, fields
         self._force_tolerance, self._masses = force_tolerance, masses
         self._scale = scale or Parameter(["scale"], [1.0], frozen=True)
@@ -58,27 +63,29 @@ class ChiralAction(Action):
     def _plain_mass(self, phi: ChiralPseudofermion) -> float:
         return self._masses[phi.species] if self._masses else phi.mass
 
-    def _solve(self, phi: ChiralPseudofermion, tolerance: float) -> tuple[Field, Field, float]:
+    def _solve(
+        self, operator: ChiralQuark, phi: ChiralPseudofermion, tolerance: float
+    ) -> tuple[Field, Field, float]:
         """χ = φ + (m' − m) G φ, with G φ and m' − m."""
         factor = self._mass_factors.values.item(phi.species) if self._mass_factors else 1.0
         mass = factor * self._plain_mass(phi)
-        propagated = self._operator.propagate(phi.field, mass, tolerance)
+        propagated = operator.propagate(phi.field, mass, tolerance)
         np.multiply(propagated, phi.heavier - mass, out=self._image)
         self._image += phi.field
         return self._image, propagated, phi.heavier - mass
 
     def value(self, links: Field) -> float:
         self._operator.load(links)
-        images = (self._solve(phi, TIGHT_TOLERANCE)[0] for phi in self._fields)
+        images = (self._solve(self._operator, phi, TIGHT_TOLERANCE)[0] for phi in self._fields)
         return self._scale.values.item() * sum(self._operator.dot(chi, chi) for chi in images)
 
     def gradient(self, links: Field, out: Field, train: bool = False) -> None:
-        operator, scale, tolerance = self._operator, self._scale, self._force_tolerance
+        operator, scale, tolerance = self._for_force, self._scale, self._force_tolerance
+        if train:
+            tolerance = min(tolerance, _LOOSEST_IN_TRAINING)
         operator.load(links)
         for k, phi in enumerate(self._fields):
-            chi, propagated, gap = self._solve(
-                phi, min(tolerance, _LOOSEST_IN_TRAINING) if train else tolerance
-            )
+            chi, propagated, gap = self._solve(operator, phi, tolerance)
             factor = 2 * scale.values.item()
             back = operator.pull_back(out, chi, factor * gap, k > 0, train)
             if train and not scale.frozen:

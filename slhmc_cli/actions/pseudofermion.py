@@ -11,16 +11,19 @@ from ..backend.groups.group import Field, Matrices
 from ..backend.kernels.noise import draw_normal
 from ..network.weights import Parameter
 from ..quarks.dirac import Quark, sites_of
+from ..quarks.rational import PartialFractions
 from ..quarks.solver import SolveError, Solver
 from .action import Action
 from .determinant import Determinant
 
 _LOWEST_FLOOR = 1e-9
-from ..quarks.rational import PartialFractions
 
 
 class AuxiliaryField:
     """The φ of one species, on the sites of its `parity`."""
+
+    # Whether it stands for one of Hasenbusch's ratios.
+    is_ratio = False
 
     def __init__(self, operator: Quark, species: int) -> None:
         self.operator, self.species, self.parity = operator, species, operator.parities[0]
@@ -45,7 +48,7 @@ class Pseudofermion(AuxiliaryField):
     ) -> None:
         super().__init__(solver.operator, species)
         self.determinant, self._solver, self._error = determinant, solver, error
-        self._report_excess = report_excess
+        self._report_excess, self.is_ratio = report_excess, determinant.heavier is not None
 
     def _draw_noise(self, generator: Generator, parity: int) -> None:
         draw_normal(self._solver.lattice, self.field, generator, 0.5**0.5, parity)

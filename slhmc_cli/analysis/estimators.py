@@ -158,7 +158,8 @@ class Estimator:
         parts = zip(*(ensemble.series(column).values() for column in columns), strict=True)
         streams = [np.column_stack(part) for part in parts]
         means = np.array([self.estimate(column)[0].value for column in columns])
-        value, nudges = function(*means[:, None]).item(), np.diag(1e-6 * means)
+        sizes = np.where(means == 0, np.abs(means).max(), means)
+        value, nudges = function(*means[:, None]).item(), np.diag(1e-6 * sizes)
         above, below = (function(*(means[:, None] + sign * nudges)) for sign in (1, -1))
         gradient = (above - below) / (2 * nudges.diagonal())
         estimate, seen = self.estimate(

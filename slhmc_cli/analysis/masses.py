@@ -1,6 +1,7 @@
-"""The pion's effective mass: the m of the cosh that has the correlator's C(t − 1) / C(t + 1).
+"""Masses from the pion's correlator: its own, the PCAC mass and a wall's residual mass.
 
-A step of two slices keeps a staggered correlator's alternating part from making a zigzag.
+The effective mass is the m of the cosh that has the correlator's C(t − 1) / C(t + 1). A step of two
+slices keeps a staggered correlator's alternating part from making a zigzag.
 """
 
 import math
@@ -52,4 +53,40 @@ def effective_masses(ensemble: Ensemble, estimator: Estimator, extent: int) -> d
                 masses[name] = estimator.derived(
                     name, columns, partial(_folded_mass, extent // 2 - time)
                 )
+    return masses
+
+
+def _pcac_mass(*values: Series) -> Series:
+    """From A(t − 1), A(t + 1) and C(t), and the same at −t, where A has the other sign."""
+    before, after, pion, mirror_before, mirror_after, mirror = values
+    return (before - after - mirror_before + mirror_after) / (4 * (pion + mirror))
+
+
+def _residual_mass(*values: Series) -> Series:
+    midpoint, pion, mirror_midpoint, mirror = values
+    return (midpoint + mirror_midpoint) / (pion + mirror)
+
+
+# With the correlators that each takes, the distance of each from t, and the first t.
+_QUARK_MASSES = {
+    "pcac_mass": (_pcac_mass, [("axial", -1), ("axial", 1), ("pion", 0)], 2),
+    "residual_mass": (_residual_mass, [("midpoint", 0), ("pion", 0)], 1),
+}
+
+
+def quark_masses(ensemble: Ensemble, estimator: Estimator, extent: int) -> dict[str, Any]:
+    """For each species whose quarks have them, at the times up to extent/2."""
+    masses = {}
+    pions = [match[1] for match in map(_FIRST_SLICE.fullmatch, ensemble.observables) if match]
+    for tag in (pion.removeprefix("pion") for pion in pions):
+        for kind, (function, parts, first) in _QUARK_MASSES.items():
+            for time in range(first, extent // 2 + 1):
+                columns = [
+                    f"{name}{tag}_t{sign * (time + step) % extent}"
+                    for sign in (1, -1)
+                    for name, step in parts
+                ]
+                if all(c in ensemble.observables and ensemble.series(c) for c in columns):
+                    name = f"{kind}{tag}_t{time}"
+                    masses[name] = estimator.derived(name, columns, function)
     return masses

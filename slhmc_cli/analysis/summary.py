@@ -13,7 +13,7 @@ from .ensemble import FIELDS, Ensemble
 from .estimators import Estimator, kish
 from .freezing import count_round_trips, topology_warnings
 from .gamma import gamma_method
-from .masses import effective_masses
+from .masses import effective_masses, quark_masses
 from .scales import flow_scales
 
 FORMAT = 1
@@ -44,6 +44,7 @@ def _observables(
     frozen = _topological(ensemble, observables, lattice.volume)
     observables |= flow_scales(ensemble, estimator)
     observables |= effective_masses(ensemble, estimator, lattice.size[3])
+    observables |= quark_masses(ensemble, estimator, lattice.size[3])
     volumes = dict.fromkeys(["plaquette", "polyakov_abs", "chiral_condensate"], lattice.volume)
     volumes["polyakov_abs"] //= lattice.size[3]
     for name, volume in volumes.items():

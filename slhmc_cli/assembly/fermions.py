@@ -1,19 +1,29 @@
 """The quarks of a run: their operator, their pseudofermions, and the actions of those."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 from ..actions.action import Action, Smeared
+from ..actions.chiral_action import ChiralAction, ChiralPseudofermion
 from ..actions.determinant import Determinant, determinants
-from ..actions.pseudofermion import FermionAction, Pseudofermion, Term, with_extra_poles
+from ..actions.pseudofermion import (
+    AuxiliaryField,
+    FermionAction,
+    Pseudofermion,
+    Term,
+    with_extra_poles,
+)
 from ..backend.layout.lattice import Lattice
 from ..network.layer import Network
 from ..observables.meter import Species
+from ..quarks.chiral import AnySolver, ChiralQuark
 from ..quarks.rational import PartialFractions
 from ..quarks.solver import Solver
 from ..sampling.integrator import TimeScale
-from ..spec.parts import QUARKS
+from ..spec.chiral_rules import coarse_force
 from ..spec.quark_keys import FermionSpec, OperatorSpec
 from ..spec.schema import MdSpec
 from .lookup import code_of
@@ -22,37 +32,78 @@ from .model import Model
 # Of the rational approximation in the force, unless md.rational_order says otherwise.
 _FORCE_ERROR = 1e-7
 _EXCESS = (
-    "the quark operator has an eigenvalue above {:.3g}, where its rational functions end. Wider "
-    "ones are used on such fields, so results stay exact, but those trajectories take longer"
+    "the quark operator has an eigenvalue above {1:.3g}, where its rational functions end, or "
+    "below {0:.3g}. Wider ones are used on such fields, so results stay exact, but those "
+    "trajectories take longer"
 )
 
 
-def make_solver(lattice: Lattice, spec: OperatorSpec, most_iterations: int) -> Solver:
+def make_solver(lattice: Lattice, spec: OperatorSpec, most_iterations: int) -> AnySolver:
     assert spec.action and spec.boundary
     signs = [1 if kind == "periodic" else -1 for kind in spec.boundary]
-    return Solver(code_of(QUARKS[spec.action])(lattice, signs, **spec.options()), most_iterations)
+    operator = code_of(spec.kind)(lattice, signs, **spec.options())
+    solver = operator if isinstance(operator, ChiralQuark) else Solver(operator)
+    solver.most_iterations = most_iterations
+    return solver
 
 
 def species_of(spec: OperatorSpec) -> list[Species]:
     return list(map(Species, spec.mass or (), spec.powers))
 
 
-class Fermions:
+class Fermions(ABC):
+    def __init__(self, solver: AnySolver, spec: FermionSpec, smearing: Network) -> None:
+        self.solver, self.operator = solver, solver.operator
+        self.spec, self.smearing = spec, smearing
+
+    @abstractmethod
+    def pseudofermions(self, hasenbusch: Sequence[float] = ()) -> Sequence[AuxiliaryField]:
+        """Actions for the same determinant share one field."""
+
+    @abstractmethod
+    def _action(self, fields: Sequence[Any], md: MdSpec) -> Action: ...
+
+    @abstractmethod
+    def _effective_action(self, md: MdSpec, model: Model) -> Action: ...
+
+    def target_scales(self, md: MdSpec) -> list[TimeScale]:
+        fields = self.pseudofermions(md.hasenbusch)
+        groups = [(fields, md.steps)]
+        if md.hasenbusch and md.hasenbusch_substeps > 1:
+            groups = [
+                ([f for f in fields if f.is_ratio], md.steps),
+                ([f for f in fields if not f.is_ratio], md.hasenbusch_substeps),
+            ]
+        return [
+            TimeScale(Smeared(self._action(group, md), self.smearing), steps)
+            for group, steps in groups
+            if group
+        ]
+
+    def effective_scales(self, md: MdSpec, model: Model) -> list[TimeScale]:
+        return [TimeScale(Smeared(self._effective_action(md, model), model.network), md.steps)]
+
+
+class RationalFermions(Fermions):
+    """Staggered and Wilson quarks, whose actions are rational functions of K."""
+
+    solver: Solver
+
     def __init__(
         self, solver: Solver, spec: FermionSpec, smearing: Network, warn: Callable[[str], None]
     ) -> None:
-        self.solver, self.operator = solver, solver.operator
-        self.spec, self.smearing = spec, smearing
+        super().__init__(solver, spec, smearing)
         warn_once = cache(warn)
         # No method: a cycle of references would keep one stage's fields alive through the next.
-        self._report_excess = lambda: warn_once(_EXCESS.format(solver.operator.spectrum[1]))
+        self._report_excess = lambda: warn_once(_EXCESS.format(*solver.operator.spectrum))
         self._pseudofermions: dict[tuple[int, int, Determinant], Pseudofermion] = {}
 
     def pseudofermions(self, hasenbusch: Sequence[float] = ()) -> list[Pseudofermion]:
-        """Actions for the same determinant share one field."""
-        found = []
+        found, operator = [], self.solver.operator
         for number, species in enumerate(species_of(self.spec)):
-            factors = determinants(species.mass, species.power, self.operator.spectrum, hasenbusch)
+            factors = determinants(
+                operator.shift_mass(species.mass), species.power, operator.spectrum, hasenbusch
+            )
             for index, factor in enumerate(factors):
                 if (key := (number, index, factor)) not in self._pseudofermions:
                     self._pseudofermions[key] = Pseudofermion(
@@ -68,26 +119,58 @@ class Fermions:
 
     def _action(self, fields: Sequence[Pseudofermion], md: MdSpec) -> Action:
         terms = [Term(f, None, self._inverse(f.determinant, md.rational_order)) for f in fields]
-        return Smeared(FermionAction(self.solver, terms, md.tolerance), self.smearing)
+        return FermionAction(self.solver, terms, md.tolerance)
 
-    def target_scales(self, md: MdSpec) -> list[TimeScale]:
-        fields = self.pseudofermions(md.hasenbusch)
-        groups = [(fields, md.steps)]
-        if md.hasenbusch and md.hasenbusch_substeps > 1:
-            groups = [
-                ([f for f in fields if f.determinant.heavier], md.steps),
-                ([f for f in fields if not f.determinant.heavier], md.hasenbusch_substeps),
-            ]
-        return [TimeScale(self._action(fs, md), steps) for fs, steps in groups if fs]
-
-    def effective_scales(self, md: MdSpec, model: Model) -> list[TimeScale]:
+    def _effective_action(self, md: MdSpec, model: Model) -> Action:
         spec, solver, terms = model.spec, model.solver or self.solver, []
-        assert spec.mass
+        assert spec.mass and isinstance(solver, Solver)
         for field in self.pseudofermions():
-            mass = spec.mass[field.species]
+            mass = solver.operator.shift_mass(spec.mass[field.species])
             factor = replace(field.determinant, mass=mass, spectrum=solver.operator.spectrum)
             fractions = self._inverse(factor, spec.rational_order or md.rational_order)
             term = Term(field, fractions, fractions, mass=mass)
             terms.append(with_extra_poles(term, spec.extra_masses))
-        action = FermionAction(solver, terms, md.tolerance, model.scale, model.mass_factors)
-        return [TimeScale(Smeared(action, model.network), md.steps)]
+        return FermionAction(solver, terms, md.tolerance, model.scale, model.mass_factors)
+
+
+class ChiralFermions(Fermions):
+    solver: ChiralQuark
+
+    def __init__(self, solver: ChiralQuark, spec: FermionSpec, smearing: Network) -> None:
+        super().__init__(solver, spec, smearing)
+        self._pseudofermions: dict[tuple[int, int, float, float], ChiralPseudofermion] = {}
+        self._coarse: tuple[OperatorSpec, Any] | None = None
+
+    def pseudofermions(self, hasenbusch: Sequence[float] = ()) -> list[ChiralPseudofermion]:
+        found = []
+        for number, species in enumerate(species_of(self.spec)):
+            factors = determinants(species.mass, species.power, (0, 1), hasenbusch)
+            for index, factor in enumerate(factors):
+                masses = factor.mass, factor.heavier or 1.0
+                if (key := (number, index, *masses)) not in self._pseudofermions:
+                    self._pseudofermions[key] = ChiralPseudofermion(self.solver, number, *masses)
+                found.append(self._pseudofermions[key])
+        return found
+
+    def _for_force(self, md: MdSpec) -> Any:
+        if not (spec := coarse_force(md, self.spec)):
+            return None
+        if not (self._coarse and self._coarse[0] == spec):
+            self._coarse = spec, make_solver(self.solver.lattice, spec, md.max_iterations)
+        return self._coarse[1]
+
+    def _action(self, fields: Sequence[ChiralPseudofermion], md: MdSpec) -> Action:
+        return ChiralAction(self.solver, fields, md.tolerance, for_force=self._for_force(md))
+
+    def _effective_action(self, md: MdSpec, model: Model) -> Action:
+        assert isinstance(model.solver, ChiralQuark)
+        numbers = model.spec.mass, model.scale, model.mass_factors
+        return ChiralAction(model.solver, self.pseudofermions(), md.tolerance, *numbers)
+
+
+def make_fermions(
+    solver: AnySolver, spec: FermionSpec, smearing: Network, warn: Callable[[str], None]
+) -> Fermions:
+    if isinstance(solver, ChiralQuark):
+        return ChiralFermions(solver, spec, smearing)
+    return RationalFermions(solver, spec, smearing, warn)

@@ -12,7 +12,7 @@ def build_optimizer(theory: Theory, train: TrainSpec, md: MdSpec, model: Model) 
         train.loss,
         theory.effective(md, model),
         list(model.parameters.values()),
-        [pseudofermion.field for pseudofermion in theory.pseudofermions()],
+        theory.pseudofermions(),
         train.l1,
         train.l2,
     )

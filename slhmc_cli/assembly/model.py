@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ..network.layer import Network
 from ..network.weights import Parameter
-from ..quarks.solver import Solver
+from ..quarks.chiral import AnySolver
 from ..spec.gauge_keys import LayerSpec
 from ..spec.quark_keys import EffectiveSpec
 from ..spec.schema import TrainSpec
@@ -21,7 +20,7 @@ class Model:
         spec: EffectiveSpec,
         train: TrainSpec | None,
         build: Callable[[Sequence[LayerSpec]], Network],
-        solver: Solver | None = None,
+        solver: AnySolver | None = None,
     ) -> None:
         """`solver` is for quarks that have another operator than the target's."""
         self.spec, self.solver = spec, solver
@@ -42,7 +41,10 @@ class Model:
             self.parameters["mass_factors"] = self.mass_factors
         for name, values in spec.quark_numbers().items():
             if solver and (weights := solver.operator.parameters.get(name)):
-                weights.values[:, 0], weights.frozen = values, not (train and train.fattening)
+                is_trained = train and (
+                    train.mass if name == "mass_factors" else train.fattening or train.sign
+                )
+                weights.values[:, 0], weights.frozen = values, not is_trained
                 self.parameters[name] = weights
 
     def assign(self, spec: EffectiveSpec) -> None:
@@ -55,13 +57,12 @@ class Model:
             parameter.values[:] = [np.resize(row, parameter.values.shape[1]) for row in rows]
 
     def current_spec(self) -> EffectiveSpec:
-        quarks: dict[str, Any] = {
+        quarks = {
             name: tuple(self.parameters[name].values[:, 0].tolist())
             for name in self.spec.quark_numbers().keys() & self.parameters
         }
         return replace(
-            self.spec,
-            **quarks,
+            self.spec.with_quark_numbers(quarks),
             scale=self.scale.values.item(0),
             extra_scales=tuple(self.scale.values[1:, 0].tolist()),
             beta=self.beta.values.item(),

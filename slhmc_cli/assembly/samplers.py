@@ -35,7 +35,9 @@ def hybrid_monte_carlo(theory: Theory, md: MdSpec, model: Model | None = None) -
         model.solver.most_iterations = md.max_iterations
     if model:
         md = replace(md, hasenbusch=())
-    return HybridMonteCarlo(theory.target(md), build_integrator(theory, md, model))
+    # Only its value is needed, so it gets no operator for a coarse force.
+    target = theory.target(replace(md, slices=None, rational_order=None))
+    return HybridMonteCarlo(target, build_integrator(theory, md, model))
 
 
 def biased_monte_carlo(

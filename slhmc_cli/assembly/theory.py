@@ -10,21 +10,21 @@ from ..actions.bias import Bias
 from ..actions.charge import NetworkCharge
 from ..actions.gauge import GaugeAction
 from ..actions.potential import Potential
-from ..actions.pseudofermion import Pseudofermion
+from ..actions.pseudofermion import AuxiliaryField
 from ..backend.compiler.native import compile_observers
 from ..backend.layout.lattice import Lattice
 from ..execution.context import Context
 from ..network.layer import Network
 from ..network.weights import Parameter
 from ..observables.meter import MeasuredQuarks
-from ..quarks.solver import Solver
+from ..quarks.chiral import AnySolver
 from ..sampling.heatbath import Sweeper
 from ..sampling.integrator import TimeScale
 from ..spec.gauge_keys import LayerSpec
 from ..spec.memory import chain_bytes
 from ..spec.quark_keys import EffectiveSpec, OperatorSpec
 from ..spec.schema import BiasSpec, LatticeSpec, MdSpec, RunSpec
-from .fermions import Fermions, make_solver, species_of
+from .fermions import Fermions, make_fermions, make_solver, species_of
 from .model import Model
 from .networks import build_network
 from .room import require_room
@@ -68,9 +68,11 @@ class Theory:
         self.fermions: Fermions | None = None
         if spec.fermion:
             solver, smearing = self._solver(spec.fermion), self.network(spec.fermion.layers)
-            self.fermions = Fermions(solver, spec.fermion, smearing, self.context.reporter.warning)
+            self.fermions = make_fermions(
+                solver, spec.fermion, smearing, self.context.reporter.warning
+            )
 
-    def _solver(self, quarks: OperatorSpec) -> Solver:
+    def _solver(self, quarks: OperatorSpec) -> AnySolver:
         return make_solver(self.lattice, quarks, self.spec.md.max_iterations)
 
     @cached_property
@@ -111,13 +113,13 @@ class Theory:
     @property
     def iterations(self) -> int:
         """Of all solves so far."""
-        return self.fermions.solver.iterations if self.fermions else 0
+        return self.lattice.tape.tally if self.fermions else 0
 
     def slowest(self, seconds: float) -> float:
         """The longest of the ranks' times, so that all draw the same conclusions from it."""
         return self.lattice.ranks.largest(seconds)
 
-    def pseudofermions(self, hasenbusch: Sequence[float] = ()) -> list[Pseudofermion]:
+    def pseudofermions(self, hasenbusch: Sequence[float] = ()) -> Sequence[AuxiliaryField]:
         return self.fermions.pseudofermions(hasenbusch) if self.fermions else []
 
     def target_scales(self, md: MdSpec) -> list[TimeScale]:

@@ -9,7 +9,7 @@ from numpy.random import Generator
 from ..backend.groups.group import Field
 from ..backend.layout.lattice import Lattice
 from ..network.layer import Network
-from ..quarks.solver import Solver
+from ..quarks.chiral import AnySolver
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Species:
 
 @dataclass(frozen=True)
 class MeasuredQuarks:
-    solver: Solver
+    solver: AnySolver
     smearing: Network
     species: Sequence[Species]
 

@@ -5,25 +5,31 @@ from numpy.random import Generator
 
 from ..backend.groups.group import Field
 from ..backend.kernels.linkwise import sums_by_label
-from ..quarks.solver import Solver
+from ..quarks.chiral import AnySolver
+from ..quarks.dirac import sites_of
 from .meter import Apparatus, QuarkMeter
 
 
-def pion_correlator(solver: Solver, mass: float, source: tuple[int, ...]) -> Field:
-    """C(t) = Σ_x Σ_ab |D⁻¹(x, t_source + t; source)_ab|²."""
+def correlators(solver: AnySolver, mass: float, source: tuple[int, ...]) -> Field:
+    """C(t) = Σ_x Σ_ab |G(x, t_source + t; source)_ab|², and then the quark's own `correlators`."""
     lattice, operator = solver.lattice, solver.operator
-    extent, times = lattice.size[3], lattice.coordinates[3]
-    correlator = np.zeros(extent)
-    side = sum(source) % 2
-    is_source = lattice.points[side::2] == np.ravel_multi_index(source, lattice.size)
+    extent, times, parts = lattice.size[3], lattice.coordinates[3], operator.parities
+    rows = np.zeros((1 + len(operator.correlators), extent))
+    side = parts[sum(source) % len(parts)]
+    is_source = lattice.points[sites_of(side)] == np.ravel_multi_index(source, lattice.size)
     for component in np.ndindex(operator.site_shape):
         point = np.zeros((*is_source.shape, *operator.site_shape), complex)
         point[(is_source, *component)] = 1.0
-        halves = solver.propagator(mass, operator.pack(point), side)
-        for parity, (factor, half) in enumerate(halves):
-            density = np.square(factor * half).reshape(len(point), -1, half.shape[-1]).sum(axis=1)
-            correlator += sums_by_label(lattice, density, times[parity::2], extent)
-    return np.roll(correlator, -source[3])
+        solved = solver.propagator(mass, operator.pack(point), side)
+        for parity, (factor, part) in zip(parts, solved, strict=True):
+            pion = np.square(factor * part).reshape(len(point), -1, part.shape[-1]).sum(axis=1)
+            for row, density in zip(rows, [pion, *operator.densities(part)], strict=True):
+                row += sums_by_label(lattice, density, times[sites_of(parity)], extent)
+    return np.roll(rows, -source[3], axis=1)
+
+
+def pion_correlator(solver: AnySolver, mass: float, source: tuple[int, ...]) -> Field:
+    return np.asarray(correlators(solver, mass, source)[0])
 
 
 def random_even_site(size: tuple[int, ...], generator: Generator) -> tuple[int, ...]:
@@ -39,7 +45,10 @@ class PionMeter(QuarkMeter):
         super().__init__(apparatus)
         self._sources, self._source = sources, source
         times = range(apparatus.lattice.size[3])
-        self.columns = [f"pion{tag}_t{t}" for tag in self._quarks.suffixes or [""] for t in times]
+        names, tags = ("pion", *self._quarks.solver.operator.correlators), self._quarks.suffixes
+        self.columns = [
+            f"{name}{tag}_t{t}" for tag in tags or [""] for name in names for t in times
+        ]
 
     def __call__(self, links: Field) -> list[float]:
         solver, row = self._quarks.solver, []
@@ -48,6 +57,6 @@ class PionMeter(QuarkMeter):
             for _ in range(self._sources)
         ]
         for species in self._quarks.each_on(links):
-            correlators = [pion_correlator(solver, species.mass, site) for site in sites]
-            row += (sum(correlators[1:], correlators[0]) / self._sources).tolist()
+            each = [correlators(solver, species.mass, site) for site in sites]
+            row += (sum(each[1:], each[0]) / self._sources).ravel().tolist()
         return row

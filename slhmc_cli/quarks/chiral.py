@@ -10,7 +10,7 @@ from typing import Self
 
 from ..backend.groups.group import Field
 from ..backend.kernels.bases import real_dot
-from .solver import TIGHT_TOLERANCE, LinearSolver
+from .solver import TIGHT_TOLERANCE, LinearSolver, Solver
 from .spinors import SpinorQuark
 
 
@@ -54,3 +54,6 @@ class ChiralQuark(SpinorQuark):
         self, mass: float, source: Field, parity: int | None = None
     ) -> Iterator[tuple[float, Field]]:
         yield 1.0, self.propagate(source, mass, TIGHT_TOLERANCE)
+
+
+AnySolver = Solver | ChiralQuark

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..backend.groups.group import Field
 from ..network.weights import Parameter
@@ -46,8 +47,8 @@ class RationalSign:
         """After the `WilsonLinks` have."""
         self.kernel.set_height(self.height)
 
-    def _order(self) -> Field:
-        return np.argsort(np.abs(self._parameters["poles"].values[:, 0]), kind="stable")  # type: ignore[return-value]
+    def _order(self) -> NDArray[np.intp]:
+        return np.argsort(np.abs(self._parameters["poles"].values[:, 0]), kind="stable")
 
     def _solve(self, source: Field, tolerance: float) -> tuple[PartialFractions, list[Field]]:
         """The function, and (H² + p²)⁻¹ source for each of its poles."""

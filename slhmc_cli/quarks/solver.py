@@ -78,9 +78,10 @@ class LinearSolver:
     def _solve_mixed(self, source: Field, shift: float, tolerance: float) -> bool:
         """Whether single-precision iterations were suitable, and succeeded."""
         operator, (tightest, loosest) = self.operator, _SINGLE_TOLERANCES
+        if not (operator.single_fields and tightest < tolerance <= loosest):
+            return False
         condition = 1 + operator.spectrum[1] / (operator.spectrum[0] + shift)
-        is_suitable = condition < _SINGLE_CONDITION and tightest < tolerance <= loosest
-        if not (operator.single_fields and is_suitable):
+        if not condition < _SINGLE_CONDITION:
             return False
         operator.round_fields()
         singles = *self._singles, *operator.single_fields
@@ -117,9 +118,10 @@ class LinearSolver:
         if not self.lattice.tape.holds(self._converged, tolerance):
             if not np.isnan(residual := self._report[1]):
                 raise SolveError(
-                    f"the solver did not converge {self.operator.describe(shifts[0])}: the residual "
-                    f"is {residual:.1e} after {self._report[0]:.0f} iterations, and {tolerance:g} is "
-                    f"needed; raise md.max_iterations or the mass{self.operator.diagnosis()}"
+                    f"the solver did not converge {self.operator.describe(shifts[0])}: the "
+                    f"residual is {residual:.1e} after {self._report[0]:.0f} iterations, and "
+                    f"{tolerance:g} is needed; raise md.max_iterations or the mass"
+                    + self.operator.diagnosis()
                 )
             self.stack.fill(np.nan)
         return self._solutions[:count]

@@ -2,8 +2,10 @@
 
 import math
 
+from .chiral_rules import coarse_force
 from .gauge_keys import LayerSpec
-from .parts import MEASUREMENTS, QUARKS, UPDATES
+from .parts import MEASUREMENTS, UPDATES
+from .quark_keys import OperatorSpec
 from .schema import DEEPEST_CHARGE_NETWORK, LatticeSpec, RunSpec
 
 _INTERPRETER = 200 * 2**20
@@ -11,6 +13,10 @@ _INTERPRETER = 200 * 2**20
 _FIELDS_OF_A_CHAIN = 10.5
 # On a split lattice: copies on their way to a file or a line, and the buffers of the widest kernel.
 _FIELDS_IN_TRANSIT, _HALO_FIELDS = 4, 100
+# A pseudofermion, in colour vectors on the even sites.
+_VECTOR_SIZES = {"staggered": 1, "wilson": 4, "chiral": 8}
+# In spinor fields on all sites: the clover term for each colour, and a coarse sign function.
+_CLOVER_FIELDS, _COARSE_SIGN_FIELDS = 2.5, 100
 _COPIES_OF_WEIGHTS, _COPIES_OF_A_JACOBIAN = 12, 3
 
 
@@ -18,8 +24,16 @@ def link_field_bytes(lattice: LatticeSpec) -> int:
     return lattice.volume * 4 * 8 * (4 if lattice.colors == 2 else 2 * lattice.colors**2)
 
 
-def _vector_bytes(lattice: LatticeSpec) -> int:
-    return lattice.volume * lattice.colors * 8
+def _vector_bytes(spec: RunSpec, family: str | None = None) -> int:
+    family = family or (spec.fermion.kind.family if spec.fermion else "staggered")
+    return spec.lattice.volume * spec.lattice.colors * 8 * _VECTOR_SIZES[family]
+
+
+def _spinor_fields(quarks: OperatorSpec, colors: int) -> float:
+    if getattr(quarks, "poles", None):
+        return _COARSE_SIGN_FIELDS
+    clover = _CLOVER_FIELDS * colors * bool(quarks.csw)
+    return quarks.kind.spinor_fields * (quarks.slices or 1) + clover
 
 
 def _pseudofermions(spec: RunSpec) -> int:
@@ -28,7 +42,7 @@ def _pseudofermions(spec: RunSpec) -> int:
 
 def sample_bytes(spec: RunSpec) -> int:
     """Of one training sample: two gauge fields and the pseudofermions."""
-    return 2 * link_field_bytes(spec.lattice) + _pseudofermions(spec) * _vector_bytes(spec.lattice)
+    return 2 * link_field_bytes(spec.lattice) + _pseudofermions(spec) * _vector_bytes(spec)
 
 
 def _vectors_of_a_chain(spec: RunSpec) -> int:
@@ -36,9 +50,10 @@ def _vectors_of_a_chain(spec: RunSpec) -> int:
     if not (fermion := spec.fermion):
         return 0
     poles = 1 + (len(spec.effective.extra_masses) if spec.effective else 0)
-    if fermion.is_rooted or spec.md_for("hmc").hasenbusch:
+    family = fermion.kind.family
+    if family != "chiral" and (fermion.is_rooted or spec.md_for("hmc").hasenbusch):
         # The order that Zolotarev's error formula asks for.
-        condition = 1 + 16 / min(fermion.mass) ** 2
+        condition = 1e6 if family == "wilson" else 1 + 16 / min(fermion.mass) ** 2
         poles += int(math.log(16 * condition) * math.log(4 / fermion.rational_error) / 19)
     solvers = 1 + spec.has_effective_operator
     return 2 * poles * solvers + _pseudofermions(spec) * (2 + len(spec.md_for("hmc").hasenbusch))
@@ -59,8 +74,11 @@ def _fields_of(layer: LayerSpec) -> float:
 def chain_bytes(spec: RunSpec) -> int:
     layers = [layer for network in spec.networks().values() for layer in network]
     fields = _FIELDS_OF_A_CHAIN + sum(map(_fields_of, layers))
-    operators = spec.fermion, spec.valence, spec.effective if spec.has_effective_operator else None
-    fields += sum(QUARKS[quarks.action or ""].link_fields for quarks in operators if quarks)
+    operators = [spec.fermion, spec.valence, spec.has_effective_operator and spec.effective]
+    if spec.fermion and spec.fermion.kind.family == "chiral":
+        operators.append(coarse_force(spec.md_for("hmc"), spec.fermion))
+    fields += sum(quarks.kind.link_fields for quarks in operators if quarks)
+    spinors = sum(_spinor_fields(quarks, spec.lattice.colors) for quarks in operators if quarks)
     fields += max(UPDATES[name].link_fields for name in spec.produce.algorithms or ["hmc"])
     if spec.bias:
         # The network that training may choose, and the clover's working memory.
@@ -70,7 +88,8 @@ def chain_bytes(spec: RunSpec) -> int:
     elif spec.gauge.rectangle:
         fields += 2
     fields += sum(MEASUREMENTS[name].link_fields for name in spec.measure)
-    vectors = _vectors_of_a_chain(spec) * _vector_bytes(spec.lattice)
+    vectors = _vectors_of_a_chain(spec) * _vector_bytes(spec)
+    vectors += int(spinors * _vector_bytes(spec, "chiral"))
     return _INTERPRETER + int(fields * link_field_bytes(spec.lattice)) + vectors
 
 

@@ -47,16 +47,24 @@ OWN_LAYER = LayerKind("", 2.75)
 
 @dataclass(frozen=True)
 class QuarkKind:
-    """`code` is a `DiracOperator`, called with the lattice, the boundary signs and its options."""
+    """`code` is a `Quark`, called with the lattice, the boundary signs and its options."""
 
     code: str
-    # How many flavours one determinant of K + m² stands for.
+    # How many flavours one pseudofermion stands for.
     flavors: int
     # The keys that apply to this kind only, with their defaults.
     options: Mapping[str, Any] = field(default_factory=dict)
     # Those of its `parameters` that are keys of [effective], with their usual values.
     weights: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     link_fields: float = 1.5
+    # Kinds of one family have the same pseudofermions, so one can drive the dynamics of another.
+    family: str = "staggered"
+    # Further keys that `code` takes, where a table has them.
+    takes: tuple[str, ...] = ()
+    # Those of its `parameters` that `train.sign` trains.
+    sign_numbers: tuple[str, ...] = ()
+    # The working memory of its solves, in spinor fields on all sites, for each slice of a wall.
+    spinor_fields: float = 0
 
 
 QUARKS = {
@@ -68,6 +76,34 @@ QUARKS = {
         {"naik_epsilon": (0.0,)},
         {"first_path_weights": HISQ_FIRST_LEVEL, "path_weights": HISQ_SECOND_LEVEL},
         11,
+    ),
+    "wilson": QuarkKind(
+        "quarks.wilson:Wilson",
+        2,
+        {"csw": 0.0},
+        link_fields=2.5,
+        family="wilson",
+        takes=("mass",),
+        spinor_fields=4,
+    ),
+    "domain_wall": QuarkKind(
+        "quarks.wall:DomainWall",
+        2,
+        {"height": 1.4, "slices": 8, "b": (1.5,), "c": (0.5,)},
+        link_fields=2.5,
+        family="chiral",
+        sign_numbers=("height", "b", "c"),
+        spinor_fields=8,
+    ),
+    "overlap": QuarkKind(
+        "quarks.overlap:Overlap",
+        2,
+        {"height": 1.4, "modes": 8},
+        link_fields=4.5,
+        family="chiral",
+        takes=("rational_error", "poles", "residues"),
+        sign_numbers=("height", "poles", "residues"),
+        spinor_fields=220,
     ),
 }
 
@@ -173,4 +209,5 @@ MEASUREMENTS = {
     "wilson_loops": MeasurementKind(
         "observables.gluonic:WilsonLoopMeter", WilsonLoopsSpec, link_fields=1
     ),
+    "index": MeasurementKind("observables.index:IndexMeter", needs_quarks=True, link_fields=6),
 }

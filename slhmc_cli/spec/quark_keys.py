@@ -1,14 +1,15 @@
 """The keys of the three tables that describe quarks: [fermion], [valence] and [effective]."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from ..quarks.coefficients import tree_level_epsilon
 from .gauge_keys import LayerSpec, layer_list, rectangle_coefficient
-from .parts import QUARKS
+from .parts import QUARKS, QuarkKind
 from .values import choice, integer, list_of, number, setting, text
 
-MOST_SPECIES = 8
+MOST_SPECIES, MOST_SLICES = 8, 64
 # Below this, Naik's term would change its sign.
 LOWEST_EPSILON = -1.0
 
@@ -24,11 +25,13 @@ def _epsilon(value: Any, key: str) -> float | str:
     return (choice("auto") if isinstance(value, str) else number(LOWEST_EPSILON, 1))(value, key)
 
 
-_masses, _flavors = list_of(quark_mass, 1, MOST_SPECIES), list_of(_flavor_count, 1, MOST_SPECIES)
+# What a mass may be depends on the kind of quark; see `quark_rules`.
+_masses, _flavors = list_of(number(), 1, MOST_SPECIES), list_of(_flavor_count, 1, MOST_SPECIES)
 _boundary = list_of(
     choice("periodic", "antiperiodic", aliases={"anti_periodic": "antiperiodic"}), 4, 4
 )
-_action, _rational_error, _path_weight = choice(*QUARKS), number(1e-14, 1e-6), number(-1e6, 1e6)
+_action, _rational_error, _weight = choice(*QUARKS), number(1e-14, 1e-6), number(-1e6, 1e6)
+_each_slice = list_of(_weight, 1, MOST_SLICES)
 
 
 @dataclass(frozen=True)
@@ -42,11 +45,23 @@ class OperatorSpec:
     action: str | None = setting(_action, None)
     u0: float | None = setting(number(0.5, 2), None)
     naik_epsilon: tuple[float | str, ...] | None = setting(list_of(_epsilon, 1, MOST_SPECIES), None)
+    kappa: tuple[float, ...] | None = setting(list_of(number(5e-4, 0.5), 1, MOST_SPECIES), None)
+    csw: float | None = setting(number(-10, 10), None)
+    height: float | None = setting(_weight, None)
+    slices: int | None = setting(integer(2, MOST_SLICES), None)
+    b: tuple[float, ...] | None = setting(_each_slice, None)
+    c: tuple[float, ...] | None = setting(_each_slice, None)
+    modes: int | None = setting(integer(0, 24), None)
     layers: tuple[LayerSpec, ...] | None = setting(layer_list, None)
+
+    @property
+    def kind(self) -> QuarkKind:
+        return QUARKS[self.action or ""]
 
     def options(self) -> dict[str, Any]:
         """The keys of this kind of quark, as its operator takes them."""
-        options = {name: getattr(self, name) for name in QUARKS[self.action or ""].options}
+        options = {name: getattr(self, name) for name in self.kind.options}
+        options |= {name: vars(self)[name] for name in self.kind.takes if vars(self).get(name)}
         if self.naik_epsilon:
             options["naik_epsilon"] = tuple(
                 tree_level_epsilon(mass) if epsilon == "auto" else epsilon
@@ -61,13 +76,13 @@ class OperatorSpec:
     @property
     def powers(self) -> list[float]:
         """For each species, the power of its determinant."""
-        return [flavors / QUARKS[self.action or ""].flavors for flavors in self.flavors or ()]
+        return [flavors / self.kind.flavors for flavors in self.flavors or ()]
 
 
 @dataclass(frozen=True)
 class FermionSpec(OperatorSpec):
-    mass: tuple[float, ...] = setting(_masses)
-    flavors: tuple[float, ...] = setting(_flavors, (4,))
+    mass: tuple[float, ...] = setting(_masses, ())
+    flavors: tuple[float, ...] = setting(_flavors, ())
     boundary: tuple[str, ...] = setting(
         _boundary, ("periodic", "periodic", "periodic", "antiperiodic")
     )
@@ -96,14 +111,21 @@ class EffectiveSpec(OperatorSpec):
     rational_order: int | None = setting(integer(1, 48), None)
     start_from: str | None = setting(text, None)
     mass_factors: tuple[float, ...] | None = setting(list_of(number(), 1, MOST_SPECIES), None)
-    path_weights: tuple[float, ...] | None = setting(list_of(_path_weight, 6, 6), None)
-    first_path_weights: tuple[float, ...] | None = setting(list_of(_path_weight, 5, 5), None)
+    path_weights: tuple[float, ...] | None = setting(list_of(_weight, 6, 6), None)
+    first_path_weights: tuple[float, ...] | None = setting(list_of(_weight, 5, 5), None)
+    poles: tuple[float, ...] | None = setting(list_of(_weight, 1, 48), None)
+    residues: tuple[float, ...] | None = setting(list_of(_weight, 2, 49), None)
     gauge_layers: tuple[LayerSpec, ...] = setting(layer_list, ())
 
     def quark_numbers(self) -> dict[str, tuple[float, ...]]:
         """The trainable keys of the quarks, as far as this action has them."""
-        names = "mass_factors", *(QUARKS[self.action].weights if self.action else ())
-        return {name: getattr(self, name) for name in names if getattr(self, name)}
+        own = (*self.kind.weights, *self.kind.sign_numbers) if self.action else ()
+        found = {name: getattr(self, name) for name in ("mass_factors", *own)}
+        return {k: v if isinstance(v, tuple) else (v,) for k, v in found.items() if v is not None}
+
+    def with_quark_numbers(self, numbers: Mapping[str, tuple[float, ...]]) -> Self:
+        keys: dict[str, Any] = {k: v[0] if k == "height" else v for k, v in numbers.items()}
+        return replace(self, **keys)
 
     def numbers(self) -> list[Any]:
         """The trainable numbers: the rows of each layer, then of c, of β and of the quarks."""

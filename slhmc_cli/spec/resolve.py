@@ -6,9 +6,10 @@ from typing import Any
 
 from ..errors import InputError
 from ..network.paths import NAMED_PATHS, POLYAKOV_DIRECTIONS, parse_path
+from .chiral_rules import check_coarse_force
 from .gauge_keys import LayerSpec, keeps_phase
 from .memory import sample_bytes
-from .parts import LAYERS, MEASUREMENTS, QUARKS, UPDATES, biased_updates
+from .parts import LAYERS, MEASUREMENTS, UPDATES, biased_updates
 from .quark_keys import EffectiveSpec
 from .quark_rules import resolve_effective_quarks, resolve_fermion, resolve_valence
 from .schema import CHARGE_WEIGHT, FORMAT, MOST_DRIFTS, BiasSpec, ProduceSpec, RunSpec, TrainSpec
@@ -86,6 +87,8 @@ def _extra_poles(effective: EffectiveSpec, spec: RunSpec) -> EffectiveSpec:
         raise wrong(
             "effective.extra_scales", list(scales), "one number for each effective.extra_masses"
         )
+    if masses and spec.fermion and spec.fermion.kind.family != "staggered":
+        raise InputError("effective.extra_masses applies only to staggered quarks")
     if masses and not (
         spec.fermion and len(spec.fermion.mass) == 1 and spec.fermion.powers[0] <= 1
     ):
@@ -95,8 +98,23 @@ def _extra_poles(effective: EffectiveSpec, spec: RunSpec) -> EffectiveSpec:
     return replace(effective, extra_scales=scales)
 
 
+def _like_target(
+    layers: tuple[LayerSpec, ...], target: tuple[LayerSpec, ...]
+) -> tuple[LayerSpec, ...]:
+    """Smearing shifts the Wilson operator's spectrum, so the identity would be a hopeless start."""
+    started = list(layers or target)
+    for index, (own, theirs) in enumerate(zip(layers, target, strict=False)):
+        if own.weights is None and own.type == theirs.type:
+            rows = dict(zip(theirs.weight_names, theirs.weights or (), strict=True))
+            names = theirs.weight_names if own.kind.weights else own.loops or ("plaquette",)
+            started[index] = replace(own, weights=tuple(rows.get(name, 0.0) for name in names))
+    return tuple(started)
+
+
 def _effective(effective: EffectiveSpec, spec: RunSpec) -> EffectiveSpec:
     effective = resolve_effective_quarks(effective, spec.fermion)
+    if spec.fermion and spec.fermion.kind.family != "staggered":
+        effective = replace(effective, layers=_like_target(effective.layers, spec.fermion.layers))
     return replace(
         with_defaults(
             _extra_poles(effective, spec), beta=spec.gauge.beta, rectangle=spec.gauge.rectangle
@@ -107,12 +125,19 @@ def _effective(effective: EffectiveSpec, spec: RunSpec) -> EffectiveSpec:
 
 
 def _quark_training(train: TrainSpec, spec: RunSpec, effective: EffectiveSpec) -> TrainSpec:
-    has_paths = bool(effective.action and QUARKS[effective.action].weights)
+    has_paths = bool(effective.action and effective.kind.weights)
+    has_sign = bool(effective.action and effective.kind.sign_numbers)
     # Another kind of quark has another renormalisation of its mass.
     is_other_kind = bool(spec.fermion and spec.fermion.action != effective.action)
-    train = with_defaults(
-        train, mass=is_other_kind and not effective.extra_masses, fattening=has_paths
-    )
+    has_spin = bool(spec.fermion and spec.fermion.kind.family != "staggered")
+    has_mass = all(effective.mass or ()) and not effective.extra_masses
+    train = with_defaults(train, mass=(is_other_kind or has_spin) and has_mass, fattening=has_paths)
+    if has_sign:
+        train = with_defaults(train, sign=True)
+    elif train.sign:
+        raise InputError('train.sign needs an effective.action of "domain_wall" or "overlap"')
+    if train.mass and not all(effective.mass or ()):
+        raise InputError("train.mass multiplies effective.mass, so that cannot start at zero")
     if train.fattening and not has_paths:
         raise InputError('train.fattening needs an effective.action of "asqtad" or "hisq"')
     if train.mass and not spec.fermion:
@@ -144,7 +169,7 @@ def _train(spec: RunSpec, effective: EffectiveSpec) -> TrainSpec:
         key = "train.buffer" if train.buffer else "train.fit_every"
         raise InputError(f'{key} applies only with train.optimizer = "lm"')
     layers = (*effective.layers, *effective.gauge_layers)
-    numbers = train.scale, train.beta, train.mass, train.fattening
+    numbers = train.scale, train.beta, train.mass, train.fattening, train.sign
     if not any(numbers) and all(layer.frozen for layer in layers):
         train = replace(train, steps=0)
     return with_defaults(
@@ -215,6 +240,10 @@ def _produce(spec: RunSpec) -> ProduceSpec:
                 f"produce.{name}.hasenbusch: mass splitting applies to HMC only, not to the "
                 "dynamics of [effective]"
             )
+        for key in sorted(getattr(produce, name, {}).keys() & {"slices", "gap"}):
+            raise InputError(
+                f"produce.{name}.{key} applies to HMC only; [effective] has its own sign function"
+            )
     return produce
 
 
@@ -228,6 +257,10 @@ def _measure(spec: RunSpec) -> dict[str, Any]:
                 raise InputError(f"measure.{name} needs a [fermion] or a [valence] table")
         elif kind.by_default and is_possible:
             measure[name] = kind.keys()
+    quarks = spec.valence or spec.fermion
+    if (index := measure.get("index")) and index.every and quarks and quarks.action != "overlap":
+        table = "valence" if spec.valence else "fermion"
+        raise InputError(f'measure.index needs overlap quarks; {table}.action is "{quarks.action}"')
     if loops := measure.get("wilson_loops"):
         largest = [min(spec.lattice.size[:3]), spec.lattice.size[3]]
         if loops.size[0] > largest[0] or loops.size[1] > largest[1]:
@@ -241,10 +274,20 @@ def _measure(spec: RunSpec) -> dict[str, Any]:
     return measure
 
 
+def _check_hasenbusch(masses: tuple[float, ...], key: str, spec: RunSpec) -> None:
+    family = spec.fermion and spec.fermion.kind.family
+    # Those of Wilson quarks are twisted masses, and any of them makes a quark heavier.
+    if family != "wilson" and not (spec.fermion and min(masses) > min(spec.fermion.mass)):
+        raise wrong(key, list(masses), "heavier than fermion.mass")
+    if family == "chiral" and max(masses) >= 1:
+        raise wrong(key, list(masses), "below 1, the Pauli–Villars mass")
+
+
 def _check_dynamics(spec: RunSpec) -> None:
     for key, md in {"md": spec.md, **{f"produce.{a}": spec.md_for(a) for a in UPDATES}}.items():
-        if md.hasenbusch and not (spec.fermion and min(md.hasenbusch) > min(spec.fermion.mass)):
-            raise wrong(f"{key}.hasenbusch", list(md.hasenbusch), "heavier than fermion.mass")
+        if md.hasenbusch:
+            _check_hasenbusch(md.hasenbusch, f"{key}.hasenbusch", spec)
+        check_coarse_force(md, key, spec.fermion)
         if md.drifts > MOST_DRIFTS:
             raise InputError(f"{key}.steps times the substeps must be at most {MOST_DRIFTS:,}")
 
@@ -255,11 +298,11 @@ def resolve(spec: RunSpec) -> RunSpec:
     if any(extent % 2 for extent in spec.lattice.size):
         raise wrong("lattice.size", list(spec.lattice.size), "even in every direction")
     _check_loops(spec)
-    _check_dynamics(spec)
     if spec.fermion:
         spec = replace(
             spec, fermion=_with_fixed_layers(resolve_fermion(spec.fermion), "fermion", spec)
         )
+    _check_dynamics(spec)
     if spec.valence:
         valence = resolve_valence(spec.valence, spec.fermion)
         spec = replace(spec, valence=_with_fixed_layers(valence, "valence", spec))

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 from ..sampling.warmup import UNTESTED_TRAJECTORIES, closing_length
 from .gauge_keys import LayerSpec, canonical_name, layer_list, rectangle_coefficient
-from .parts import MEASUREMENTS, QUARKS, UPDATES
-from .quark_keys import EffectiveSpec, FermionSpec, ValenceSpec, quark_mass
+from .parts import MEASUREMENTS, UPDATES
+from .quark_keys import MOST_SLICES, EffectiveSpec, FermionSpec, ValenceSpec, quark_mass
 from .values import (
     boolean,
     choice,
@@ -71,12 +71,14 @@ class MdSpec:
     tolerance: float = setting(number(1e-15, 0.1), 1e-10)
     max_iterations: int = setting(integer(1, 10**8), 20_000)
     rational_order: int | None = setting(integer(0, 48), None)
+    slices: int | None = setting(integer(0, MOST_SLICES), None)
+    gap: float | None = setting(number(1e-4, 3), None)
     hasenbusch: tuple[float, ...] = setting(list_of(quark_mass, 0, 8, distinct=True), ())
     hasenbusch_substeps: int = setting(integer(1, 1000), 1)
 
     def exact(self) -> Self:
         """With a force that is the derivative of the action's value, to rounding."""
-        return replace(self, tolerance=1e-12, rational_order=0)
+        return replace(self, tolerance=1e-12, rational_order=0, slices=None)
 
     def refined(self, halvings: int) -> Self:
         """With a shorter step, and a force so accurate that the step alone decides ΔH."""
@@ -84,9 +86,8 @@ class MdSpec:
             return self
         order = 0 if self.rational_order == 0 else None
         tolerance = min(self.tolerance, 1e-8)
-        return replace(
-            self, steps=self.steps << halvings, tolerance=tolerance, rational_order=order
-        )
+        steps = self.steps << halvings
+        return replace(self, steps=steps, tolerance=tolerance, rational_order=order, slices=None)
 
     @property
     def drifts(self) -> int:
@@ -167,6 +168,7 @@ class TrainSpec:
     beta: bool = setting(boolean, False)
     mass: bool | None = setting(boolean, None)
     fattening: bool | None = setting(boolean, None)
+    sign: bool | None = setting(boolean, None)
     l1: float = setting(number(0, 1e12), 0.0)
     l2: float = setting(number(0, 1e12), 0.0)
     buffer: int | None = setting(integer(1, 10**6), None)
@@ -230,7 +232,9 @@ class RunSpec:
         """Whether the effective action needs another M than the target's."""
         if not (self.fermion and self.effective and self.train):
             return False
-        usual = QUARKS[self.fermion.action].weights
+        if self.fermion.kind.family != "staggered":
+            return True
+        usual = self.fermion.kind.weights
         has_other_weights = any(getattr(self.effective, name) != usual[name] for name in usual)
         is_other_kind = self.effective.operator() != self.fermion.operator()
         return is_other_kind or has_other_weights or bool(self.train.fattening)

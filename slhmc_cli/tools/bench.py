@@ -152,6 +152,7 @@ def _cases(theory: Theory, trajectories: bool) -> Iterator[_Case]:
     for _ in range(100 if lattice.volume <= 8**4 else 10):
         warm_up.propose(links, generator)
         np.copyto(links, warm_up.proposed_links)
+    assert isinstance(theory.fermions.solver, Solver)
     yield from _fermion_cases(theory.fermions.solver, links, spec.fermion.mass[0])
     yield from _gauge_cases(theory, links)
     if trajectories:

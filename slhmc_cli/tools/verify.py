@@ -6,14 +6,14 @@ import numpy as np
 from numpy.random import Generator
 
 from ..actions.action import Action, Sum
-from ..actions.pseudofermion import Pseudofermion
+from ..actions.pseudofermion import AuxiliaryField
 from ..backend import pointwise
 from ..backend.groups.group import Field, Matrices
 from ..backend.kernels.noise import draw_normal
 from ..backend.layout.lattice import Lattice
 from ..network.layer import Network
 from ..network.weights import Parameter
-from ..quarks.dirac import DiracOperator
+from ..quarks.dirac import Quark, sites_of
 from ..sampling.heatbath import Sweeper
 from ..sampling.hmc import kinetic_energy
 from ..sampling.integrator import ORDERS, Integrator, TimeScale
@@ -37,7 +37,7 @@ class GaugeTransformation:
     def __init__(self, lattice: Lattice, generator: Generator) -> None:
         self._lattice, field = lattice, random_links(lattice, generator)
         self._matrices = slab_of(lattice, field)  # Those of its first direction are used.
-        self.at_even_sites = lattice.group.unpack_links(field[0::2, 0].swapaxes(1, 2))
+        self.at_sites = lattice.group.unpack_links(field[:, 0].swapaxes(1, 2))
 
     def __call__(self, links: Field) -> Field:
         slab = slab_of(self._lattice, links)
@@ -62,20 +62,24 @@ def unitarity_error(lattice: Lattice, links: Field, keeps_phase: bool = False) -
     return _largest(lattice, distance_from_group(rows))
 
 
-def _random_vectors(operator: DiracOperator, generator: Generator) -> Matrices:
-    """[even site, lane, *site_shape]."""
-    field = draw_normal(operator.lattice, operator.new_vectors(), generator, parity=0)
-    parts = np.moveaxis(field.reshape(operator.lattice.sites // 2, -1, field.shape[-1]), -1, 1)
+def _random_vectors(operator: Quark, generator: Generator) -> Matrices:
+    """[site of the first part, lane, *site_shape]."""
+    lattice, parts_of = operator.lattice, operator.parities
+    field = draw_normal(lattice, operator.new_vectors(), generator, parity=parts_of[0])
+    parts = np.moveaxis(field.reshape(lattice.sites // len(parts_of), -1, field.shape[-1]), -1, 1)
     return np.ascontiguousarray(parts).view(complex).reshape(*parts.shape[:2], *operator.site_shape)
 
 
 def invariance_error(
-    action: Action, pseudofermions: Sequence[Pseudofermion], links: Field, generator: Generator
+    action: Action, pseudofermions: Sequence[AuxiliaryField], links: Field, generator: Generator
 ) -> float:
     """Overwrites the pseudofermions."""
     transform = GaugeTransformation(action.lattice, generator)
     vectors = [_random_vectors(field.operator, generator) for field in pseudofermions]
-    rotated = [np.einsum("slab,sl...b->sl...a", transform.at_even_sites, v) for v in vectors]
+    rotated = [
+        np.einsum("slab,sl...b->sl...a", transform.at_sites[sites_of(field.parity)], vector)
+        for field, vector in zip(pseudofermions, vectors, strict=True)
+    ]
     values = []
     for field, sources in [(links, vectors), (transform(links), rotated)]:
         for pseudofermion, source in zip(pseudofermions, sources, strict=True):

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..actions.action import Action
+from ..actions.pseudofermion import AuxiliaryField
 from ..backend.groups.group import Field
 from ..network.weights import Parameter, Weights
 from ..sampling.hmc import Proposal
@@ -67,13 +68,14 @@ class Objective(Trainable):
         loss: str,
         effective: Action,
         parameters: Sequence[Parameter],
-        pseudofermions: Sequence[Field],
+        pseudofermions: Sequence[AuxiliaryField],
         l1: float = 0.0,
         l2: float = 0.0,
     ) -> None:
         super().__init__(parameters, l1, l2)
-        self.loss, self._effective, self._pseudofermions = loss, effective, pseudofermions
-        self.lattice = effective.lattice
+        self.loss, self._effective, self.lattice = loss, effective, effective.lattice
+        self._pseudofermions = [phi.field for phi in pseudofermions]
+        self.parity = pseudofermions[0].parity if pseudofermions else 0
 
     def sample(self, start: Field, end: Field, proposal: Proposal, accepted: bool) -> Sample:
         before, after = proposal.action_before, proposal.action_after

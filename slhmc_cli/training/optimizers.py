@@ -87,7 +87,7 @@ class LevenbergMarquardt(Optimizer):
     def _fields(self) -> Iterator[tuple[str, Field, int | None]]:
         """Of all samples, each with its name in a checkpoint and its parity."""
         for k, sample in enumerate(self._samples):
-            for kind, parity in [("links", None), ("pseudofermions", 0)]:
+            for kind, parity in [("links", None), ("pseudofermions", self.objective.parity)]:
                 for j, field in enumerate(getattr(sample, kind)):
                     yield f"{kind}_{k}_{j}", field, parity
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..backend.groups.group import Field
 from ..network.projection import SingularProjection
+from ..quarks.solver import SolveError
 from .loss import Trainable
 
 _ITERATIONS, _ATTEMPTS = 8, 10
@@ -34,7 +35,7 @@ def minimize_squares(
             numbers.theta = start - _solve(jacobian, stiffness + damping * scales, gradient)
             try:
                 trial = evaluate()
-            except SingularProjection:
+            except (SingularProjection, SolveError):
                 trial = residuals, np.inf
             if trial[1] < loss:
                 (residuals, loss), damping = trial, damping / 10

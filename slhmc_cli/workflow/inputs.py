@@ -93,11 +93,13 @@ def _with_weights(spec: RunSpec, source: WeightsFile, path: Path) -> RunSpec:
             raise InputError(f'{problem}: its effective.action is "{source.effective.action}"')
         if len(source.effective.mass or ()) != len(spec.effective.mass or ()):
             numbers.pop("mass_factors", None)  # They belong to species that this run lacks.
-        changes |= numbers
+        for name in numbers.keys() & {"b", "poles"}:
+            if (count := len(numbers[name])) != len(getattr(spec.effective, name)):
+                raise InputError(f"{problem}: it has {count} {'slices' if name == 'b' else name}")
     if source.effective.beta not in (None, source.gauge.beta):
         changes["beta"] = spec.gauge.beta + (source.effective.beta or 0.0) - source.gauge.beta
     effective = replace(spec.effective, start_from=None, scale=source.effective.scale, **changes)
-    return replace(spec, effective=effective)
+    return replace(spec, effective=effective.with_quark_numbers(numbers))
 
 
 def take_in(spec: RunSpec, base: Path) -> tuple[RunSpec, dict[str, Path]]:

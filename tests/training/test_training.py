@@ -15,7 +15,7 @@ def problem(loss, count, **penalties):
     fermion = {"mass": 0.4, "layers": [{"weights": [0.03]}]}
     effective = {"scale": 0.9, "layers": [{"loops": ["plaquette", "polyakov_time"]}]}
     theory, model = build(fermion=fermion, effective=effective, train={"scale": True})
-    md, fields = theory.spec.md, [field.field for field in theory.pseudofermions()]
+    md, fields = theory.spec.md, theory.pseudofermions()
     objective = Objective(
         loss, theory.effective(md, model), list(model.parameters.values()), fields, **penalties
     )
