@@ -9,9 +9,11 @@ import sys
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 import tomli_w
 
+from slhmc_cli.assembly.meters import Meters
 from slhmc_cli.assembly.theory import Theory
 from slhmc_cli.execution.context import Context
 from slhmc_cli.spec.runfile import override, parse_run
@@ -134,3 +136,29 @@ def quenched(*assignments, **tables):
 def write_quenched(*assignments, name="a.toml", **tables):
     Path(name).write_text(tomli_w.dumps(quenched(*assignments, **tables)))
     return Path(name)
+
+
+def quark_theory(links, table="fermion", **quarks):
+    """Nothing but these quarks, on a lattice that fits the links."""
+    lattice = {"size": list(links.shape[:4]), "colors": links.shape[-1]}
+    measure = quarks.pop("measure", {})
+    run = {"lattice": lattice, "gauge": {"beta": 0}, table: quarks, "measure": measure}
+    return Theory(parse_run(run))
+
+
+def measured(links, measure, seed=0, **quarks):
+    """Each column, and each correlator as a list over time."""
+    theory = quark_theory(
+        links, "valence", measure={"condensate": {"every": 0}} | measure, **quarks
+    )
+    meters, found = Meters(theory, np.random.default_rng(seed)), {}
+    for name, value in zip(meters.columns, meters.row(theory.lattice.pack(links), 0), strict=True):
+        found[name] = value
+        if "_t" in name:
+            found.setdefault(name.rpartition("_t")[0], []).append(value)
+    return found
+
+
+def random_spinors(links, seed=0):
+    shape = *links.shape[:4], 4, links.shape[-1], 2
+    return np.random.default_rng(seed).normal(size=shape) @ [1, 1j]

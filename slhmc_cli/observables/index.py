@@ -1,4 +1,4 @@
-"""The index of the overlap operator, from a count of its zero modes.
+"""The index n₋ − n₊ of the overlap operator, from a count of its zero modes.
 
 On spinors of one chirality χ, D(0)† D(0) is A = (1 + χ ε)/2 projected onto that chirality.
 Conjugate gradient on A never changes the part of a field that lies in the kernel, and removes the
@@ -74,4 +74,4 @@ class IndexMeter(QuarkMeter):
 
     def __call__(self, links: Field) -> list[float]:
         next(self._quarks.each_on(links))
-        return [float(self._zero_modes(0) - self._zero_modes(1))]
+        return [float(self._zero_modes(1) - self._zero_modes(0))]
