@@ -7,6 +7,7 @@ import numpy as np
 
 from ..backend.groups.group import Field
 from ..backend.kernels.iterations import conjugate_gradient, mixed_conjugate_gradient
+from ..backend.kernels.stencil import unshifted
 from ..errors import RunError
 from .dirac import DiracOperator
 from .linear import LinearOperator
@@ -112,7 +113,8 @@ class LinearSolver:
         self.reserve(count)
         work = self.stack, self._directions, self._residual, self._image, *self.operator.fields
         limits = tolerance, self.most_iterations, floor, ceiling
-        conjugate_gradient(self.operator.stencil)(
+        stencil = self.operator.stencil if shifts[-1] else unshifted(self.operator.stencil)
+        conjugate_gradient(stencil)(
             self.lattice, *work, source, shifts, count, *limits, self._report
         )
         if not self.lattice.tape.holds(self._converged, tolerance):

@@ -8,7 +8,7 @@ from typing import Any
 from llvmlite import ir
 
 from .cases import Cases, cases_of
-from .trace import I32, I64, Memory, Value, builder
+from .trace import I32, I64, LANES, Memory, Value, builder
 
 
 class Fragment:
@@ -69,3 +69,19 @@ def call_at(address: Value, *arguments: Value | int) -> None:
     signature = ir.FunctionType(I32, [I64] * len(arguments))
     words = [I64(word) if isinstance(word, int) else word.llvm for word in arguments]
     builder().call(builder().inttoptr(address.llvm, signature.as_pointer()), words)
+
+
+def prefetch(memory: Memory, start: int, count: int) -> None:
+    """Ask the CPU to bring these vectors into its cache. They may lie beyond the array's end."""
+    pointer = ir.IntType(8).as_pointer()
+    signature = ir.FunctionType(ir.VoidType(), [pointer, I32, I32, I32])
+    function = builder().module.declare_intrinsic("llvm.prefetch.p0", fnty=signature)
+    for k in range(start, start + count):
+        if k * LANES % 8 == 0:  # One for each cache line.
+            line = builder().bitcast(builder().gep(memory.pointer, [I64(k)]), pointer)
+            builder().call(function, [line, I32(0), I32(3), I32(1)])
+
+
+def fence() -> None:
+    """The compiler may move no load or store across this, so it holds fewer values at once."""
+    builder().asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], side_effect=True)

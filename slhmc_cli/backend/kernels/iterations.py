@@ -44,7 +44,7 @@ class _System:
     direction: Vectors
     residual: Vectors
     image: Vectors
-    shift: Value
+    shift: Value | float
 
     @property
     def count(self) -> Value:
@@ -119,8 +119,8 @@ def conjugate_gradient(
     one for an eigenvalue above `ceiling`. α and β make up Lanczos' matrix T, and all pivots of
     T − floor and of ceiling − T are positive unless it has.
     """
-    length = stencil.count(grid)
-    system = _System(grid, stencil, solutions, directions, residual, image, shifts[0])
+    length, shift = stencil.count(grid), shifts[0] if stencil.is_shifted else 0.0
+    system = _System(grid, stencil, solutions, directions, residual, image, shift)
     # The residual of shift i is zeta[i] times that of the first.
     zeta, zeta_before = (Memory.on_stack(DOUBLE, MOST_SHIFTS) for _ in range(2))
     for i in loop(0, count):

@@ -10,21 +10,32 @@ from .spin import Spinors
 from .views import Integer, Reals
 
 
-def _mix_square(slices: int, size: int, out: Memory, matrices: Memory, column: Memory) -> None:
-    half = size // 2
-    for chirality in loop(0, 2):
-        for row in loop(0, slices):
-            weights, start = matrices + (chirality * slices + row) * slices, chirality * half
-            total = Cell(Element.load(column + start, half) * weights[0])
-            for s in loop(1, slices):
-                total.add(Element.load(column + (s * size + start), half) * weights[s])
-            total.get().store(out + (row * size + start))
+def _recur(
+    slices: int, size: int, adjoint: bool, out: Memory, table: Memory, column: Memory
+) -> None:
+    part = size // 4
+    for spin in loop(0, 4):
+        rows = table + ((spin >> 1) + 2 * adjoint) * (4 * slices)
+        is_down = (spin >> 1) ^ int(adjoint)
+        first, stride = is_down * ((slices - 1) * size) + spin * part, size - is_down * (2 * size)
+        carried = Cell(Element([0.0] * part))
+        for s in loop(0, slices):
+            carried.add(Element.load(column + (first + s * stride), part) * rows[4 * s + 3])
+        for s in loop(0, slices):
+            own, before = Element.load(column + (first + s * stride), part), carried.get()
+            alpha, beta, delta = (rows[4 * s + k] for k in range(3))
+            carried.set(own + before * delta)
+            (own * alpha + before * beta).store(out + (first + s * stride))
 
 
-def mix_column(out: Memory, matrices: Memory, column: Memory, like: Spinors) -> None:
-    """Of one site, with square matrices."""
-    body = partial(_mix_square, like.per_site, like.size)
-    subroutine(f"mix_slices_{out.kind.count}", body, out, matrices, column)
+def mix_column(out: Memory, table: Memory, column: Memory, like: Spinors, adjoint: bool) -> None:
+    """Of one site: out_s = α x_s + β v_{s−1} with v_s = x_s + δ v_{s−1}, all the way round.
+
+    `table` is [adjoint, chirality, step, 4]: α, β, δ, and the weight of x_s in the last v. The
+    steps go up the slices for γ5 = +1 and down for −1, and the other way for the adjoint.
+    """
+    body = partial(_recur, like.per_site, like.size, adjoint)
+    subroutine(f"mix_slices_{adjoint}_{out.kind.count}", body, out, table, column)
 
 
 @kernel

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..compiler.elements import Element
+from ..compiler.splicing import fence, prefetch
 from ..compiler.trace import Memory, Number, Value, loop, subroutine, when
 from ..groups.group import Group
 from ..layout.grid import Grid, Place
@@ -70,30 +71,34 @@ def _projected(group: Group, spinor: Memory, mu: int, sign: int, spin: int) -> E
     return upper + times_unit(lower, sign * GAMMAS[mu, spin, partner])
 
 
-def _hop(group: Group, adjoint: bool, out: Memory, links: Memory, *neighbours: Any) -> None:
+def _hop(
+    group: Group, adjoint: bool, is_sliced: bool, out: Memory, links: Memory, *neighbours: Any
+) -> None:
     """`neighbours` are the eight spinors, and then their masks."""
-    size, written = group.vector_size, set()
+    size, link_size, written = group.vector_size, group.link_size, set()
 
     def add(spin: int, term: Element) -> None:
         total = Element.load(out + spin * size, size) + term if spin in written else term
         total.store(out + spin * size)
         written.add(spin)
 
-    for spin in range(2):
-        upper = None
-        for direction in range(8):
-            mu, is_back = direction % 4, direction >= 4
-            sign, partner = 1 if is_back != adjoint else -1, _partner(mu, spin)
-            half = _projected(group, neighbours[direction], mu, sign, spin)
-            link: Any = group.link.load(links + direction * group.link_size, group.link_size)
-            term = group.from_vector(
-                link @ group.to_vector(half.swapped(neighbours[8 + direction]))
-            )
-            term = -term if is_back else term  # Lining up has negated the backward links.
-            upper = term if upper is None else upper + term
-            add(partner, times_unit(term, sign * GAMMAS[mu, partner, spin]))
-        assert upper
-        add(spin, upper)
+    def carried(direction: int, spin: int) -> Element:
+        mu, sign = direction % 4, 1 if (direction >= 4) != adjoint else -1
+        # What the next call needs from furthest away: its links, unless slices share those.
+        if not is_sliced:
+            prefetch(links, (16 + 2 * direction + spin) * link_size // 2, link_size // 2)
+        elif mu < 2:
+            prefetch(neighbours[direction], (4 + 2 * spin) * size, 2 * size)
+        half = _projected(group, neighbours[direction], mu, sign, spin)
+        link: Any = group.link.load(links + direction * link_size, link_size)
+        return group.from_vector(link @ group.to_vector(half.swapped(neighbours[8 + direction])))
+
+    for mu, spin in np.ndindex(4, 2):
+        # Lining up has negated the backward links.
+        ahead, back, partner = carried(mu, spin), carried(mu + 4, spin), _partner(mu, spin)
+        add(spin, ahead - back)
+        add(partner, times_unit(ahead + back, (1 if adjoint else -1) * GAMMAS[mu, partner, spin]))
+        fence()
 
 
 def hop_into(
@@ -109,8 +114,8 @@ def hop_into(
     places = [grid.step(here, direction) for direction in range(8)]
     masks: list[Any] = [place.mask for place in places]
     subroutine(
-        f"wilson_hop_{adjoint}_{grid.lanes}",
-        partial(_hop, grid.group, adjoint),
+        f"wilson_hop_{adjoint}_{source.per_site}_{grid.lanes}",
+        partial(_hop, grid.group, adjoint, source.per_site > 1),
         *(out, links, *(source.address(place, slot) for place in places), *masks),
     )
     return Element.load(out, source.size)

@@ -3,7 +3,8 @@
 The first two parts of each are the lined-up links of the even sites and of the odd ones.
 """
 
-from functools import cache, partial
+from collections.abc import Callable
+from functools import cache
 from typing import ClassVar
 
 from ..compiler.elements import Element
@@ -31,21 +32,23 @@ class WilsonSchur(Stencil):
     views: ClassVar[tuple[type, ...]] = Links, Links, Spinors, Real
     vectors = Spinors
 
-    def odd_inverse(self, pair: Value, spinor: Memory) -> Element:
-        return Element.load(spinor, self.parts[2].size) * (1.0 / self.parts[3])
+    def finish_odd(self, pair: Value) -> None:
+        """A_o⁻¹ is a number here, and is left to `finish_even`."""
 
-    def even_diagonal(self, pair: Value, source: Spinors) -> Element:
-        return source[pair] * self.parts[3]
+    def finish_even(self, pair: Value, source: Spinors, hopped: Memory) -> Element:
+        diagonal = self.parts[3]
+        return source[pair] * diagonal - Element.load(hopped, source.size) * (1.0 / diagonal)
 
     def _product(self, grid: Grid, source: Spinors, adjoint: bool) -> Sitewise:
         (even, odd, work), result = self.parts[:3], new_spinors(source)
         for pair in grid.sweep(grid.sites >> 1):
-            hop_into(result, grid, links_at(odd, pair), source, Place.of_parity(pair, 1), adjoint)
-            work[pair] = self.odd_inverse(pair, result)
+            here = Place.of_parity(pair, 1)
+            hop_into(work.written(pair), grid, links_at(odd, pair), source, here, adjoint)
+            self.finish_odd(pair)
 
         def at(pair: Value) -> Element:
             hop_into(result, grid, links_at(even, pair), work, Place.of_parity(pair, 0), adjoint)
-            return self.even_diagonal(pair, source) - Element.load(result, source.size)
+            return self.finish_even(pair, source, result)
 
         return at
 
@@ -61,12 +64,13 @@ class CloverSchur(WilsonSchur):
 
     views = *WilsonSchur.views, Blocks, Blocks
 
-    def odd_inverse(self, pair: Value, spinor: Memory) -> Element:
-        return blocks_times(self.parts[5], pair, self.parts[2], spinor)
+    def finish_odd(self, pair: Value) -> None:
+        work = self.parts[2]
+        work[pair] = blocks_times(self.parts[5], pair, work, work.memory + pair * work.size)
 
-    def even_diagonal(self, pair: Value, source: Spinors) -> Element:
+    def finish_even(self, pair: Value, source: Spinors, hopped: Memory) -> Element:
         clover = blocks_times(self.parts[4], pair, source, source.memory + pair * source.size)
-        return clover + super().even_diagonal(pair, source)
+        return clover + source[pair] * self.parts[3] - Element.load(hopped, source.size)
 
 
 class HermitianWilson(Stencil):
@@ -94,7 +98,7 @@ class HermitianWilson(Stencil):
 class WallSchur(Stencil):
     """M = 1 − H_eo T H_oe T, where T mixes a site's slices.
 
-    The other parts are two fields of working memory, and the matrices of T and of T†.
+    The other parts are two fields of working memory, and the tables of T and of T⁻¹.
     """
 
     def count(self, grid: Grid) -> Value:
@@ -112,43 +116,75 @@ class WallSchur(Stencil):
         column = new_spinors(source, slices)
         for pair in grid.sweep(grid.sites >> 1):
             self._hops(grid, column, source, pair, 1, adjoint)
-            mix_column(odd.written(pair * slices), self.parts[4 + adjoint], column, source)
+            mix_column(odd.written(pair * slices), self.parts[4], column, source, adjoint)
         return odd
 
+    def _hop_to_even(self, grid: Grid, odd: Spinors, index: Value, adjoint: bool) -> Element:
+        pair = index // odd.per_site
+        links, here = links_at(self.parts[0], pair), Place.of_parity(pair, 0)
+        slot = index - pair * odd.per_site
+        return hop_into(new_spinors(odd), grid, links, odd, here, adjoint, slot)
+
     def times(self, grid: Grid, source: Spinors) -> Sitewise:  # type: ignore[override]
-        mixed, slices, result = self.parts[2], source.per_site, new_spinors(source)
+        mixed, slices = self.parts[2], source.per_site
         for pair in grid.sweep(grid.sites >> 1):
             column = source.memory + pair * (slices * source.size)
-            mix_column(mixed.written(pair * slices), self.parts[4], column, source)
-        hop = partial(hop_into, result, grid)
+            mix_column(mixed.written(pair * slices), self.parts[4], column, source, False)
         odd = self._into_odd(grid, mixed, False)
-
-        def at(index: Value) -> Element:
-            pair = index // slices
-            links, here = links_at(self.parts[0], pair), Place.of_parity(pair, 0)
-            return -hop(links, odd, here, False, index - pair * slices) + source[index]
-
-        return at
+        return lambda index: source[index] - self._hop_to_even(grid, odd, index, False)
 
     def adjoint_times(self, grid: Grid, source: Spinors) -> Sitewise:  # type: ignore[override]
-        odd, slices = self._into_odd(grid, source, True), source.per_site
-        hopped, mixed = (new_spinors(source, slices) for _ in range(2))
-        current = Variable(-1)
+        odd, hopped = self._into_odd(grid, source, True), new_spinors(source, source.per_site)
+
+        def fill(column: Memory, pair: Value) -> None:
+            self._hops(grid, hopped, odd, pair, 0, True)
+            mix_column(column, self.parts[4], hopped, source, True)
+
+        mixed = _by_columns(source, fill)
+        return lambda index: source[index] - mixed(index)
+
+
+class ShamirSchur(WallSchur):
+    """M = T⁻¹ − H_eo T H_oe. With c = 0, T⁻¹ is as cheap as T, and this needs fewer iterations."""
+
+    def _product(self, grid: Grid, source: Spinors, adjoint: bool) -> Sitewise:
+        odd = self._into_odd(grid, source, adjoint)
+
+        def fill(column: Memory, pair: Value) -> None:
+            own = source.memory + pair * (source.per_site * source.size)
+            mix_column(column, self.parts[5], own, source, adjoint)
+
+        mixed = _by_columns(source, fill)
 
         def at(index: Value) -> Element:
-            pair = index // slices
-            with when(current.get().equals(pair) ^ 1):  # T† needs all slices of the site at once.
-                self._hops(grid, hopped, odd, pair, 0, True)
-                mix_column(mixed, self.parts[5], hopped, source)
-                current.set(pair)
-            own = mixed + (index - pair * slices) * source.size
-            return source[index] - Element.load(own, source.size)
+            hopped = self._hop_to_even(grid, odd, index, adjoint)
+            return mixed(index) - hopped
 
         return at
+
+    def times(self, grid: Grid, source: Spinors) -> Sitewise:  # type: ignore[override]
+        return self._product(grid, source, False)
+
+    def adjoint_times(self, grid: Grid, source: Spinors) -> Sitewise:  # type: ignore[override]
+        return self._product(grid, source, True)
+
+
+def _by_columns(like: Spinors, fill: Callable[[Memory, Value], None]) -> Sitewise:
+    """Index by index, what can only be computed for all slices of a site at once."""
+    column, current = new_spinors(like, like.per_site), Variable(-1)
+
+    def at(index: Value) -> Element:
+        pair = index // like.per_site
+        with when(current.get().equals(pair) ^ 1):
+            fill(column, pair)
+            current.set(pair)
+        return Element.load(column + (index - pair * like.per_site) * like.size, like.size)
+
+    return at
 
 
 @cache
-def wall_schur(slices: int) -> type[Stencil]:
+def with_slices(stencil: type[WallSchur], slices: int) -> type[Stencil]:
     view = sliced_spinors(slices)
     members = {"views": (Links, Links, view, view, Reals, Reals), "vectors": view}
-    return type(f"WallSchur{slices}", (WallSchur,), members | {"__module__": __name__})
+    return type(f"{stencil.__name__}{slices}", (stencil,), members | {"__module__": __name__})

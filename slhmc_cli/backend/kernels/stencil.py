@@ -22,6 +22,8 @@ class Stencil(Bundle, ABC):
 
     # How the vectors that M acts on are seen.
     vectors: ClassVar[type[Vectors]] = Vectors
+    # Whether solves add a shift to M†M; see `unshifted`.
+    is_shifted: ClassVar[bool] = True
 
     def count(self, grid: Grid) -> Value:
         """The number of indices of a vector."""
@@ -34,6 +36,13 @@ class Stencil(Bundle, ABC):
     @abstractmethod
     def adjoint_times(self, grid: Grid, source: Vectors) -> Sitewise:
         """M† source."""
+
+
+@cache
+def unshifted(stencil: type[Stencil]) -> type[Stencil]:
+    """For a solve with one shift of zero, which then reads one field less."""
+    members = {"is_shifted": False, "__module__": stencil.__module__}
+    return type(f"{stencil.__name__}Unshifted", (stencil,), members)
 
 
 class SingleStencil(Stencil):
