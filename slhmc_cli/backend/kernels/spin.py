@@ -86,7 +86,8 @@ def _hop(
         mu, sign = direction % 4, 1 if (direction >= 4) != adjoint else -1
         # What the next call needs from furthest away: its links, unless slices share those.
         if not is_sliced:
-            prefetch(links, (16 + 2 * direction + spin) * link_size // 2, link_size // 2)
+            turn = 4 * mu + 2 * spin + direction // 4
+            prefetch(links, (16 + turn) * link_size // 2, link_size // 2)
         elif mu < 2:
             prefetch(neighbours[direction], (4 + 2 * spin) * size, 2 * size)
         half = _projected(group, neighbours[direction], mu, sign, spin)
