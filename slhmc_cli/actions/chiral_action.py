@@ -17,8 +17,8 @@ from ..quarks.solver import TIGHT_TOLERANCE
 from .action import Action
 from .pseudofermion import AuxiliaryField
 
-# The slopes of a fit need more than a force does.
-_LOOSEST_IN_TRAINING = 1e-5
+# A fit needs more than a force does, and less than the Metropolis test.
+_LOOSEST_SLOPE, _LOOSEST_FITTED_VALUE = 1e-4, 1e-7
 
 
 class ChiralPseudofermion(AuxiliaryField):
@@ -50,7 +50,7 @@ class ChiralAction(Action):
         mass_factors: Parameter | None = None,
         for_force: ChiralQuark | None = None,
     ) -> None:
-        """`masses` are those of the species, if they are not the pseudofermions' own.
+        """An effective action, and only that, has `masses` of its own for the species.
 
         The force may come from a cheaper operator than the value: the Metropolis test corrects it.
         """
@@ -76,13 +76,15 @@ class ChiralAction(Action):
 
     def value(self, links: Field) -> float:
         self._operator.load(links)
-        images = (self._solve(self._operator, phi, TIGHT_TOLERANCE)[0] for phi in self._fields)
+        fitted = max(min(self._force_tolerance, _LOOSEST_FITTED_VALUE), TIGHT_TOLERANCE)
+        tolerance = fitted if self._masses else TIGHT_TOLERANCE
+        images = (self._solve(self._operator, phi, tolerance)[0] for phi in self._fields)
         return self._scale.values.item() * sum(self._operator.dot(chi, chi) for chi in images)
 
     def gradient(self, links: Field, out: Field, train: bool = False) -> None:
         operator, scale, tolerance = self._for_force, self._scale, self._force_tolerance
         if train:
-            tolerance = min(tolerance, _LOOSEST_IN_TRAINING)
+            tolerance = min(tolerance, _LOOSEST_SLOPE)
         operator.load(links)
         for k, phi in enumerate(self._fields):
             chi, propagated, gap = self._solve(operator, phi, tolerance)

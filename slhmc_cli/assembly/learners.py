@@ -8,6 +8,7 @@ from .theory import Theory
 
 
 def build_optimizer(theory: Theory, train: TrainSpec, md: MdSpec, model: Model) -> Optimizer:
+    assert train.loss
     objective = Objective(
         train.loss,
         theory.effective(md, model),

@@ -132,6 +132,7 @@ def _quark_training(train: TrainSpec, spec: RunSpec, effective: EffectiveSpec) -
     has_spin = bool(spec.fermion and spec.fermion.kind.family != "staggered")
     has_mass = all(effective.mass or ()) and not effective.extra_masses
     train = with_defaults(train, mass=(is_other_kind or has_spin) and has_mass, fattening=has_paths)
+    train = with_defaults(train, loss="robust" if has_sign else "difference")
     if has_sign:
         train = with_defaults(train, sign=True)
     elif train.sign:

@@ -156,7 +156,7 @@ class ThermalizeSpec:
 
 @dataclass(frozen=True)
 class TrainSpec:
-    loss: str = setting(choice("difference", "action"), "difference")
+    loss: str | None = setting(choice("difference", "action", "robust"), None)
     optimizer: str | None = setting(
         choice("lm", "adam", "sgd", aliases={"levenberg_marquardt": "lm", "gauss_newton": "lm"}),
         None,

@@ -44,7 +44,8 @@ _MOST_EXTRA = 50
 
 def contenders_of(spec: RunSpec) -> dict[str, str]:
     """Their names in the results, with the algorithm of each."""
-    names = {"hmc": "hmc"}
+    names = {"exact": "hmc"} if spec.fermion and spec.fermion.kind.family == "chiral" else {}
+    names["hmc"] = "hmc"
     if spec.effective:
         names |= {"untrained": "slhmc", "trained": "slhmc"}
     wanted = {*(spec.produce.algorithms or ()), *["biased"] * bool(spec.bias)}
@@ -180,8 +181,12 @@ class _Contest:
         if not kind.has_dynamics or (bias and spec.bias and spec.bias.dynamics == "heatbath"):
             return self._tune_sweeps(name, algorithm, md)
         self._prepare(name)
-        tuner = StepTuner(self.theory, md, model, bias, self._fields(algorithm, md), self._trials)
+        fields, is_exact = self._fields(algorithm, md), name == "exact"
+        if is_exact:
+            md = replace(md, rational_order=0, slices=0, gap=None)
+        tuner = StepTuner(self.theory, md, model, bias, fields, self._trials, is_exact)
         md, keys = tuner.tune(), [*TUNED_KEYS, *["bias_step"] * bool(bias)]
+        keys += ["slices", "gap"] * (not model)
         if tuner.can_accept:
             md = self._best_of(name, algorithm, {_stretched(md, f): f for f in _LENGTHS})
         return md, keys + ["hasenbusch", "hasenbusch_substeps"] * (not model), tuner.can_accept

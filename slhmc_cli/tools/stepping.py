@@ -3,8 +3,10 @@
 Every candidate is tried on the same fields and random numbers.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,13 +17,16 @@ from ..assembly.theory import Theory
 from ..backend.compiler.native import work_clock
 from ..backend.groups.group import Field
 from ..errors import RunError
+from ..quarks.zolotarev import usual_gap
 from ..sampling.hmc import HybridMonteCarlo
+from ..spec.quark_keys import FermionSpec
 from ..spec.schema import UpdateSpec
 from ..workflow.seeds import make_generator
 from .verify import reversibility_error, reversibility_limit
 
 _STEPS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 32, 40, 50, 64, 80, 100, 128, 160, 200, 256, 400)
 _YARDSTICK_FORCES = 8
+_SLICES, _POLES = (2, 3, 4, 6, 8, 12, 16, 24), (1, 2, 3, 4, 6)
 
 
 class StepTuner:
@@ -33,7 +38,10 @@ class StepTuner:
         bias: Bias | None,
         fields: list[Field],
         trials: int,
+        keeps_sign: bool = False,
     ) -> None:
+        """With `keeps_sign`, the force of chiral quarks stays with the sign function of `start`."""
+        self._keeps_sign = keeps_sign or bool(model)
         self._theory, self._model, self._fields = theory, model, fields
         self._bias, self._trials = bias, trials
         self._tried: dict[UpdateSpec, tuple[float, float]] = {}
@@ -98,9 +106,36 @@ class StepTuner:
             if acceptance > 0.95 or self._ceiling / time < self._best_rate:
                 break
 
+    def _scan_sizes(self, key: str, sizes: Iterable[int]) -> None:
+        """Of coarse sign functions, until one is too slow to win."""
+        plain = replace(self.best, slices=0, rational_order=0)
+        for size in sizes:
+            changes: dict[str, Any] = {key: size}
+            tried = [self._try(replace(plain, gap=gap, **changes)) for gap in (None, plain.gap)]
+            if 1 / min(time for _, time in tried) < self._best_rate:
+                break
+
+    def _scan_signs(self, fermion: FermionSpec) -> None:
+        self._scan_sizes("slices", (n for n in _SLICES if n < (fermion.slices or math.inf)))
+        if not fermion.slices:
+            self._scan_sizes("rational_order", _POLES)
+        md = self.best
+        if md.slices or md.rational_order:
+            degree = md.slices or 2 * (md.rational_order or 0) + 1
+            gap = md.gap or usual_gap(degree, fermion.height or 0)
+            for factor in (0.3, 0.6, 1.5, 2.5, 4):
+                self._try(replace(md, gap=min(max(round(gap * factor, 4), 1e-4), 3)))
+
+    def _heavier_masses(self, fermion: FermionSpec) -> list[float]:
+        if fermion.kind.family == "wilson":  # Its bare mass says little about its spectrum.
+            return [0.05, 0.15, 0.4]
+        masses = [round(factor * min(fermion.mass), 6) for factor in (2, 4, 8)]
+        return [mass for mass in masses if mass < 1 or fermion.kind.family != "chiral"]
+
     def _cheaper_forces(self) -> Iterator[UpdateSpec]:
         if fermion := self._theory.spec.fermion:
-            for tolerance in (1e-6, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2):
+            loosest = [0.1] * (fermion.kind.family == "chiral")
+            for tolerance in (1e-6, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, *loosest):
                 yield replace(self.best, tolerance=tolerance)
             fixed = self._model and self._model.spec.rational_order
             if fermion.is_rooted and not fixed:
@@ -119,19 +154,24 @@ class StepTuner:
         self._ceiling = min(1.0, self._try(finest)[0] + 0.1) if self._model else 1.0
         if self._model and not self.can_accept:
             return self.best
+        is_chiral = fermion and fermion.kind.family == "chiral"
+        # Beside the force of chiral quarks, that of the gauge action costs next to nothing.
+        all_substeps = (3,) if is_chiral else (1, 2, 3, 5) if fermion else (1,)
         for _ in range(2):
             for md in self._cheaper_forces():
                 self._try(md)
+            if fermion and is_chiral and not self._keeps_sign:
+                self._scan_signs(fermion)
             for integrator in ("omelyan", "leapfrog", "omelyan4"):
-                for substeps in (1, 2, 3, 5) if fermion else (1,):
+                for substeps in all_substeps:
                     self._scan_steps(
                         replace(self.best, integrator=integrator, gauge_substeps=substeps)
                     )
             if fermion and not self._model:
-                for factor in (2, 4, 8):
+                for mass in self._heavier_masses(fermion):
                     for substeps in (1, 2):
-                        heavier = (round(factor * min(fermion.mass), 6),)
-                        split = replace(self.best, hasenbusch=heavier, hasenbusch_substeps=substeps)
+                        split = replace(self.best, hasenbusch=(mass,), hasenbusch_substeps=substeps)
                         self._scan_steps(split)
-                        self._scan_steps(replace(split, gauge_substeps=1))
+                        if not is_chiral:
+                            self._scan_steps(replace(split, gauge_substeps=1))
         return self.best

@@ -15,6 +15,8 @@ _FEWEST_ACCEPTED = 30
 TOPOLOGICAL = re.compile(r"(?:charge|charge_squared|topological_susceptibility)_t(.*)")
 # How results name the contenders that have learned, and the algorithm behind each name.
 LEARNERS = {"trained": "slhmc", "biased": "biased", "tempered": "tempered"}
+# Contenders that are no algorithm of their own.
+_YARDSTICKS = "untrained", "exact"
 
 
 def _with_error(value: float, error: float | None) -> dict[str, float | None]:
@@ -84,19 +86,35 @@ def payback(results: Mapping[str, Any], name: str) -> int | None:
     return math.ceil(own["training_seconds"] / (gain - 1) / own["seconds"]["value"])
 
 
+def _gain(results: Mapping[str, Any], name: str, other: str) -> tuple[float, float]:
+    """How many times cheaper the first is, and the relative error of that."""
+    own, theirs = (results[key]["cost"] for key in (name, other))
+    relative = math.hypot(*(cost["error"] / cost["value"] for cost in (own, theirs)))
+    return theirs["value"] / own["value"], relative
+
+
 def verdict(results: Mapping[str, Any], observable: str) -> tuple[str | None, str]:
-    """Among the algorithms that can be produced, which leaves out the untrained weights."""
-    names = [name for name in ranking(results) if name != "untrained"]
-    failed = [LEARNERS.get(n, n).upper() for n in results if n not in (*names, "untrained")]
+    """Among the algorithms that can be produced, and then beside the exact force."""
+    winner, sentence = _among_algorithms(results, observable)
+    if {"trained", "exact"} <= set(ranking(results)):
+        factor, relative = _gain(results, "trained", "exact")
+        sentence += (
+            f" HMC with the exact force costs {factor:.2f} +/- {factor * relative:.2f} times as "
+            "much as SLHMC."
+        )
+    return winner, sentence
+
+
+def _among_algorithms(results: Mapping[str, Any], observable: str) -> tuple[str | None, str]:
+    names = [name for name in ranking(results) if name not in _YARDSTICKS]
+    failed = [LEARNERS.get(n, n).upper() for n in results if n not in (*names, *_YARDSTICKS)]
     unranked = f" No error of {observable} can be trusted from {', '.join(failed)}." * bool(failed)
     if not names:
         return None, f"No verdict.{unranked} Raise --trajectories."
     winner = LEARNERS.get(names[0], names[0])
     if len(names) == 1:
         return winner, f"{winner.upper()} wins.{unranked}" if failed else "There is one algorithm."
-    best, second = (results[name]["cost"] for name in names[:2])
-    factor = second["value"] / best["value"]
-    relative = math.hypot(*(cost["error"] / cost["value"] for cost in (best, second)))
+    factor, relative = _gain(results, *names[:2])
     claim = (
         f"{factor:.2f} +/- {factor * relative:.2f} times cheaper than "
         f"{LEARNERS.get(names[1], names[1]).upper()} for the same error of {observable}"

@@ -2,8 +2,11 @@
 
 "action" is the paper's: r = S_θ − S on the configuration after the Metropolis test. "difference" is
 what that test sees: r = Δ(S_θ − S) between the trajectory's two ends. Both keep the trajectory's φ.
+"robust" is asinh(2r) / 2 of the difference: a proposal is lost whether r is 5 or 50, and the few in
+which the index of chiral quarks changes would otherwise decide the fit.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -79,7 +82,7 @@ class Objective(Trainable):
 
     def sample(self, start: Field, end: Field, proposal: Proposal, accepted: bool) -> Sample:
         before, after = proposal.action_before, proposal.action_after
-        if self.loss == "difference":
+        if self.loss != "action":
             links, target = [end, start], after - before
         else:
             links, target = ([end], after) if accepted else ([start], before)
@@ -87,10 +90,14 @@ class Objective(Trainable):
 
     def blank_sample(self, target: float) -> Sample:
         """With fields of the right shapes."""
-        links = [self.lattice.scratch("force")] * (1 + (self.loss == "difference"))
+        links = [self.lattice.scratch("force")] * (1 + (self.loss != "action"))
         return Sample(np.array(links), np.array(self._pseudofermions), target)
 
     def residual(self, sample: Sample) -> float:
+        mismatch = self._mismatch(sample)
+        return math.asinh(2 * mismatch) / 2 if self.loss == "robust" else mismatch
+
+    def _mismatch(self, sample: Sample) -> float:
         self._load(sample)
         values = [self._effective.value(links) for links in sample.links]
         return values[0] - sum(values[1:]) - sample.target
@@ -100,7 +107,8 @@ class Objective(Trainable):
         self._load(sample)
         force = self.lattice.scratch("force")
         slopes = [self.slope_of(self._effective, links, force) for links in sample.links]
-        return slopes[0] - sum(slopes[1:])
+        damping = math.hypot(1, 2 * self._mismatch(sample)) if self.loss == "robust" else 1.0
+        return (slopes[0] - sum(slopes[1:])) / damping
 
     def _load(self, sample: Sample) -> None:
         for field, saved in zip(self._pseudofermions, sample.pseudofermions, strict=True):

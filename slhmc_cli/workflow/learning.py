@@ -15,6 +15,7 @@ from ..errors import RunError, SlhmcError
 from ..execution.context import Context
 from ..network.projection import SingularProjection
 from ..observables.gluonic import GaugeObservables
+from ..quarks.solver import SolveError
 from ..sampling.hmc import HybridMonteCarlo, Trajectory
 from ..sampling.update import Step
 from ..spec.quark_keys import EffectiveSpec
@@ -84,6 +85,8 @@ class Training(Chain):
             self._optimizer.update(sample, residual, number, number == self._train.steps)
         except SingularProjection:
             self._diverge(number, "the weights make a projection singular")
+        except SolveError as error:
+            self._diverge(number, f"with these weights, {error}")
         loss = 0.5 * residual * residual
         if reason := watch.verdict(loss, theta, objective.theta, self._train.optimizer == "lm"):
             self._optimizer.memory = before

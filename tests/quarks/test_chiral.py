@@ -211,8 +211,7 @@ def test_the_index_is_the_charge_of_constant_fluxes(first, second):
 
 
 @pytest.mark.parametrize("colors", [2, slow(3)])
-@pytest.mark.parametrize(
-("target", "effective"), [(WALL | {"c": 0}, OVERLAP), (OVERLAP, WALL)])
+@pytest.mark.parametrize(("target", "effective"), [(WALL | {"c": 0}, OVERLAP), (OVERLAP, WALL)])
 def test_forces_weights_and_gauge_invariance(target, effective, colors):
     theory, model = build(
         f"lattice={{size={list(SIZE)}, colors={colors}}}",
