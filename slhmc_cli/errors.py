@@ -25,6 +25,10 @@ class RunError(SlhmcError):
     """The input was acceptable, but the work could not be done."""
 
 
+class SolveError(RunError):
+    """A quark operator is too nearly singular."""
+
+
 class Interrupted(SlhmcError):
     """A signal asked the work to stop."""
 

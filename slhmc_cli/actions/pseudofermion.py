@@ -9,10 +9,11 @@ from numpy.random import Generator
 
 from ..backend.groups.group import Field, Matrices
 from ..backend.kernels.noise import draw_normal
+from ..errors import SolveError
 from ..network.weights import Parameter
 from ..quarks.dirac import Quark, sites_of
 from ..quarks.rational import PartialFractions
-from ..quarks.solver import SolveError, Solver
+from ..quarks.solver import Solver
 from .action import Action
 from .determinant import Determinant
 

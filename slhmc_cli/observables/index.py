@@ -9,9 +9,9 @@ import math
 
 from ..backend.groups.group import Field
 from ..backend.kernels.noise import draw_normal
+from ..errors import SolveError
 from ..quarks.basis import Basis, length_of
 from ..quarks.overlap import Overlap
-from ..quarks.solver import SolveError
 from ..quarks.spinors import by_chirality
 from .meter import Apparatus, QuarkMeter
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from ..backend.groups.group import Field
 from ..backend.layout.lattice import Lattice
+from ..errors import SolveError
 from ..network.weights import Parameter
 from .basis import Basis, length_of
 from .chiral import ChiralQuark
 from .sign_function import ExactSign, RationalSign
-from .solver import SolveError
 from .spinors import WilsonLinks, apply_gamma5
 from .wall import DomainWall
 from .zolotarev import largest_eigenvalue, usual_gap, wall_sums

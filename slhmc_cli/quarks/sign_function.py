@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..backend.groups.group import Field
+from ..errors import SolveError
 from ..network.weights import Parameter
 from .basis import Basis, add_combination
 from .low_modes import Kernel, Modes, lowest_modes
 from .rational import PartialFractions, approximate_within
-from .solver import LinearSolver, SolveError
+from .solver import LinearSolver
 from .spinors import WilsonLinks, apply_gamma5, new_spinors
 
 # An eigenvalue of H that is this small has no sign that rounding could not change.

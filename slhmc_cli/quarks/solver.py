@@ -8,7 +8,7 @@ import numpy as np
 from ..backend.groups.group import Field
 from ..backend.kernels.iterations import conjugate_gradient, mixed_conjugate_gradient
 from ..backend.kernels.stencil import unshifted
-from ..errors import RunError
+from ..errors import SolveError
 from .dirac import DiracOperator
 from .linear import LinearOperator
 
@@ -19,10 +19,6 @@ _STALLED_RESIDUAL = 1e-8
 # Single precision pays up to this condition number. It is used only for tolerances well below its
 # own rounding, so that it cannot be what limits reversibility, and well above that of doubles.
 _SINGLE_CONDITION, _SINGLE_TOLERANCES = 2e5, (1e-12, 1e-8)
-
-
-class SolveError(RunError):
-    """The operator is too nearly singular."""
 
 
 class LinearSolver:

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..backend.groups.group import Field
-from .solver import SolveError
+from ..errors import SolveError
 
 _LARGEST_CONDITION = 1e12
 

@@ -15,9 +15,9 @@ from ..backend.kernels.clover import NORMALIZATION, charge_gradient, field_stren
 from ..backend.kernels.spin_stencils import CloverSchur, WilsonSchur
 from ..backend.layout.alignment import aligned_zeros
 from ..backend.layout.lattice import Lattice
+from ..errors import SolveError
 from ..network.weights import Parameter
 from .dirac import DiracOperator
-from .solver import SolveError
 from .spinors import SpinorQuark, WilsonLinks, apply_gamma5, by_chirality, site_products
 
 # Where the rational functions of K begin, unless a field has a lower eigenvalue.

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..assembly.room import require_division, require_room
-from ..errors import InputError, RunError
+from ..errors import InputError, SolveError
 from ..execution.context import Context
 from ..spec.gauge_keys import keeps_phase
 from ..spec.memory import chain_bytes
@@ -134,8 +134,8 @@ def _measure_file(
             result |= measurer(slab)
         except InputError as error:
             raise InputError(f"cannot measure {path} for the run: {error}") from None
-        except RunError as error:
-            raise RunError(f"cannot measure {path}: {error}") from None
+        except SolveError as error:
+            raise SolveError(f"cannot measure {path}: {error}") from None
     if flow:
         try:
             result |= _measure_flow(slab, shape, flow, context)
@@ -158,7 +158,7 @@ def measure_files(
         context.poll()
         try:
             results.append(_measure_file(context, path, size, colors, flow, measurer))
-        except InputError as error:
+        except (InputError, SolveError) as error:
             if len(paths) == 1 or not context.ranks.all_have_failed():
                 raise
             context.reporter.failure(error)

@@ -106,12 +106,19 @@ class StepTuner:
             if acceptance > 0.95 or self._ceiling / time < self._best_rate:
                 break
 
+    def _usual_gap(self, md: UpdateSpec) -> float:
+        fermion, degree = self._theory.spec.fermion, md.slices or 2 * (md.rational_order or 0) + 1
+        assert fermion and fermion.height
+        return round(usual_gap(degree, fermion.height), 4)
+
     def _scan_sizes(self, key: str, sizes: Iterable[int]) -> None:
         """Of coarse sign functions, until one is too slow to win."""
         plain = replace(self.best, slices=0, rational_order=0)
         for size in sizes:
             changes: dict[str, Any] = {key: size}
-            tried = [self._try(replace(plain, gap=gap, **changes)) for gap in (None, plain.gap)]
+            md = replace(plain, **changes)
+            usual = self._usual_gap(md)
+            tried = [self._try(replace(md, gap=gap)) for gap in (usual, plain.gap or usual)]
             if 1 / min(time for _, time in tried) < self._best_rate:
                 break
 
@@ -121,8 +128,7 @@ class StepTuner:
             self._scan_sizes("rational_order", _POLES)
         md = self.best
         if md.slices or md.rational_order:
-            degree = md.slices or 2 * (md.rational_order or 0) + 1
-            gap = md.gap or usual_gap(degree, fermion.height or 0)
+            gap = md.gap or self._usual_gap(md)
             for factor in (0.3, 0.6, 1.5, 2.5, 4):
                 self._try(replace(md, gap=min(max(round(gap * factor, 4), 1e-4), 3)))
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..backend.groups.group import Field
+from ..errors import SolveError
 from ..network.projection import SingularProjection
-from ..quarks.solver import SolveError
 from .loss import Trainable
 
 _ITERATIONS, _ATTEMPTS = 8, 10

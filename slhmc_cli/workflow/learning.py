@@ -11,11 +11,10 @@ from ..assembly.learners import build_optimizer
 from ..assembly.meters import Meters
 from ..assembly.samplers import hybrid_monte_carlo
 from ..assembly.theory import Theory
-from ..errors import RunError, SlhmcError
+from ..errors import RunError, SlhmcError, SolveError
 from ..execution.context import Context
 from ..network.projection import SingularProjection
 from ..observables.gluonic import GaugeObservables
-from ..quarks.solver import SolveError
 from ..sampling.hmc import HybridMonteCarlo, Trajectory
 from ..sampling.update import Step
 from ..spec.quark_keys import EffectiveSpec

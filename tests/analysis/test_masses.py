@@ -94,3 +94,22 @@ def test_a_bad_table_is_refused(right, wrong, message):
     Path("t.csv").write_text(table(np.ones((2, EXTENT)), ["one", "two"]).replace(right, wrong))
     with pytest.raises(InputError, match=message):
         read_field_table(Path("t.csv"))
+
+
+@pytest.mark.parametrize("use_jackknife", [False, True])
+def test_pcac_and_residual_masses(use_jackknife):
+    generator, times = np.random.default_rng(0), np.arange(EXTENT)
+    # This current's symmetric difference is −2 · 0.03 times the pion.
+    axial = -0.06 * np.sinh(MASS * (times - EXTENT / 2)) / np.sinh(MASS)
+    pulls = []
+    for _ in range(40):
+        columns = {"trajectory": np.arange(200) + 1.0}
+        for name, factor in {"pion": 1, "axial": axial / CORRELATOR, "midpoint": 0.002}.items():
+            rows = correlators(generator, 200) * factor
+            columns |= {f"{name}_2_t{t}": rows[:, t] for t in times}
+        shape = LatticeSpec((4, 4, 4, EXTENT), 3)
+        summary = summarize_fields(Ensemble({0: columns}), shape, use_jackknife, None)
+        found = summary["ensembles"]["fields"]["observables"]
+        for name, exact in {"pcac_mass_2_t5": 0.03, "residual_mass_2_t6": 0.002}.items():
+            pulls.append((found[name]["value"] - exact) / found[name]["error"])
+    assert abs(np.mean(pulls)) < 0.35 and np.std(pulls) == pytest.approx(1, abs=0.25)
