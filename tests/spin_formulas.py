@@ -103,3 +103,13 @@ def fluxes(size, first, second):
         angles[..., mu + 1] = 2 * np.pi * flux * x[mu] / (size[mu] * size[mu + 1])
         angles[..., mu] = -2 * np.pi * flux * x[mu + 1] / size[mu + 1] * (x[mu] == size[mu] - 1)
     return np.exp(1j * angles[..., None] * [1, -1])[..., None] * np.eye(2)
+
+
+def moebius(links, mass, slices, height=1.4):
+    """A wall with b = 1.5 and c = 0.5, in closed form."""
+    kernel, gamma5 = wilson(links, -height), on_spin(GAMMA5, links)
+    unit = np.eye(len(kernel))
+    h = gamma5 @ np.linalg.solve(2 * unit + kernel, kernel)
+    plus, minus = (np.linalg.matrix_power(unit + sign * 2 * h, slices) for sign in (1, -1))
+    sign = np.linalg.solve(plus + minus, plus - minus)
+    return (1 + mass) / 2 * unit + (1 - mass) / 2 * gamma5 @ sign

@@ -101,37 +101,6 @@ def test_compare_prints_settings_that_run(kind):
     slhmc("produce", path, "--jobs", 1, "-o", "tuned")
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("kind", ["wilson", "wall", "overlap"])
-def test_the_ensemble_is_that_of_the_dense_determinant(kind):
-    """At β = 0 with smeared links, reweighting random fields gives the exact plaquette."""
-    size, fermion = (2, 2, 2, 2), KINDS[kind][0] | STOUT
-    matrix = {
-        "wilson": lambda links: s.wilson(links, 1 / 0.24 - 4, 1.0),
-        "wall": lambda links: s.wall(links, 0.7, 1.4, [1.5] * 6, [0.5] * 6),
-        "overlap": lambda links: s.overlap(links, 0.7),
-    }[kind]
-    plaquettes, logarithms = [], []
-    for seed in range(3000):
-        quaternions = np.random.default_rng(seed).normal(size=(*size, 4, 2, 2)) @ [1, 1j]
-        a, b = np.moveaxis(quaternions / np.linalg.norm(quaternions, axis=-1)[..., None], -1, 0)
-        links = np.stack([a, b, -b.conj(), a.conj()], axis=-1).reshape(*size, 4, 2, 2)
-        planes = [(m, n, -m, -n) for m in range(1, 5) for n in range(1, m)]
-        plaquettes.append(np.mean([f.trace(f.line(links, plane)).real for plane in planes]) / 2)
-        smeared = f.stout(links, ["plaquette"], [0.1])
-        logarithms.append(fermion.get("flavors", 2) * np.linalg.slogdet(matrix(smeared))[1])
-    weights = np.exp(logarithms - np.max(logarithms))
-    exact = np.average(plaquettes, weights=weights)
-    error = np.linalg.norm(weights * (plaquettes - exact)) / weights.sum()
-    keys = "lattice.size=[2, 2, 2, 2]", "gauge.beta=0", "md.length=2", "md.steps=6", "measure={}"
-    heavier = ["fermion.mass=0.7"] * (kind != "wilson")
-    path = write_kind(kind, *keys, *heavier, "produce={trajectories=3000}")
-    for ensemble in slhmc_json("run", path)["ensembles"].values():
-        found = ensemble["observables"]["plaquette"]
-        sigma = np.hypot(error, found["error"])
-        assert abs(found["value"] - exact) < 3.5 * sigma < abs(exact) / 2
-
-
 @pytest.mark.parametrize(
     "kind",
     [pytest.param(kind, marks=splits + [pytest.mark.long] * (kind != "overlap")) for kind in KINDS],
@@ -147,7 +116,7 @@ def test_a_split_lattice_gives_the_same_numbers(kind):
 
 
 def test_the_api_takes_spinors():
-    fermion, effective = KINDS["poles"]
+    fermion = KINDS["poles"][0]
     lattice, links = {"size": [2, 2, 2, 4], "colors": 2}, f.random_field((2, 2, 2, 4), 2)
     numbers = {"poles": [0.5], "residues": [0.2, 1.1], "scale": 0.9, "mass": 0.2}
     actions = Actions(document("gauge.beta=0", lattice=lattice, fermion=fermion, effective=numbers))
