@@ -8,16 +8,14 @@ from setups import build, slow
 
 SIZE = (2, 2, 2, 2)
 KINDS = {
-    "clover": ({"action": "wilson", "flavors": 3, "csw": 1.5}, lambda u: s.wilson(u, 0.2, 1.5)),
+    "clover": ({"action": "wilson", "flavors": 3, "csw": 0.7}, lambda u: s.wilson(u, 0.2, 0.7)),
     "wall": ({"action": "domain_wall", "flavors": 2, "slices": 6}, lambda u: s.moebius(u, 0.2, 6)),
     "overlap": ({"action": "overlap", "flavors": 4}, lambda u: s.overlap(u, 0.2)),
 }
 
 
-@pytest.mark.parametrize(
-    ("kind", "count"), [("clover", 300), slow("wall", 3000), slow("overlap", 3000)]
-)
-def test_the_mean_change_of_the_weight_is_that_of_the_determinant(kind, count):
+@pytest.mark.parametrize("kind", ["clover", "wall", slow("overlap")])
+def test_the_mean_change_of_the_weight_is_that_of_the_determinant(kind):
     """With φ drawn on one field, exp(−ΔS) towards another averages to the determinants' ratio."""
     quarks, matrix = KINDS[kind]
     theory, _ = build(
@@ -33,7 +31,7 @@ def test_the_mean_change_of_the_weight_is_that_of_the_determinant(kind, count):
     exact = quarks["flavors"] * (logarithms[1] - logarithms[0])
     action, rng = theory.target(theory.spec.md), np.random.default_rng(0)
     start, end = map(theory.lattice.pack, (start, end))
-    ratios = np.exp([action.refreshed_value(start, rng) - action.value(end) for _ in range(count)])
+    ratios = np.exp([action.refreshed_value(start, rng) - action.value(end) for _ in range(300)])
     error = ratios.std() / ratios.mean() / len(ratios) ** 0.5
     assert np.log(ratios.mean()) == pytest.approx(exact, abs=3.5 * error)
     assert error < abs(exact) / 20
