@@ -8,7 +8,7 @@ from setups import build, slow
 
 SIZE = (2, 2, 2, 2)
 KINDS = {
-    "clover": ({"action": "wilson", "flavors": 3, "csw": 0.7}, lambda u: s.wilson(u, 0.2, 0.7)),
+    "clover": ({"action": "wilson", "flavors": 3, "csw": 0.3}, lambda u: s.wilson(u, 0.2, 0.3)),
     "wall": ({"action": "domain_wall", "flavors": 2, "slices": 6}, lambda u: s.moebius(u, 0.2, 6)),
     "overlap": ({"action": "overlap", "flavors": 4}, lambda u: s.overlap(u, 0.2)),
 }

@@ -64,6 +64,8 @@ def test_a_shortened_run_of_every_shipped_file(name):
     settings = SHORT + ["train.steps=4", "train.validation=2"] * bool(trains)
     if "[bias]" in presets()[name].read_text():
         settings += ["bias.steps=20", "lattice.size=[4, 4, 4, 4]"]
+    if name in ("su3-wilson", "domain-wall", "overlap"):
+        settings += ["lattice.size=[2, 2, 2, 4]"]
     summary = slhmc_json(
         "run", presets()[name], "--jobs", 1, *(f"--set={setting}" for setting in settings)
     )

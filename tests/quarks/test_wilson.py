@@ -59,7 +59,7 @@ def test_the_heatbath_draws_from_the_action(flavors, hasenbusch):
 
 
 @pytest.mark.parametrize(("csw", "source"), [(0, (0, 0, 0, 0)), (1.3, (1, 0, 1, 3))])
-def test_spinor_solves_give_the_correlators(csw, source):
+def test_the_correlators(csw, source):
     links = f.random_field(SIZE, 2)
     found = measured(
         links, {"pion": {"source": list(source)}}, action="wilson", kappa=0.13, csw=csw
@@ -106,7 +106,7 @@ def test_gamma5_hermiticity(csw):
     )
 
 
-@pytest.mark.parametrize("colors", [2, 3, slow(4)])
+@pytest.mark.parametrize("colors", [2, slow(3), slow(4)])
 def test_forces_and_gauge_invariance(colors):
     quarks = {"action": "wilson", "mass": [0.05, 0.3], "flavors": [2, 1], "csw": 1.2}
     theory, model = build(

@@ -53,7 +53,7 @@ def effective_of(path):
 @pytest.mark.parametrize(
     ("kind", "keys", "column"),
     [
-        ("wilson", ["mass_factors"], "pcac_mass_t2"),
+        slow("wilson", ["mass_factors"], "pcac_mass_t2"),
         slow("wall", ["b", "c", "height"], "residual_mass_t2"),
         ("overlap", ["b", "c", "height", "mass_factors", "scale", "layers"], "index"),
         slow("poles", ["poles", "residues", "height"], "pion_t1"),

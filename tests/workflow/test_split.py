@@ -13,6 +13,7 @@ from setups import (
     numbers_in,
     rigged,
     slhmc,
+    slow,
     split,
     splits,
     with_own_layer,
@@ -39,7 +40,7 @@ def complaints(result):
     return re.findall("(?:Error|Interrupted): .*", result.stderr)
 
 
-@pytest.mark.parametrize(("colors", "size"), [(2, [4, 6, 4, 8]), (3, [6, 4, 4, 4])])
+@pytest.mark.parametrize(("colors", "size"), [(2, [4, 6, 4, 8]), slow(3, [6, 4, 4, 4])])
 def test_the_same_run_on_one_two_and_four_ranks_and_through_kills(colors, size):
     shutil.copy(ROOT / "docs/attention.py", "own.py")
     path = write_run(
@@ -70,6 +71,7 @@ def test_the_same_run_on_one_two_and_four_ranks_and_through_kills(colors, size):
     assert files_of("k/a") == files_of("1/a")
 
 
+@pytest.mark.long
 def test_a_bias_and_its_algorithms_on_two_lattices_at_a_time():
     settings = "bias.steps=100", "produce.algorithms=['tempered', 'biased', 'heatbath']"
     produce = {"trajectories": 4, "streams": 1, "discard": 0}
