@@ -36,7 +36,7 @@ class Differences(Stencil):
 class Scalar(DiracOperator):
     """M is a central difference with no phases, times a parameter."""
 
-    stencil, image_parity, spectrum = Differences, 1, (0.0, 16.0)
+    stencil, image_parity, spectrum, has_equal_traces = Differences, 1, (0.0, 16.0), True
 
     def __init__(self, lattice, boundary_signs):
         super().__init__(lattice)
