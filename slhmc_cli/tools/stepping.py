@@ -19,6 +19,7 @@ from ..backend.groups.group import Field
 from ..errors import RunError
 from ..quarks.zolotarev import usual_gap
 from ..sampling.hmc import HybridMonteCarlo
+from ..sampling.integrator import SCHEMES
 from ..spec.quark_keys import FermionSpec
 from ..spec.schema import UpdateSpec
 from ..workflow.seeds import make_generator
@@ -27,6 +28,20 @@ from .verify import reversibility_error, reversibility_limit
 _STEPS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 32, 40, 50, 64, 80, 100, 128, 160, 200, 256, 400)
 _YARDSTICK_FORCES = 8
 _SLICES, _POLES = (2, 3, 4, 6, 8, 12, 16, 24), (1, 2, 3, 4, 6)
+
+
+def _gauge_forces(md: UpdateSpec) -> int:
+    """In a trajectory with quarks."""
+    drifts = len(SCHEMES[md.integrator]) // 2
+    is_nested = md.hasenbusch and md.hasenbusch_substeps > 1
+    heavier = md.hasenbusch_substeps * drifts if is_nested else 1
+    return md.steps * drifts * heavier * md.gauge_substeps * drifts
+
+
+def with_gauge_step_of(other: UpdateSpec, md: UpdateSpec) -> UpdateSpec:
+    """With the substeps that give about as many gauge forces as the other has."""
+    substeps = _gauge_forces(other) / _gauge_forces(replace(md, gauge_substeps=1))
+    return replace(md, gauge_substeps=max(1, round(substeps)))
 
 
 class StepTuner:
@@ -46,6 +61,8 @@ class StepTuner:
         self._bias, self._trials = bias, trials
         self._tried: dict[UpdateSpec, tuple[float, float]] = {}
         self.best = start
+        fermion = theory.spec.fermion
+        self._is_chiral = bool(fermion and fermion.kind.family == "chiral")
         self._best_rate, self._ceiling = 0.0, 1.0
 
     @property
@@ -101,8 +118,10 @@ class StepTuner:
 
     def _scan_steps(self, md: UpdateSpec) -> None:
         most = max(16, 2 * self._theory.spec.md.steps, 2 * md.steps)
+        known = self.best
         for steps in (steps for steps in _STEPS if steps <= most):
-            acceptance, time = self._try(replace(md, steps=steps))
+            md = replace(md, steps=steps)
+            acceptance, time = self._try(with_gauge_step_of(known, md) if self._is_chiral else md)
             if acceptance > 0.95 or self._ceiling / time < self._best_rate:
                 break
 
@@ -136,11 +155,11 @@ class StepTuner:
         if fermion.kind.family == "wilson":  # Its bare mass says little about its spectrum.
             return [0.05, 0.15, 0.4]
         masses = [round(factor * min(fermion.mass), 6) for factor in (2, 4, 8)]
-        return [mass for mass in masses if mass < 1 or fermion.kind.family != "chiral"]
+        return [mass for mass in masses if mass < 1 or not self._is_chiral]
 
     def _cheaper_forces(self) -> Iterator[UpdateSpec]:
         if fermion := self._theory.spec.fermion:
-            loosest = [0.1] * (fermion.kind.family == "chiral")
+            loosest = [0.1] * self._is_chiral
             for tolerance in (1e-6, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, *loosest):
                 yield replace(self.best, tolerance=tolerance)
             fixed = self._model and self._model.spec.rational_order
@@ -160,24 +179,27 @@ class StepTuner:
         self._ceiling = min(1.0, self._try(finest)[0] + 0.1) if self._model else 1.0
         if self._model and not self.can_accept:
             return self.best
-        is_chiral = fermion and fermion.kind.family == "chiral"
-        # Beside the force of chiral quarks, that of the gauge action costs next to nothing.
-        all_substeps = (3,) if is_chiral else (1, 2, 3, 5) if fermion else (1,)
+        # Trials of chiral quarks are costly, so their gauge step is searched apart from the rest.
+        all_substeps = (1, 2, 3, 5) if fermion and not self._is_chiral else (1,)
         for _ in range(2):
             for md in self._cheaper_forces():
                 self._try(md)
-            if fermion and is_chiral and not self._keeps_sign:
+            if fermion and self._is_chiral and not self._keeps_sign:
                 self._scan_signs(fermion)
             for integrator in ("omelyan", "leapfrog", "omelyan4"):
                 for substeps in all_substeps:
                     self._scan_steps(
                         replace(self.best, integrator=integrator, gauge_substeps=substeps)
                     )
+            if self._is_chiral:
+                substeps = self.best.gauge_substeps
+                for factor in (0.4, 0.7, 2):
+                    self._try(replace(self.best, gauge_substeps=math.ceil(substeps * factor)))
             if fermion and not self._model:
                 for mass in self._heavier_masses(fermion):
                     for substeps in (1, 2):
                         split = replace(self.best, hasenbusch=(mass,), hasenbusch_substeps=substeps)
                         self._scan_steps(split)
-                        if not is_chiral:
+                        if not self._is_chiral:
                             self._scan_steps(replace(split, gauge_substeps=1))
         return self.best

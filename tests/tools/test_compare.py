@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from slhmc_cli.assembly.samplers import hybrid_monte_carlo
 from slhmc_cli.execution.context import Reporter
 from slhmc_cli.spec.schema import LatticeSpec
 from slhmc_cli.tools import race
+from slhmc_cli.tools.stepping import with_gauge_step_of
 from slhmc_cli.tools.verdict import payback, performance, ranking, verdict
 
 
@@ -25,6 +27,23 @@ def test_a_machine_that_slows_down_favours_no_chain(monkeypatch):
     first, second = (runner.table()["seconds"] for runner in runners.values())
     assert (len(first), len(second)) == (410, 205)
     assert second.mean() / first.mean() == pytest.approx(1, abs=0.06)  # In a row, it would be 2.5.
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"steps": 2},
+        {"integrator": "leapfrog"},
+        {"integrator": "omelyan4", "steps": 2},
+        {"hasenbusch": (0.8,), "hasenbusch_substeps": 1},
+        {"hasenbusch": (0.8,), "hasenbusch_substeps": 2, "steps": 5},
+    ],
+)
+def test_other_steps_of_the_quarks_can_keep_that_of_the_gauge_action(changes):
+    theory = build("md.steps=10", "md.gauge_substeps=10")[0]
+    md = with_gauge_step_of(theory.spec.md, replace(theory.spec.md, **changes))
+    integrator = hybrid_monte_carlo(theory, md).integrator
+    assert sum(action is None for action, _ in integrator._schedule) == 400
 
 
 def chain_of(seconds, spread, seed=0):
