@@ -22,7 +22,7 @@ from ..sampling.hmc import HybridMonteCarlo
 from ..sampling.integrator import Integrator
 from ..sampling.starts import smooth_links
 from ..spec.gauge_keys import keeps_phase
-from ..spec.schema import CHARGE_WEIGHT, MdSpec
+from ..spec.schema import CHARGE_WEIGHT, MdSpec, RunSpec
 from ..workflow.chain import saved_links
 from ..workflow.run import Run
 from ..workflow.seeds import make_generator
@@ -108,7 +108,9 @@ def _bias_checks(run: Run, theory: Theory, links: Field, model: Model | None) ->
     if run.spec.bias.dynamics == "hmc":
         sampler, exact = (biased_monte_carlo(theory, m, model, bias) for m in (md, md.exact()))
         sampler.target.refresh(links, generator)
-        yield from _dynamics_checks("biased", md, sampler, exact.integrator, links, generator)
+        yield from _dynamics_checks(
+            run.spec, "biased", md, sampler, exact.integrator, links, generator
+        )
 
 
 def _network_checks(
@@ -122,6 +124,7 @@ def _network_checks(
 
 
 def _dynamics_checks(
+    spec: RunSpec,
     algorithm: str,
     md: MdSpec,
     sampler: HybridMonteCarlo,
@@ -131,9 +134,9 @@ def _dynamics_checks(
 ) -> Iterator[Result]:
     error = verify.reversibility_error(sampler.integrator, links, generator)
     yield Result("reversibility", algorithm, error, verify.reversibility_limit(md.tolerance))
-    yield Result(
-        "step-size scaling", algorithm, verify.order_error(exact, links, generator), _POWER
-    )
+    is_chiral = bool(spec.fermion and spec.fermion.kind.family == "chiral")
+    error = verify.order_error(exact, links, generator, may_jump=is_chiral)
+    yield Result("step-size scaling", algorithm, error, _POWER)
     sampler.propose(links, generator)
     error = verify.unitarity_error(sampler.lattice, sampler.proposed_links)
     yield Result("unitarity", algorithm, error, _EXACT)
@@ -173,7 +176,7 @@ def _all_checks(run: Run, context: Context) -> Iterator[Result]:
             if not parameter.frozen:
                 error = verify.weight_error(action, parameter, links, generator)
                 yield Result("weight gradient", owner, error, _DIFFERENCED)
-        yield from _dynamics_checks(algorithm, md, sampler, exact, links, generator)
+        yield from _dynamics_checks(spec, algorithm, md, sampler, exact, links, generator)
     if spec.bias:
         yield from _bias_checks(run, theory, links, model)
     if "heatbath" in (*(spec.produce.algorithms or ()), spec.bias and spec.bias.dynamics):

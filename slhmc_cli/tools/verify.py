@@ -153,29 +153,35 @@ def reversibility_error(integrator: Integrator, links: Field, generator: Generat
     return _largest(integrator.lattice, moved - links, momenta - start)
 
 
-def order_error(integrator: Integrator, links: Field, generator: Generator) -> float:
-    """How far the power of the step in ΔH of the integrator's own action is from its order."""
+def order_error(
+    integrator: Integrator, links: Field, generator: Generator, may_jump: bool = False
+) -> float:
+    """How far the power of the step in ΔH of the integrator's own action is from its order.
+
+    A jump of the action does not shrink with the step. If there may be one, the trajectories are
+    one step long at first, and the one with the largest ΔH is left out.
+    """
     lattice, (coarse, *finer) = integrator.lattice, integrator.scales
     action, order = Sum([scale.action for scale in integrator.scales]), ORDERS[integrator.scheme]
     starts = [_random_algebra(lattice, generator) for _ in range(3)]
-    before = action.value(links)
+    before, first_step = action.value(links), 0.05 * order
+    steps = 1 if may_jump else 8 // order
+    length = steps * first_step
 
     def violation(steps: int) -> float:
-        trial = Integrator(
-            integrator.scheme, [TimeScale(coarse.action, steps), *finer], 0.4, integrator.poll
-        )
-        squares = 0.0
+        scales, squares = [TimeScale(coarse.action, steps), *finer], []
+        trial = Integrator(integrator.scheme, scales, length, integrator.poll)
         for start in starts:
             moved, momenta = lattice.copy_links(links), lattice.new_algebra()
             np.copyto(momenta, start)
             trial.evolve(moved, momenta)
             kinetic = kinetic_energy(lattice, momenta) - kinetic_energy(lattice, start)
-            squares += (kinetic + action.value(moved) - before) ** 2
-        return squares**0.5
+            squares.append((kinetic + action.value(moved) - before) ** 2)
+        return float(np.sort(squares)[: len(starts) - may_jump].sum() ** 0.5)
 
     # Halve the step until the power settles. With a wrong force it settles at zero instead.
-    errors, previous = [], violation(steps := 8 // order)
-    while steps < 256 and previous > 1e-12 * max(abs(before), 1.0):
+    errors, previous = [], violation(steps)
+    while length / steps > 2e-3 and previous > 1e-12 * max(abs(before), 1.0):
         steps *= 2
         current = violation(steps)
         errors.append(abs(np.log2(previous / max(current, 1e-300)) - order))
