@@ -24,6 +24,8 @@ _LOW, _DAMPED = 0.12, 0.6
 _HALF_DEGREES = 6, 12, 24, 48
 MOST_VECTORS = 48
 _RESIDUAL = 3e-13
+# How well the first eigenvector above the wanted ones must have converged.
+_HASTY, _THOROUGH = 0.05, 1e-7
 
 
 class Kernel(LinearOperator):
@@ -75,7 +77,7 @@ class _Lanczos:
         argument = np.cosh(np.arccosh(np.maximum(filtered, 1.0)) / (2 * half_degree))
         return np.sqrt(np.maximum((high + low - argument * (high - low)) / 2, 0.0))
 
-    def run(self, half_degree: int, wanted: int) -> tuple[Field, Field, bool]:
+    def run(self, half_degree: int, wanted: int, slack: float) -> tuple[Field, Field, bool]:
         """From `field`: estimates of |H| in order, their vectors, and whether all is settled."""
         matrix, self.basis.count = np.zeros((MOST_VECTORS, MOST_VECTORS)), 0
         length = length_of(self.lattice, self.field)
@@ -90,17 +92,22 @@ class _Lanczos:
             sizes, errors = self._unfiltered(values, half_degree), length * abs(vectors[-1])
             count = min(wanted, int((sizes < _LOW).sum()), k)
             is_exact = (errors[:count] < 1e-14 * values[:count]).all()
-            is_settled = is_exact and errors[count] < 0.05 * max(values[count], 2.0) and k > 1
-            if is_settled or (k > 5 and values[0] < 1) or length < 1e-12 * values[0]:
+            is_settled = is_exact and errors[count] < slack * max(values[count], 2.0) and k > 1
+            if (
+                is_settled
+                or (k > 5 and values[0] < 1 and slack == _HASTY)
+                or length < 1e-12 * values[0]
+            ):
                 return sizes, vectors.T, True
         return sizes, vectors.T, False
 
 
-def lowest_modes(kernel: Kernel, wanted: int) -> Modes:
+def lowest_modes(kernel: Kernel, wanted: int, is_thorough: bool = False) -> Modes:
     """At most so many, and only those that are both small and accurate."""
     lanczos, lattice = _Lanczos(kernel), kernel.lattice
-    for half_degree in _HALF_DEGREES:
-        sizes, combinations, is_settled = lanczos.run(half_degree, wanted)
+    slack = _THOROUGH if is_thorough else _HASTY
+    for half_degree in _HALF_DEGREES[is_thorough:]:
+        sizes, combinations, is_settled = lanczos.run(half_degree, wanted, slack)
         if is_settled:
             break
         lanczos.basis.combine(lanczos.field, combinations[: wanted + 1].sum(axis=0))

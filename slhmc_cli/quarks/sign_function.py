@@ -18,6 +18,8 @@ from .spinors import WilsonLinks, apply_gamma5, new_spinors
 # An eigenvalue of H that is this small has no sign that rounding could not change.
 _NO_SIGN = 1e-12
 _SMALLEST_GAP, _TIGHTEST = 1e-6, 1e-13
+# The force need not be exact, so it rounds off the sign of smaller eigenvalues and never stops.
+_SMALLEST_FORCE_GAP = 1e-4
 _UNDECIDED = (
     "H has an eigenvalue within {:.0e} of zero, so this is an exceptional configuration, on which "
     "the overlap operator is about to change its index; change fermion.height or raise modes"
@@ -168,34 +170,46 @@ class ExactSign(RationalSign):
             entry = links.copy(), self.height, lowest_modes(self.kernel, self._wanted)
             # A resumed run knows no modes, and must count what an unbroken one does.
             self.lattice.tape.tally = tally
-        self._known, self._modes = [*self._known[-1:], entry], entry[2]
-        self._lowest = _rounded_down(self.gap)
+        self._known = [*self._known[-1:], entry]
+        self._take(entry[2], is_thorough=False)
+        self._lowest = _rounded_down(max(self.gap, _SMALLEST_FORCE_GAP))
+
+    def _take(self, modes: Modes, is_thorough: bool) -> None:
+        self._modes, self._is_thorough = modes, is_thorough
         if (np.abs(self._modes.values) < _NO_SIGN).any():
             raise SolveError(_UNDECIDED.format(_NO_SIGN))
 
     def _solve_above(
-        self, source: Field, tolerance: float, gap: float
+        self, source: Field, tolerance: float, gap: float, smallest: float
     ) -> tuple[PartialFractions, list[Field], float]:
+        """The range widens to about `smallest`; the solver's `passed_floor` says if in vain."""
         # A function that is more accurate than its solve would only cost poles.
         error = max(self._error, 10.0 ** math.floor(math.log10(tolerance)))
         top = self.kernel.spectrum[1]
-        while gap > _SMALLEST_GAP / 2:
+        while True:
             fractions = approximate_within(-0.5, gap**2, top, error)
             solutions = self.solver.solve(source, fractions.shifts, tolerance, top, gap**2)
-            if not self.solver.passed_floor:
+            if not self.solver.passed_floor or gap < 2 * smallest:
                 return fractions, solutions, gap
             gap /= 4
-        raise SolveError(_UNDECIDED.format(4 * _SMALLEST_GAP))
 
     def _solve(self, source: Field, tolerance: float) -> tuple[PartialFractions, list[Field]]:
         """For the gradient, where poles that reach the lowest mode spare us its eigenvector's."""
-        fractions, solutions, self._lowest = self._solve_above(source, tolerance, self._lowest)
+        gaps = self._lowest, _SMALLEST_FORCE_GAP
+        fractions, solutions, self._lowest = self._solve_above(source, tolerance, *gaps)
         return fractions, solutions
 
     def apply(self, out: Field, source: Field, tolerance: float) -> Field:
         modes, rest = self._modes, self._rest
         np.copyto(rest, source)
         components = modes.vectors.project_out(rest)
-        fractions = self._solve_above(rest, max(tolerance, _TIGHTEST), _rounded_down(modes.gap))[0]
+        gap = _rounded_down(modes.gap)
+        smallest = _SMALLEST_GAP if self._is_thorough else gap
+        fractions = self._solve_above(rest, max(tolerance, _TIGHTEST), gap, smallest)[0]
+        if self.solver.passed_floor:
+            if self._is_thorough:
+                raise SolveError(_UNDECIDED.format(2 * _SMALLEST_GAP))
+            self._take(lowest_modes(self.kernel, self._wanted, is_thorough=True), is_thorough=True)
+            return self.apply(out, source, tolerance)
         self._sum_up(out, rest, fractions)
         return modes.vectors.combine(out, np.sign(modes.values) * components, keep=1.0)

@@ -160,7 +160,7 @@ def test_the_sign_near_a_zero_of_the_kernel(crossing, distance, modes):
 def test_an_eigenvalue_that_the_search_misses_is_not_passed_over(crossing, monkeypatch):
     search = sign_function.lowest_modes
 
-    def blind(kernel, wanted):
+    def blind(kernel, wanted, is_thorough=False):
         none = search(kernel, 0)
         return Modes(none.values, none.vectors, gap=0.8)
 
@@ -172,6 +172,30 @@ def test_an_eigenvalue_that_the_search_misses_is_not_passed_over(crossing, monke
     assert sign_error(links, height + 1e-2) < 1e-9
     with pytest.raises(RunError, match="exceptional configuration"):
         sign_error(links, height + 1e-8)
+
+
+def test_a_tiny_eigenvalue_that_a_hasty_search_misses_is_searched_again(crossing, monkeypatch):
+    search = sign_function.lowest_modes
+
+    def hasty(kernel, wanted, is_thorough=False):
+        found = search(kernel, wanted * is_thorough, is_thorough)
+        return found if is_thorough else Modes(found.values, found.vectors, gap=0.8)
+
+    monkeypatch.setattr(sign_function, "lowest_modes", hasty)
+    links, height = crossing
+    assert sign_error(links, height + 1e-9) < 1e-9
+
+
+def test_a_tiny_eigenvalue_neither_stops_the_force_nor_blows_it_up(crossing):
+    links, height = crossing
+    forces = []
+    for distance in (1e-9, 1e-8):
+        operator, pack = loaded(links, height=height + distance, **OVERLAP)
+        source, force = pack(random_spinors(links)), operator.lattice.new_links()
+        operator.propagate(source, 0.1, 1e-6)
+        operator.pull_back(force, source, 1.0, False, False)
+        forces.append(force)
+    assert np.abs(forces[0] - forces[1]).max() < 0.05 * np.abs(forces[0]).max()
 
 
 def test_an_eigenvalue_without_a_sign_is_refused(crossing):
