@@ -31,7 +31,7 @@ from ..workflow.run import Run
 from ..workflow.seeds import make_generator
 from .race import Runner, race
 from .stepping import StepTuner
-from .verdict import LEARNERS, TOPOLOGICAL, payback, performance, ranking, verdict
+from .verdict import FEWEST_ACCEPTED, LEARNERS, TOPOLOGICAL, payback, performance, ranking, verdict
 
 _MOST_FIELDS, _FIELD_BYTES = 25, 256 * 2**20
 TUNED_KEYS = ("integrator", "length", "steps", "gauge_substeps", "tolerance", "rational_order")
@@ -156,7 +156,11 @@ class _Contest:
         horizon = 2 * max(float(np.median(columns["seconds"])) for columns in tables)
         bias = self._parts(algorithm)[1] if self.probe.is_topological else None
         rates = [_pilot_rate(columns, self.probe.guide, bias, horizon) for columns in tables]
-        scores = [rates[0][0], *(rate * (1 - error) for rate, error in rates[1:])]
+        # A chain that has hardly moved shows too short a τ_int, and so cannot challenge.
+        scores = [rates[0][0]] + [
+            rate * (1 - error) * (columns["accepted"].sum() >= FEWEST_ACCEPTED)
+            for (rate, error), columns in zip(rates[1:], tables[1:], strict=True)
+        ]
         return list(candidates)[int(np.argmax(scores))]
 
     def _tune_sweeps(

@@ -1,6 +1,7 @@
 """Tuning molecular dynamics for the most accepted trajectories a second, at a given length.
 
-Every candidate is tried on the same fields and random numbers.
+Every candidate is tried on the same fields and random numbers. The best of many owes much to luck,
+so the few best then meet again with fresh ones.
 """
 
 import math
@@ -27,6 +28,7 @@ from .verify import reversibility_error, reversibility_limit
 
 _STEPS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 32, 40, 50, 64, 80, 100, 128, 160, 200, 256, 400)
 _YARDSTICK_FORCES = 8
+_FINALISTS, _FINAL_TRIALS = 6, 3
 _SLICES, _POLES = (2, 3, 4, 6, 8, 12, 16, 24), (1, 2, 3, 4, 6)
 
 
@@ -81,12 +83,12 @@ class StepTuner:
             self._theory.gauge.gradient(self._fields[0], gradient)
         return self._theory.slowest(work_clock() - started)
 
-    def _try(self, md: UpdateSpec) -> tuple[float, float]:
-        """Acceptance, and time in yardsticks. A candidate that cannot win is dropped early."""
-        if md in self._tried:
-            return self._tried[md]
-        sampler, chances, times = self.sampler(md), [], []
-        for trial in range(self._trials):
+    def _run(
+        self, sampler: HybridMonteCarlo, trials: range, rate_to_beat: float
+    ) -> tuple[float, float, bool]:
+        """Acceptance, time in yardsticks, and whether all trials were worth making."""
+        chances, times = [], []
+        for trial in trials:
             generator = make_generator(self._theory.spec, "tools", "slhmc", trial)
             started = work_clock()
             try:
@@ -97,13 +99,29 @@ class StepTuner:
                 chances.append(0.0)
             times.append(self._theory.slowest(work_clock() - started) / self._yardstick())
             hopeful = min(1.0, sum(chances) / len(chances) + 0.8 / len(chances) ** 0.5)
-            if trial >= 4 and (hopeful / min(times) < self._best_rate or max(chances) < 1e-4):
+            if len(times) > 4 and (hopeful / min(times) < rate_to_beat or max(chances) < 1e-4):
                 break
-        result = self._tried[md] = float(np.mean(chances)), float(np.median(times))
-        is_better = len(chances) == self._trials and result[0] / result[1] > self._best_rate
-        if is_better and self._is_reversible(sampler, md):
-            self.best, self._best_rate = md, result[0] / result[1]
-        return result
+        return float(np.mean(chances)), float(np.median(times)), len(times) == len(trials)
+
+    def _judge(self, md: UpdateSpec, trials: range) -> tuple[float, float]:
+        sampler = self.sampler(md)
+        acceptance, time, is_complete = self._run(sampler, trials, self._best_rate)
+        if is_complete and acceptance / time > self._best_rate and self._is_reversible(sampler, md):
+            self.best, self._best_rate = md, acceptance / time
+        return acceptance, time
+
+    def _try(self, md: UpdateSpec) -> tuple[float, float]:
+        if md not in self._tried:
+            self._tried[md] = self._judge(md, range(self._trials))
+        return self._tried[md]
+
+    def _play_off(self) -> None:
+        rates = {md: acceptance / time for md, (acceptance, time) in self._tried.items()}
+        finalists = sorted(rates, key=lambda md: (md != self.best, -rates[md]))[:_FINALISTS]
+        self._best_rate = 0.0
+        for md in finalists:
+            trials = range(self._trials, (1 + _FINAL_TRIALS) * self._trials)
+            self._tried[md] = self._judge(md, trials)
 
     def _is_reversible(self, sampler: HybridMonteCarlo, md: UpdateSpec) -> bool:
         """A loose force is exact only as long as rounding does not spoil reversibility."""
@@ -202,4 +220,5 @@ class StepTuner:
                         self._scan_steps(split)
                         if not self._is_chiral:
                             self._scan_steps(replace(split, gauge_substeps=1))
+        self._play_off()
         return self.best

@@ -11,7 +11,7 @@ from ..analysis.summary import summarize_ensemble
 from ..spec.schema import BiasSpec, LatticeSpec
 from ..storage.chainstore import BIAS_COLUMNS, BOOKKEEPING, Columns
 
-_FEWEST_ACCEPTED = 30
+FEWEST_ACCEPTED = 30
 TOPOLOGICAL = re.compile(r"(?:charge|charge_squared|topological_susceptibility)_t(.*)")
 # How results name the contenders that have learned, and the algorithm behind each name.
 LEARNERS = {"trained": "slhmc", "biased": "biased", "tempered": "tempered"}
@@ -41,7 +41,7 @@ def performance(
         **dict.fromkeys(["tau_int", "samples_per_second", "mean", "cost"]),
         "warnings": [],
     }
-    if columns["accepted"].sum() < _FEWEST_ACCEPTED:
+    if columns["accepted"].sum() < FEWEST_ACCEPTED:
         return result | {"warnings": ["it accepts almost nothing"]}
     ensemble = Ensemble(bias=bias)
     # Only what the observable rests on, so that every warning is about it.

@@ -10,7 +10,7 @@ from slhmc_cli.assembly.samplers import hybrid_monte_carlo
 from slhmc_cli.execution.context import Reporter
 from slhmc_cli.spec.schema import LatticeSpec
 from slhmc_cli.tools import race
-from slhmc_cli.tools.stepping import with_gauge_step_of
+from slhmc_cli.tools.stepping import StepTuner, with_gauge_step_of
 from slhmc_cli.tools.verdict import payback, performance, ranking, verdict
 
 
@@ -44,6 +44,22 @@ def test_other_steps_of_the_quarks_can_keep_that_of_the_gauge_action(changes):
     md = with_gauge_step_of(theory.spec.md, replace(theory.spec.md, **changes))
     integrator = hybrid_monte_carlo(theory, md).integrator
     assert sum(action is None for action, _ in integrator._schedule) == 400
+
+
+def test_a_setting_that_was_only_lucky_loses_the_play_off(monkeypatch):
+    theory = build(without=["fermion", "effective", "train"])[0]
+
+    def run(self, sampler, trials, rate_to_beat):
+        steps = sampler.integrator.scales[0].steps
+        return (
+            (0.9 if steps == 2 and trials.start == 0 else 0.6 if steps >= 3 else 0.01),
+            steps,
+            True,
+        )
+
+    monkeypatch.setattr(StepTuner, "_run", run)
+    fields = [theory.lattice.unit_links()]
+    assert StepTuner(theory, theory.spec.md_for("hmc"), None, None, fields, 5).tune().steps == 3
 
 
 def chain_of(seconds, spread, seed=0):
