@@ -105,7 +105,7 @@ def test_compare_prints_settings_that_run(kind):
 
 @pytest.mark.parametrize(
     "kind",
-    [pytest.param(kind, marks=splits + [pytest.mark.long] * (kind != "overlap")) for kind in KINDS],
+    [pytest.param(kind, marks=splits + [pytest.mark.long] * (kind != "wall")) for kind in KINDS],
 )
 def test_a_split_lattice_gives_the_same_numbers(kind):
     short = "train.steps=2", "train.validation=1", "thermalize.trajectories=1", "md.length=0.05"
