@@ -83,9 +83,7 @@ class StepTuner:
             self._theory.gauge.gradient(self._fields[0], gradient)
         return self._theory.slowest(work_clock() - started)
 
-    def _run(
-        self, sampler: HybridMonteCarlo, trials: range, rate_to_beat: float
-    ) -> tuple[float, float, bool]:
+    def _run(self, sampler: HybridMonteCarlo, trials: range) -> tuple[float, float, bool]:
         """Acceptance, time in yardsticks, and whether all trials were worth making."""
         chances, times = [], []
         for trial in trials:
@@ -99,13 +97,13 @@ class StepTuner:
                 chances.append(0.0)
             times.append(self._theory.slowest(work_clock() - started) / self._yardstick())
             hopeful = min(1.0, sum(chances) / len(chances) + 0.8 / len(chances) ** 0.5)
-            if len(times) > 4 and (hopeful / min(times) < rate_to_beat or max(chances) < 1e-4):
+            if len(times) > 4 and (hopeful / min(times) < self._best_rate or max(chances) < 1e-4):
                 break
         return float(np.mean(chances)), float(np.median(times)), len(times) == len(trials)
 
     def _judge(self, md: UpdateSpec, trials: range) -> tuple[float, float]:
         sampler = self.sampler(md)
-        acceptance, time, is_complete = self._run(sampler, trials, self._best_rate)
+        acceptance, time, is_complete = self._run(sampler, trials)
         if is_complete and acceptance / time > self._best_rate and self._is_reversible(sampler, md):
             self.best, self._best_rate = md, acceptance / time
         return acceptance, time

@@ -49,7 +49,7 @@ def test_other_steps_of_the_quarks_can_keep_that_of_the_gauge_action(changes):
 def test_a_setting_that_was_only_lucky_loses_the_play_off(monkeypatch):
     theory = build(without=["fermion", "effective", "train"])[0]
 
-    def run(self, sampler, trials, rate_to_beat):
+    def run(self, sampler, trials):
         steps = sampler.integrator.scales[0].steps
         return (
             (0.9 if steps == 2 and trials.start == 0 else 0.6 if steps >= 3 else 0.01),
