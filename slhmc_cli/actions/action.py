@@ -1,7 +1,7 @@
 """What an action is, and the two ways of making one from others."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 
 from numpy.random import Generator
@@ -16,6 +16,11 @@ class Action(ABC):
     lattice: Lattice
     # Whether `gradient` without `train` does all its work in kernels; see `backend.compiler.tape`.
     replayable = False
+
+    @property
+    def signature(self) -> Hashable:
+        """All that decides the gradient besides the links, if that can be told."""
+        return None
 
     @abstractmethod
     def value(self, links: Field) -> float: ...
@@ -42,6 +47,10 @@ class Smeared(Action):
     def __init__(self, action: Action, network: Network) -> None:
         self.lattice, self._action, self._network = action.lattice, action, network
         self.replayable = action.replayable and all(layer.replayable for layer in network.layers)
+
+    @property
+    def signature(self) -> Hashable:
+        return None if self._network.layers else self._action.signature
 
     def value(self, links: Field) -> float:
         return self._action.value(self._network.forward(links))

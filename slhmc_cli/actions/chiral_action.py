@@ -69,9 +69,10 @@ class ChiralAction(Action):
         """χ = φ + (m' − m) G φ, with G φ and m' − m."""
         factor = self._mass_factors.values.item(phi.species) if self._mass_factors else 1.0
         mass = factor * self._plain_mass(phi)
-        propagated = operator.propagate(phi.field, mass, tolerance)
+        field = operator.taken(phi.field)
+        propagated = operator.propagate(field, mass, tolerance)
         np.multiply(propagated, phi.heavier - mass, out=self._image)
-        self._image += phi.field
+        self._image += field
         return self._image, propagated, phi.heavier - mass
 
     def value(self, links: Field) -> float:

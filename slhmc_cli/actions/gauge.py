@@ -1,30 +1,29 @@
 """S = β [(1 − 8 c1) Σ_plaquettes (1 − Re tr U / N) + c1 Σ_rectangles (1 − Re tr U / N)]."""
 
-from ..backend import pointwise
+from collections.abc import Hashable
+
 from ..backend.groups.group import Field
+from ..backend.kernels.staples import plaquette_traces, rectangle_traces
 from ..backend.layout.lattice import Lattice
-from ..network.loops import Loop, make_loop
+from ..network.loops import make_loop
 from ..network.weights import Parameter
 from .action import Action
 
-# Loops of each shape for each site, and the links on one of them.
-_SHAPES = {"plaquette": (6, 4), "rectangle": (12, 6)}
+# Loops of each shape for each site, and the sum of their traces.
+_SHAPES = {"plaquette": (6, plaquette_traces), "rectangle": (12, rectangle_traces)}
 
 
-def mean_trace(loop: Loop, shape: str, links: Field) -> float:
+def mean_trace(lattice: Lattice, shape: str, links: Field) -> float:
     """The mean of Re tr / N over all plaquettes or rectangles."""
-    lattice, (count, perimeter) = loop.lattice, _SHAPES[shape]
-    staples = lattice.scratch("staples")
-    loop.set_staples(staples, links, 1.0)
-    total = pointwise.inner(lattice, staples, links)
-    return total / (perimeter * count * lattice.volume * lattice.colors)
+    count, traces = _SHAPES[shape]
+    return traces(lattice, links) / (count * lattice.volume * lattice.colors)
 
 
 class GaugeAction(Action):
     replayable = True
 
     def __init__(self, lattice: Lattice, beta: Parameter, rectangle: float = 0.0) -> None:
-        self.lattice, self._beta = lattice, beta
+        self.lattice, self._beta, self._rectangle = lattice, beta, rectangle
         coefficients = {"plaquette": 1 - 8 * rectangle, "rectangle": rectangle}
         self._terms = [
             (shape, make_loop(lattice, shape), coefficient)
@@ -32,10 +31,14 @@ class GaugeAction(Action):
             if coefficient
         ]
 
+    @property
+    def signature(self) -> Hashable:
+        return self.lattice.is_single, self._beta.values.item(), self._rectangle
+
     def _per_beta(self, links: Field) -> float:
         return self.lattice.volume * sum(
-            coefficient * _SHAPES[shape][0] * (1 - mean_trace(loop, shape, links))
-            for shape, loop, coefficient in self._terms
+            coefficient * _SHAPES[shape][0] * (1 - mean_trace(self.lattice, shape, links))
+            for shape, _, coefficient in self._terms
         )
 
     def value(self, links: Field) -> float:

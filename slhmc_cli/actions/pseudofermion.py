@@ -186,7 +186,7 @@ class FermionAction(Action):
         operator.load(links)
         accumulate = False
         for term in self._terms:
-            field, fractions = term.pseudofermion.field, term.for_force
+            field, fractions = operator.taken(term.pseudofermion.field), term.for_force
             operator.select(term.pseudofermion.species)
             solutions = solver.solve(field, self._shifts(term, fractions), self._force_tolerance)
             factors = fractions.residues * self._scale.values[term.rows, 0]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from ..actions.action import Action, Smeared
 from ..actions.chiral_action import ChiralAction, ChiralPseudofermion
@@ -55,18 +56,31 @@ class Fermions(ABC):
     def __init__(self, solver: AnySolver, spec: FermionSpec, smearing: Network) -> None:
         self.solver, self.operator = solver, solver.operator
         self.spec, self.smearing = spec, smearing
+        self._twins: WeakKeyDictionary[AnySolver, AnySolver] = WeakKeyDictionary()
+
+    def _on(self, lattice: Lattice, solver: Any, spec: OperatorSpec) -> Any:
+        """The solver, or in single precision its twin, whose parameters are the same arrays."""
+        if not lattice.is_single:
+            return solver
+        if solver not in self._twins:
+            twin = self._twins[solver] = make_solver(lattice, spec, solver.most_iterations)
+            for name, parameter in solver.operator.parameters.items():
+                twin.operator.parameters[name].values = parameter.values
+        self._twins[solver].most_iterations = solver.most_iterations
+        return self._twins[solver]
 
     @abstractmethod
     def pseudofermions(self, hasenbusch: Sequence[float] = ()) -> Sequence[AuxiliaryField]:
         """Actions for the same determinant share one field."""
 
     @abstractmethod
-    def _action(self, fields: Sequence[Any], md: MdSpec) -> Action: ...
+    def _action(self, fields: Sequence[Any], md: MdSpec, lattice: Lattice) -> Action: ...
 
     @abstractmethod
-    def _effective_action(self, md: MdSpec, model: Model) -> Action: ...
+    def _effective_action(self, md: MdSpec, model: Model, lattice: Lattice) -> Action: ...
 
-    def target_scales(self, md: MdSpec) -> list[TimeScale]:
+    def target_scales(self, md: MdSpec, lattice: Lattice) -> list[TimeScale]:
+        """The lattice decides the precision."""
         fields = self.pseudofermions(md.hasenbusch)
         groups = [(fields, md.steps)]
         if md.hasenbusch and md.hasenbusch_substeps > 1:
@@ -75,13 +89,14 @@ class Fermions(ABC):
                 ([f for f in fields if not f.is_ratio], md.hasenbusch_substeps),
             ]
         return [
-            TimeScale(Smeared(self._action(group, md), self.smearing), steps)
+            TimeScale(Smeared(self._action(group, md, lattice), self.smearing.on(lattice)), steps)
             for group, steps in groups
             if group
         ]
 
-    def effective_scales(self, md: MdSpec, model: Model) -> list[TimeScale]:
-        return [TimeScale(Smeared(self._effective_action(md, model), model.network), md.steps)]
+    def effective_scales(self, md: MdSpec, model: Model, lattice: Lattice) -> list[TimeScale]:
+        action = self._effective_action(md, model, lattice)
+        return [TimeScale(Smeared(action, model.network.on(lattice)), md.steps)]
 
 
 class RationalFermions(Fermions):
@@ -117,11 +132,11 @@ class RationalFermions(Fermions):
         error = _FORCE_ERROR if order is None else self.spec.rational_error
         return factor.fractions(-factor.power, error, order or None)
 
-    def _action(self, fields: Sequence[Pseudofermion], md: MdSpec) -> Action:
+    def _action(self, fields: Sequence[Pseudofermion], md: MdSpec, lattice: Lattice) -> Action:
         terms = [Term(f, None, self._inverse(f.determinant, md.rational_order)) for f in fields]
-        return FermionAction(self.solver, terms, md.tolerance)
+        return FermionAction(self._on(lattice, self.solver, self.spec), terms, md.tolerance)
 
-    def _effective_action(self, md: MdSpec, model: Model) -> Action:
+    def _effective_action(self, md: MdSpec, model: Model, lattice: Lattice) -> Action:
         spec, solver, terms = model.spec, model.solver or self.solver, []
         assert spec.mass and isinstance(solver, Solver)
         for field in self.pseudofermions():
@@ -130,6 +145,7 @@ class RationalFermions(Fermions):
             fractions = self._inverse(factor, spec.rational_order or md.rational_order)
             term = Term(field, fractions, fractions, mass=mass)
             terms.append(with_extra_poles(term, spec.extra_masses))
+        solver = self._on(lattice, solver, spec if model.solver else self.spec)
         return FermionAction(solver, terms, md.tolerance, model.scale, model.mass_factors)
 
 
@@ -152,20 +168,25 @@ class ChiralFermions(Fermions):
                 found.append(self._pseudofermions[key])
         return found
 
-    def _for_force(self, md: MdSpec) -> Any:
+    def _for_force(self, md: MdSpec, lattice: Lattice) -> Any:
         if not (spec := coarse_force(md, self.spec)):
-            return None
+            return self._on(lattice, self.solver, self.spec)
         if not (self._coarse and self._coarse[0] == spec):
             self._coarse = spec, make_solver(self.solver.lattice, spec, md.max_iterations)
-        return self._coarse[1]
+        return self._on(lattice, self._coarse[1], spec)
 
-    def _action(self, fields: Sequence[ChiralPseudofermion], md: MdSpec) -> Action:
-        return ChiralAction(self.solver, fields, md.tolerance, for_force=self._for_force(md))
+    def _action(
+        self, fields: Sequence[ChiralPseudofermion], md: MdSpec, lattice: Lattice
+    ) -> Action:
+        for_force = self._for_force(md, lattice)
+        operator = for_force if lattice.is_single else self.solver
+        return ChiralAction(operator, fields, md.tolerance, for_force=for_force)
 
-    def _effective_action(self, md: MdSpec, model: Model) -> Action:
+    def _effective_action(self, md: MdSpec, model: Model, lattice: Lattice) -> Action:
         assert isinstance(model.solver, ChiralQuark)
         numbers = model.spec.mass, model.scale, model.mass_factors
-        return ChiralAction(model.solver, self.pseudofermions(), md.tolerance, *numbers)
+        operator = self._on(lattice, model.solver, model.spec)
+        return ChiralAction(operator, self.pseudofermions(), md.tolerance, *numbers)
 
 
 def make_fermions(

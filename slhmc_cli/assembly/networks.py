@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from ..backend.layout.lattice import Lattice
@@ -22,16 +23,20 @@ def build_network(
 ) -> Network:
     custom = {name: (loop.path, loop.symmetrize) for name, loop in custom_loops.items()}
 
-    def build(spec: LayerSpec, lattice: Lattice) -> Layer:
-        weights = Weights(lattice, spec.weight_names, spec.weights or (), spec.sharing, spec.frozen)
-        loops = [make_loop(lattice, name, custom) for name in spec.loops or ()]
+    def around(spec: LayerSpec, weights: Weights) -> Layer:
+        loops = [make_loop(weights.lattice, name, custom) for name in spec.loops or ()]
         make = load_layer(find_input(spec.type)) if spec.is_own else code_of(spec.kind)
         return make(weights, loops, **{name: getattr(spec, name) for name in spec.kind.options})
+
+    def build(spec: LayerSpec, lattice: Lattice) -> Layer:
+        weights = Weights(lattice, spec.weight_names, spec.weights or (), spec.sharing, spec.frozen)
+        return around(spec, weights)
 
     for spec in layers:
         if spec.is_own and lattice.ranks.size > 1:
             require_splittable(lattice, spec, build, find_input(spec.type))
-    return Network([build(spec, lattice) for spec in layers])
+    makers = [] if any(spec.is_own for spec in layers) else [partial(around, s) for s in layers]
+    return Network([build(spec, lattice) for spec in layers], makers)
 
 
 def with_weights_of(specs: Sequence[LayerSpec], network: Network) -> tuple[LayerSpec, ...]:

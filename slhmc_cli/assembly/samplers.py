@@ -46,9 +46,8 @@ def biased_monte_carlo(
     """HMC or SLHMC with V added to both actions."""
     sampler = hybrid_monte_carlo(theory, md, model)
     steps = math.ceil(md.length / (md.bias_step or USUAL_BIAS_STEP) - 1e-9)
-    scales = with_time_scale(
-        md.integrator, sampler.integrator.scales, bias, min(steps, MOST_DRIFTS)
-    )
+    force, scales = bias.on(theory.force_lattice(md)), sampler.integrator.scales
+    scales = with_time_scale(md.integrator, scales, force, min(steps, MOST_DRIFTS))
     sampler.integrator = Integrator(md.integrator, scales, md.length, theory.context.poll)
     sampler.target = Sum([sampler.target, bias])
     return sampler

@@ -1,6 +1,5 @@
 """The lattice and the actions that a run file describes."""
 
-import gc
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -13,6 +12,7 @@ from ..actions.potential import Potential
 from ..actions.pseudofermion import AuxiliaryField
 from ..backend.compiler.native import compile_observers
 from ..backend.layout.lattice import Lattice
+from ..backend.layout.single_lattice import SingleLattice
 from ..execution.context import Context
 from ..network.layer import Network
 from ..network.weights import Parameter
@@ -29,7 +29,10 @@ from .model import Model
 from .networks import build_network
 from .room import require_room
 
-_WORTH_COLLECTING = 8**4
+_TOO_FEW_SHIFTS = (
+    'md.precision = "single" needs every lattice.size to be a multiple of 4 on this CPU, or '
+    "SLHMC_LANES=4 in the environment. The force is computed in double precision instead"
+)
 
 # Lattice sites times N² that make a thread worth its barriers.
 _WORK_PER_THREAD = 8192
@@ -60,11 +63,9 @@ class Theory:
         require_room(
             spec.lattice, chain_bytes(spec), "this lattice.size with its layers", self.context
         )
-        if spec.lattice.volume > _WORTH_COLLECTING:
-            gc.collect()  # Compiling leaves cycles, which can hold an earlier stage's fields.
         self.lattice = make_lattice(spec.lattice, self.context)
-        beta = Parameter(["beta"], [spec.gauge.beta], frozen=True)
-        self.gauge = GaugeAction(self.lattice, beta, spec.gauge.rectangle)
+        self._beta = Parameter(["beta"], [spec.gauge.beta], frozen=True)
+        self.gauge = GaugeAction(self.lattice, self._beta, spec.gauge.rectangle)
         self.fermions: Fermions | None = None
         if spec.fermion:
             solver, smearing = self._solver(spec.fermion), self.network(spec.fermion.layers)
@@ -122,16 +123,30 @@ class Theory:
     def pseudofermions(self, hasenbusch: Sequence[float] = ()) -> Sequence[AuxiliaryField]:
         return self.fermions.pseudofermions(hasenbusch) if self.fermions else []
 
+    @cached_property
+    def _single_lattice(self) -> Lattice:
+        if self.lattice.layout.has_wide_sites:
+            return SingleLattice(self.lattice)
+        self.context.reporter.warning(_TOO_FEW_SHIFTS)
+        return self.lattice
+
+    def force_lattice(self, md: MdSpec) -> Lattice:
+        return self._single_lattice if md.precision == "single" else self.lattice
+
     def target_scales(self, md: MdSpec) -> list[TimeScale]:
-        return _with_gauge(self.fermions.target_scales(md) if self.fermions else [], self.gauge, md)
+        """Those in single precision are good for their gradients only."""
+        lattice = self.force_lattice(md)
+        quarks = self.fermions.target_scales(md, lattice) if self.fermions else []
+        return _with_gauge(quarks, GaugeAction(lattice, self._beta, self.spec.gauge.rectangle), md)
 
     def effective_scales(self, md: MdSpec, model: Model) -> list[TimeScale]:
-        gauge = GaugeAction(self.lattice, model.beta, model.spec.rectangle or 0)
-        quarks = self.fermions.effective_scales(md, model) if self.fermions else []
-        return _with_gauge(quarks, Smeared(gauge, model.gauge_network), md)
+        lattice = self.force_lattice(md)
+        gauge = GaugeAction(lattice, model.beta, model.spec.rectangle or 0)
+        quarks = self.fermions.effective_scales(md, model, lattice) if self.fermions else []
+        return _with_gauge(quarks, Smeared(gauge, model.gauge_network.on(lattice)), md)
 
     def target(self, md: MdSpec) -> Action:
-        return Sum([scale.action for scale in self.target_scales(md)])
+        return Sum([scale.action for scale in self.target_scales(md.in_double())])
 
     def effective(self, md: MdSpec, model: Model) -> Action:
-        return Sum([scale.action for scale in self.effective_scales(md, model)])
+        return Sum([scale.action for scale in self.effective_scales(md.in_double(), model)])

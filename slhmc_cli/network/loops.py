@@ -102,7 +102,7 @@ class Rectangle(Loop):
         staples.rectangle(self.lattice, out, links, *self.lattice.scratch_pair(), weight)
 
     def add_pullback(self, out: Field, links: Field, gradient: Field, weight: float) -> None:
-        work = self.lattice.scratch_pair(2)
+        work = self.lattice.scratch_pair(2)[0], self.lattice.scratch_pair()[1]
         staples.rectangle_pullback(self.lattice, out, links, gradient, *work, weight)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from ..backend import pointwise
 from ..backend.groups.group import Field
+from ..backend.kernels.linkwise import stout, stout_pullback
 from .layer import Layer
 from .loops import Loop, LoopSum
 from .weights import Weights
@@ -24,14 +25,17 @@ class Stout(Layer):
         """With `in_place` all stages write to that field, which leaves nothing for `backward`."""
         super().__init__(weights, loops)
         self._sum, self._stages = LoopSum(loops, weights), stages
-        lattice = self.lattice
-        if in_place is not None:
-            staples, exponents = lattice.new_links(), [lattice.new_algebra() for _ in range(2)]
-            self._tape = [(staples, exponents[k % 2], in_place) for k in range(len(stages))]
-            return
-        self._tape = [
-            (lattice.new_links(), lattice.new_algebra(), lattice.new_links()) for _ in stages
+        lattice, count = self.lattice, len(stages)
+        self._carries = in_place is not None or any(carry for _, carry in stages)
+        # A large lattice computes the staples again for the backward pass, to save their memory.
+        self._keeps_staples = in_place is None and not lattice.is_large
+        self._outs = [lattice.new_links() if in_place is None else in_place for _ in stages]
+        self._staples = [
+            lattice.new_links() if self._keeps_staples else lattice.scratch("staples")
+            for _ in stages
         ]
+        kept = [lattice.new_algebra() for _ in range(count if in_place is None else 2)]
+        self._exponents = [kept[stage % len(kept)] for stage in range(count)]
         self._exponent_gradient = lattice.new_algebra()
 
     @property
@@ -40,22 +44,31 @@ class Stout(Layer):
         return self.weights.is_shared and type(self) in (Stout, Flow)
 
     def forward(self, links: Field) -> Field:
-        earlier = self._tape[0][1]
-        for (factor, carry), (staples, exponent, out) in zip(self._stages, self._tape, strict=True):
+        for stage, (factor, carry) in enumerate(self._stages):
+            staples, out = self._staples[stage], self._outs[stage]
             self._sum.set_staples(staples, links, factor)
-            pointwise.rotate(self.lattice, out, exponent, links, staples, earlier, carry)
-            links, earlier = out, exponent
+            if self._carries:
+                exponent, earlier = self._exponents[stage], self._exponents[stage - 1]
+                pointwise.rotate(self.lattice, out, exponent, links, staples, earlier, carry)
+            else:
+                stout(self.lattice, out, links, staples)
+            links = out
         return links
 
     def backward(self, links: Field, gradient: Field, train: bool) -> None:
-        staples_gradient, later_carry = self.lattice.scratch("staples"), 0.0
-        results = gradient, staples_gradient, self._exponent_gradient
-        for stage in range(len(self._stages) - 1, -1, -1):
-            (factor, carry), (staples, exponent, out) = self._stages[stage], self._tape[stage]
-            source = self._tape[stage - 1][2] if stage else links
-            pointwise.rotate_pullback(
-                self.lattice, *results, gradient, out, exponent, source, staples, later_carry
-            )
+        lattice, later_carry = self.lattice, 0.0
+        staples_gradient = lattice.scratch("staples")
+        for stage, (factor, carry) in reversed(list(enumerate(self._stages))):
+            staples, out = self._staples[stage], self._outs[stage]
+            source = self._outs[stage - 1] if stage else links
+            if not self._keeps_staples:
+                self._sum.set_staples(staples, source, factor)
+            if self._carries:
+                results = gradient, staples_gradient, self._exponent_gradient
+                given = gradient, out, self._exponents[stage], source, staples, later_carry
+                pointwise.rotate_pullback(lattice, *results, *given)
+            else:
+                stout_pullback(lattice, gradient, staples_gradient, out, source, staples)
             self._sum.add_pullback(gradient, source, staples_gradient, factor, train)
             later_carry = carry
 

@@ -8,7 +8,6 @@ import numpy as np
 from ..backend import pointwise
 from ..backend.groups.group import Field
 from ..backend.kernels.linkwise import sums_by_label
-from ..backend.layout.alignment import aligned_zeros
 from ..backend.layout.lattice import Lattice
 from ..errors import InputError
 
@@ -38,17 +37,23 @@ class Weights(Parameter):
         if len(rows) != len(names) or any(width % len(row) for row in rows):
             raise InputError(f"the weights do not fit {list(names)} with sharing = {sharing!r}")
         super().__init__(names, [np.resize(row, width) for row in rows], frozen)
-        self.lattice, self.is_shared = lattice, width == 1
+        self.lattice, self.is_shared, self._sharing = lattice, width == 1, sharing
         if not self.is_shared:
             self._columns = lattice.link_numbers % width
-            self._each = aligned_zeros(*self._columns.shape)
+            self._each = lattice.zeros(*self._columns.shape[:-1])
+
+    def on(self, lattice: Lattice) -> "Weights":
+        """For another precision. Its values are the same array as these."""
+        twin = Weights(lattice, self.names, list(self.values), self._sharing, frozen=True)
+        twin.values = self.values
+        return twin
 
     def multiply(self, row: int, out: Field, field: Field, accumulate: bool = False) -> None:
         """out = weight · field, or out += that. `out` may be `field`."""
         if self.is_shared:
             pointwise.scale(self.lattice, out, field, self.values[row, 0], int(accumulate))
         else:
-            np.take(self.values[row], self._columns, out=self._each)
+            np.take(self.values[row].astype(self._each.dtype), self._columns, out=self._each)
             pointwise.scale_each(self.lattice, out, field, self._each, int(accumulate))
 
     def add_gradient(self, row: int, gradient: Field, field: Field, factor: float = 1.0) -> None:

@@ -7,20 +7,20 @@ from ..actions.gauge import mean_trace
 from ..backend import pointwise
 from ..backend.groups.group import Field
 from ..backend.layout.lattice import Lattice
-from ..network.loops import Paths, Plaquette, Polyakov
+from ..network.loops import Paths, Polyakov
 from .meter import Apparatus, Meter
 
 
 class GaugeObservables:
     def __init__(self, lattice: Lattice) -> None:
-        self._lattice, self._plaquette = lattice, Plaquette(lattice)
+        self._lattice = lattice
 
     @cached_property
     def _line(self) -> Polyakov:
         return Polyakov(self._lattice, [3])
 
     def plaquette(self, links: Field) -> float:
-        return mean_trace(self._plaquette, "plaquette", links)
+        return mean_trace(self._lattice, "plaquette", links)
 
     def polyakov(self, links: Field) -> complex:
         """The volume average of the temporal tr P, not divided by N."""

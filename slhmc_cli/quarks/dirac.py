@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from ..backend.groups.group import Field, Matrices
-from ..backend.layout.alignment import aligned_zeros
+from ..backend.kernels.rounding import round_field
 from ..backend.layout.lattice import Lattice
 from ..network.weights import Parameter
 from .linear import LinearOperator
@@ -21,14 +22,17 @@ def sites_of(parity: int | None) -> slice:
 def boundary_phases(lattice: Lattice, signs: Sequence[int], length: int = 1) -> Field:
     """For each link, the boundary's sign for each time that a hop of this length crosses."""
     x = lattice.coordinates
-    phases = aligned_zeros(lattice.sites, 4, x.shape[-1])
+    phases = lattice.zeros(lattice.sites, 4)
     for mu, sign in enumerate(signs):
         phases[:, mu] = sign ** ((x[mu] + length) // lattice.size[mu])
     return phases
 
 
 class Quark(ABC):
-    """`load` the links first. Gradients are those of the group; see `backend.groups.group`."""
+    """`load` the links first, and leave them as they are while the quark is in use.
+
+    Gradients are those of the group; see `backend.groups.group`.
+    """
 
     # The parts that a field on the whole lattice comes in. Pseudofermions live on the first.
     parities: ClassVar[tuple[int | None, ...]] = (0, 1)
@@ -61,6 +65,14 @@ class Quark(ABC):
     def new_vectors(self, stack: int = 1) -> Field:
         return self.lattice.new_vectors(stack)
 
+    def taken(self, field: Field) -> Field:
+        """A pseudofermion in this quark's precision, until the next call."""
+        return round_field(self.lattice, self._taken, field) if self.lattice.is_single else field
+
+    @cached_property
+    def _taken(self) -> Field:
+        return self.new_vectors()
+
     def real_parts(self, vectors: Matrices) -> Field:
         return self.lattice.group.pack_vectors(vectors)
 
@@ -74,7 +86,7 @@ class Quark(ABC):
 class DiracOperator(Quark, LinearOperator):
     """M is the operator after even-odd preconditioning, so it acts on vectors of the even sites.
 
-    `load` fills `fields` and `single_fields` in place. Quarks of mass m have the determinant of
+    `load` sets `fields`. Quarks of mass m have the determinant of
     K + `shift_mass(m)`², times exp(−`local_action()`).
     """
 

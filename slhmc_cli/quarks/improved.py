@@ -5,6 +5,7 @@ gradients of all species and poles are likewise added up before they are pulled 
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -16,13 +17,15 @@ from ..backend.kernels.hopping import (
     hopping_gradient,
     long_hopping_gradient,
 )
-from ..backend.kernels.iterations import round_links
 from ..backend.kernels.lined_up import line_up, line_up_long
+from ..backend.kernels.rounding import round_field
 from ..backend.layout.lattice import Lattice
+from ..backend.layout.single_lattice import SingleLattice
 from ..network.fattening import Fat7, PathSum
 from ..network.layer import Network
 from ..network.weights import Weights
 from .coefficients import ASQTAD, HISQ_FIRST_LEVEL, HISQ_SECOND_LEVEL, PATH_LENGTHS, PATHS
+from .linear import Rounded
 from .staggered import Staggered, hop_phases
 
 _PATH_COUNTS, _NAIK = (1, 6, 24, 48, 6), PATHS.index("naik")
@@ -31,7 +34,7 @@ _ROOM_ABOVE_FREE_QUARKS = 2.0
 
 
 class _Improved(Staggered):
-    stencil, replayable = NaikHopping, False
+    replayable = False
 
     def __init__(
         self,
@@ -50,7 +53,7 @@ class _Improved(Staggered):
         self._long_phases = hop_phases(lattice, boundary_signs, 3)
         # F for even and for odd sites, and then L.
         self._hops = [lattice.new_links() for _ in range(4)]
-        self._singles = self.single_fields and tuple(map(lattice.in_single_precision, self._hops))
+        self.stencil = NaikHopping
         self._take_epsilon(0.0)
         free = np.dot(_PATH_COUNTS, np.multiply(weights, self._tadpoles)[:_NAIK])
         hop = max(abs(free + e / 8) + abs(self._naik * (1 + e)) for e in (0.0, *epsilons))
@@ -63,7 +66,6 @@ class _Improved(Staggered):
     def _take_epsilon(self, epsilon: float) -> None:
         self._epsilon, naik = epsilon, self._naik * (1 + epsilon)
         self.fields = *self._hops, naik
-        self.single_fields = self._singles and (*self._singles, naik)
 
     def load(self, links: Field) -> None:
         lattice, paths = self.lattice, self.lattice.scratch("staples")
@@ -87,11 +89,15 @@ class _Improved(Staggered):
             self._take_epsilon(epsilon)
             self._unrounded |= {0, 1}
 
-    def round_fields(self) -> None:
-        assert self._singles
+    @cached_property
+    def _singles(self) -> list[Field]:
+        return [SingleLattice(self.lattice).new_links() for _ in self._hops]
+
+    def rounded(self, may_be_coarse: bool) -> Rounded:
         while self._unrounded:
             index = self._unrounded.pop()
-            round_links(self.lattice, self._singles[index], self.fields[index])
+            round_field(self.lattice, self._singles[index], self._hops[index])
+        return Rounded(NaikHopping, (*self._singles, self.fields[-1]))
 
     def _hop_gradients(self) -> tuple[Field, Field]:
         """For F without ε, and for L without its weight."""

@@ -1,6 +1,7 @@
 """A linear operator M, with what a solver needs of it. K stands for M†M."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any
 
 from ..backend.groups.group import Field
@@ -8,20 +9,30 @@ from ..backend.kernels.stencil import Stencil, multiply, multiply_adjoint, vecto
 from ..backend.layout.lattice import Lattice
 
 
+@dataclass(frozen=True)
+class Rounded:
+    """An operator in single precision or less."""
+
+    stencil: type[Stencil]
+    fields: tuple[Any, ...]
+    # A residual that it iterates is good for the first fall, or the second times the condition.
+    falls: tuple[float, float] = 3e-4, 1e-6
+
+
 class LinearOperator(ABC):
     lattice: Lattice
     stencil: type[Stencil]
     # Where the eigenvalues of K are expected. A solve can tell whether it has met others.
     spectrum: tuple[float, float]
-    # The stencil's arguments, and the same in single precision if the operator has them.
+    # The stencil's arguments.
     fields: tuple[Any, ...]
-    single_fields: tuple[Any, ...] | None = None
 
     @abstractmethod
     def new_vectors(self, stack: int = 1) -> Field: ...
 
-    def round_fields(self) -> None:  # noqa: B027
-        """Fill `single_fields`, if that has been put off until a solve needs them."""
+    def rounded(self, may_be_coarse: bool) -> Rounded | None:
+        """For a solve in mixed precision, if the operator has such a form."""
+        return None
 
     def describe(self, shift: float) -> str:
         """Which system K + shift is, for an error message."""

@@ -6,11 +6,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..backend.groups.group import Field
-from ..backend.kernels.iterations import conjugate_gradient, mixed_conjugate_gradient
+from ..backend.kernels.iterations import conjugate_gradient
+from ..backend.kernels.mixed_iterations import mixed_conjugate_gradient, relaxed_conjugate_gradient
 from ..backend.kernels.stencil import unshifted
+from ..backend.layout.single_lattice import as_singles
 from ..errors import SolveError
 from .dirac import DiracOperator
-from .linear import LinearOperator
+from .linear import LinearOperator, Rounded
 
 # Of solves that decide the Metropolis test or give a measurement, whatever the force uses.
 TIGHT_TOLERANCE = 1e-11
@@ -19,6 +21,9 @@ _STALLED_RESIDUAL = 1e-8
 # Single precision pays up to this condition number. It is used only for tolerances well below its
 # own rounding, so that it cannot be what limits reversibility, and well above that of doubles.
 _SINGLE_CONDITION, _SINGLE_TOLERANCES = 2e5, (1e-12, 1e-8)
+# With several shifts, single precision takes the residual down by the first of these, or by the
+# second times the condition number. Its rounding then stays below the tolerance.
+_LAST_FALLS = 1e-5, 3e-8
 
 
 class LinearSolver:
@@ -34,8 +39,6 @@ class LinearSolver:
         self._report = np.zeros(4)
         self._solutions: list[Field] = []
         self.reserve(1)
-        count = 4 if operator.single_fields else 0
-        self._singles = [self.lattice.in_single_precision(self._image) for _ in range(count)]
 
     @property
     def iterations(self) -> int:
@@ -72,23 +75,51 @@ class LinearSolver:
         self.lattice.tape.tally += int(iterations)
         return residual <= tolerance
 
+    def _condition(self, shift: float) -> float:
+        low, high = self.operator.spectrum
+        return 1 + high / (low + shift) if low + shift else math.inf
+
+    def _rounded(self, shift: float, tolerance: float, may_be_coarse: bool) -> Rounded | None:
+        """The operator for iterations in single precision, if they suit this solve."""
+        lattice, (tightest, loosest) = self.lattice, _SINGLE_TOLERANCES
+        if lattice.is_single or not lattice.layout.has_wide_sites:
+            return None
+        if tightest < tolerance <= loosest and self._condition(shift) < _SINGLE_CONDITION:
+            return self.operator.rounded(may_be_coarse)
+        return None
+
+    def _single_vectors(self) -> tuple[Field, ...]:
+        directions, *rest = map(as_singles, (self._directions, self._residual, self._image))
+        return directions[len(self._image) // 2 :], directions, *rest
+
     def _solve_mixed(self, source: Field, shift: float, tolerance: float) -> bool:
         """Whether single-precision iterations were suitable, and succeeded."""
-        operator, (tightest, loosest) = self.operator, _SINGLE_TOLERANCES
-        if not (operator.single_fields and tightest < tolerance <= loosest):
+        if not (rounded := self._rounded(shift, tolerance, may_be_coarse=True)):
             return False
-        condition = 1 + operator.spectrum[1] / (operator.spectrum[0] + shift)
-        if not condition < _SINGLE_CONDITION:
-            return False
-        operator.round_fields()
-        singles = *self._singles, *operator.single_fields
+        operator, condition = self.operator, self._condition(shift)
         fields = self._solutions[0], self._residual, self._image, *operator.fields, source
-        fall = min(0.1, max(3e-4, 1e-6 * condition))
+        fall = min(0.1, max(rounded.falls[0], rounded.falls[1] * condition))
         most = min(self.most_iterations, int(30 * condition**0.5))  # twice the bound for exact CG
-        mixed_conjugate_gradient(operator.stencil)(
-            self.lattice, *fields, *singles, shift, tolerance, fall, most, self._report
+        singles, limits = (*self._single_vectors(), *rounded.fields), (tolerance, fall, most)
+        mixed_conjugate_gradient(operator.stencil, rounded.stencil)(
+            self.lattice, *fields, *singles, shift, *limits, self._report
         )
         return self.lattice.tape.holds(self._converged, tolerance)
+
+    def _solve_shifted(
+        self, source: Field, shifts: Field, tolerance: float, floor: float, ceiling: float
+    ) -> None:
+        operator, limits = self.operator, (tolerance, self.most_iterations, floor, ceiling)
+        work = self.stack, self._directions, self._residual, self._image, *operator.fields
+        arguments = self.lattice, *work, source, shifts, len(shifts), *limits, self._report
+        if len(shifts) > 1 and (rounded := self._rounded(shifts[0], tolerance, False)):
+            fall = max(_LAST_FALLS[0], _LAST_FALLS[1] * self._condition(shifts.item(0)))
+            relaxed_conjugate_gradient(operator.stencil, rounded.stencil)(
+                *arguments, *self._single_vectors(), *rounded.fields, fall
+            )
+        else:
+            stencil = operator.stencil if shifts[-1] else unshifted(operator.stencil)
+            conjugate_gradient(stencil)(*arguments)
 
     def solve(
         self,
@@ -107,12 +138,7 @@ class LinearSolver:
         ):
             return self._solutions[:1]
         self.reserve(count)
-        work = self.stack, self._directions, self._residual, self._image, *self.operator.fields
-        limits = tolerance, self.most_iterations, floor, ceiling
-        stencil = self.operator.stencil if shifts[-1] else unshifted(self.operator.stencil)
-        conjugate_gradient(stencil)(
-            self.lattice, *work, source, shifts, count, *limits, self._report
-        )
+        self._solve_shifted(source, shifts, tolerance, floor, ceiling)
         if not self.lattice.tape.holds(self._converged, tolerance):
             if not np.isnan(residual := self._report[1]):
                 raise SolveError(

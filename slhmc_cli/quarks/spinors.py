@@ -5,11 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..backend import pointwise
-from ..backend.compiler.trace import LANES
 from ..backend.groups.group import Field, Matrices
 from ..backend.kernels.lined_up import line_up
 from ..backend.kernels.spin import add_hop, hop_gradient
-from ..backend.layout.alignment import aligned_zeros
 from ..backend.layout.lattice import Lattice
 from .dirac import Quark, boundary_phases
 
@@ -19,7 +17,7 @@ Halves = Sequence[Field]
 
 def new_spinors(lattice: Lattice, per_pair: int = 1) -> Field:
     """So many for each pair of sites: one covers a parity, and two the lattice."""
-    return aligned_zeros(lattice.sites // 2 * per_pair, 8 * lattice.colors, LANES)
+    return lattice.zeros(lattice.sites // 2 * per_pair, 8 * lattice.colors)
 
 
 def by_chirality(field: Field) -> Field:

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
-from ..backend import pointwise
 from ..backend.groups.group import Field
-from ..backend.kernels.hopping import Hopping, hopping_gradient
-from ..backend.kernels.iterations import round_links
-from ..backend.kernels.stencil import Stencil
+from ..backend.kernels.hopping import hopping_gradient
 from ..backend.layout.lattice import Lattice
 from .dirac import DiracOperator, boundary_phases
+from .hop_links import hop_links
+from .linear import Rounded
 
 
 def hop_phases(lattice: Lattice, boundary_signs: Sequence[int], length: int = 1) -> Field:
@@ -20,21 +19,20 @@ def hop_phases(lattice: Lattice, boundary_signs: Sequence[int], length: int = 1)
 
 
 class Staggered(DiracOperator):
-    stencil: type[Stencil] = Hopping
     image_parity, replayable, has_equal_traces = 1, True, True
     spectrum = 0.0, 16.0
 
     def __init__(self, lattice: Lattice, boundary_signs: Sequence[int] = (1, 1, 1, -1)) -> None:
         super().__init__(lattice)
         self._phases = hop_phases(lattice, boundary_signs)
-        self.fields = (lattice.new_links(),)
-        if lattice.layout.has_wide_sites:
-            self.single_fields = (lattice.in_single_precision(self.fields[0]),)
+        self._hop_links = hop_links(lattice, self._phases)
+        self.stencil = self._hop_links.stencil
 
     def load(self, links: Field) -> None:
-        pointwise.scale_each(self.lattice, *self.fields, links, self._phases, 0)
-        if self.single_fields:
-            round_links(self.lattice, *self.single_fields, *self.fields)
+        self.fields = self._hop_links.load(links)
+
+    def rounded(self, may_be_coarse: bool) -> Rounded:
+        return self._hop_links.rounded(may_be_coarse)
 
     def gradient(
         self, out: Field, left: Field, right: Field, factor: float, accumulate: bool, train: bool

@@ -8,12 +8,10 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from ..backend import pointwise
-from ..backend.compiler.trace import LANES
 from ..backend.groups.group import Field
 from ..backend.kernels import clover_blocks as blocks
 from ..backend.kernels.clover import NORMALIZATION, charge_gradient, field_strength_with_trace
 from ..backend.kernels.spin_stencils import CloverSchur, WilsonSchur
-from ..backend.layout.alignment import aligned_zeros
 from ..backend.layout.lattice import Lattice
 from ..errors import SolveError
 from ..network.weights import Parameter
@@ -34,9 +32,9 @@ class _Clover:
 
     def __init__(self, lattice: Lattice, csw: float) -> None:
         self._lattice, self._csw = lattice, csw
-        shape = lattice.sites, (2 * lattice.colors) ** 2, LANES
-        self.even, self._odd, self.inverse, *self.sums = (aligned_zeros(*shape) for _ in range(5))
-        self._pivots = aligned_zeros(lattice.sites, 1, LANES)
+        shape = lattice.sites, (2 * lattice.colors) ** 2
+        self.even, self._odd, self.inverse, *self.sums = (lattice.zeros(*shape) for _ in range(5))
+        self._pivots = lattice.zeros(lattice.sites, 1)
         self.logarithm = 0.0
 
     def load(self, links: Field) -> None:

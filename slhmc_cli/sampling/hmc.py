@@ -7,7 +7,6 @@ follow any action: the target's own gives HMC, a learned one SLHMC, and both are
 import math
 from dataclasses import dataclass
 
-import numpy as np
 from numpy.random import Generator
 
 from ..actions.action import Action
@@ -48,14 +47,16 @@ class HybridMonteCarlo(Update):
         self._momenta = self.lattice.new_algebra()
 
     def propose(self, links: Field, generator: Generator) -> Proposal:
-        """Run one trajectory into `proposed_links`. `links` is left as it is."""
+        """Run one trajectory into `proposed_links`. `links` is left as it is.
+
+        Work on the proposed links is kept for the next trajectory, so nobody else may change them.
+        """
         lattice, momenta, proposed = self.lattice, self._momenta, self.proposed_links
         draw_normal(lattice, momenta, generator)
-        before = self.target.refreshed_value(links, generator)
+        lattice.standstill.assign(proposed, links)
+        before = self.target.refreshed_value(proposed, generator)
         kinetic = kinetic_energy(lattice, momenta)
-        np.copyto(proposed, links)
-        self.integrator.evolve(proposed, momenta)
-        pointwise.reunitarize(lattice, proposed)
+        self.integrator.evolve(proposed, momenta, stands_still=True)
         after = self.target.value(proposed)
         delta_h = (kinetic_energy(lattice, momenta) - kinetic) + (after - before)
         return Proposal(before, after, delta_h if math.isfinite(delta_h) else math.inf)

@@ -4,10 +4,18 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
+
+import numpy as np
 
 from ..actions.action import Action, Sum
 from ..backend import pointwise
 from ..backend.groups.group import Field
+from ..backend.kernels.rounding import drift_and_round, kick_from_single, round_field
+from ..backend.layout.lattice import Lattice
+from ..backend.layout.single_lattice import as_singles
+
+_FORCE = "force"
 
 
 def _palindrome(*first_half: float) -> list[float]:
@@ -39,6 +47,42 @@ class TimeScale:
     steps: int
 
 
+class _Motion:
+    """`fields` are the links that the actions read, and the gradient that they write."""
+
+    def __init__(self, lattice: Lattice, links: Field, momenta: Field) -> None:
+        self._lattice, self._links, self._momenta = lattice, links, momenta
+        self.fields = links, lattice.scratch(_FORCE)
+
+    def kick(self, step: float) -> None:
+        pointwise.kick(self._lattice, self._momenta, *self.fields[::-1], step)
+
+    def drift(self, step: float) -> None:
+        pointwise.drift(self._lattice, self._links, self._momenta, step)
+
+    def settle(self) -> None:
+        pointwise.reunitarize(self._lattice, self._links)
+
+
+class _SingleMotion(_Motion):
+    """Links and momenta stay in double precision, and the actions read a rounded copy."""
+
+    def __init__(self, lattice: Lattice, links: Field, momenta: Field) -> None:
+        super().__init__(lattice, links, momenta)
+        gradient, copy = np.split(as_singles(self.fields[1]), 2)
+        self.fields = round_field(lattice, copy, links), gradient
+
+    def kick(self, step: float) -> None:
+        kick_from_single(self._lattice, self._momenta, *self.fields[::-1], step)
+
+    def drift(self, step: float) -> None:
+        drift_and_round(self._lattice, self.fields[0], self._links, self._momenta, step)
+
+    def settle(self) -> None:
+        super().settle()
+        round_field(self._lattice, self.fields[0], self._links)
+
+
 class Integrator:
     def __init__(
         self,
@@ -49,18 +93,23 @@ class Integrator:
     ) -> None:
         """`scales` go from coarse to fine. `poll` is called between steps, and may raise."""
         self.scheme, self.scales, self.length = scheme, list(scales), length
-        self.lattice, self.poll = scales[0].action.lattice, poll
+        self.lattice, self.poll = scales[0].action.lattice.double, poll
+        self._is_single = scales[0].action.lattice.is_single
         # Kicks with no drift between them commute, so each action's are merged into one.
-        self._schedule: list[tuple[Action | None, float]] = []
+        schedule: list[tuple[Any, float]] = []
         pending: dict[Action, float] = {}
         for action, step in self._unroll(0, length):
             if action is None:
-                self._schedule += [*pending.items(), (None, step)]
+                schedule += [*pending.items(), (None, step)]
                 pending = {}
             else:
                 pending[action] = pending.get(action, 0.0) + step
-        self._schedule += pending.items()
-        self._distinct_moves = set(self._schedule)
+        count = len(pending)
+        # A force that may be known from the last trajectory is the first, and the last.
+        self._opening = sorted(schedule[:count], key=lambda kick: kick[0].signature is None)
+        self._middle = schedule[count:]
+        self._closing = sorted(pending.items(), key=lambda kick: kick[0].signature is not None)
+        self._distinct_moves = {*schedule, *self._closing}
 
     def _unroll(self, level: int, length: float) -> Iterator[tuple[Action | None, float]]:
         if level == len(self.scales):
@@ -72,26 +121,40 @@ class Integrator:
                 step = fraction * length / scale.steps
                 yield from self._unroll(level + 1, step) if index % 2 else [(scale.action, step)]
 
-    def evolve(self, links: Field, momenta: Field) -> None:
+    def evolve(self, links: Field, momenta: Field, stands_still: bool = False) -> None:
+        """With `stands_still`, the caller leaves the links as they end; see `standstill`."""
+        lattice, standstill = self.lattice, self.lattice.standstill
+        has_force = standstill.holds(_FORCE, links, self._opening[0][0].signature)
+        motion = (_SingleMotion if self._is_single else _Motion)(lattice, links, momenta)
         # Recorded anew for each trajectory, since weights may change between them.
-        lattice, gradient = self.lattice, self.lattice.scratch("force")
         repeater = lattice.tape.repeater
         forces = {
-            action: (repeater if action.replayable else partial)(action.gradient, links, gradient)
+            action: (repeater if action.replayable else partial)(action.gradient, *motion.fields)
             for action in (scale.action for scale in self.scales)
         }
         moves = {
             (action, step): (
-                (forces[action], repeater(pointwise.kick, lattice, momenta, gradient, links, step))
+                (forces[action], repeater(motion.kick, step))
                 if action
-                else (repeater(pointwise.drift, lattice, links, momenta, step), self.poll)
+                else (repeater(motion.drift, step), self.poll)
             )
             for action, step in self._distinct_moves
         }
-        for move in self._schedule:
-            first, second = moves[move]
+        for index, move in enumerate(self._opening):
+            for call in moves[move][has_force and not index :]:
+                call()
+        standstill.end()
+        for middle in self._middle:
+            first, second = moves[middle]
             first()
             second()
+        motion.settle()
+        if stands_still:
+            standstill.begin(links)
+        for move in self._closing:
+            for call in moves[move]:
+                call()
+        standstill.done(_FORCE, links, self._closing[-1][0].signature)
 
 
 def with_time_scale(

@@ -65,6 +65,8 @@ class QuarkKind:
     sign_numbers: tuple[str, ...] = ()
     # The working memory of its solves, in spinor fields on all sites, for each slice of a wall.
     spinor_fields: float = 0
+    # Whether it also works on a lattice in single precision.
+    has_single: bool = True
 
 
 QUARKS = {
@@ -104,6 +106,7 @@ QUARKS = {
         takes=("rational_error", "poles", "residues"),
         sign_numbers=("height", "poles", "residues"),
         spinor_fields=220,
+        has_single=False,
     ),
 }
 

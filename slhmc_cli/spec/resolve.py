@@ -10,6 +10,7 @@ from .chiral_rules import check_coarse_force
 from .gauge_keys import LayerSpec, keeps_phase
 from .memory import sample_bytes
 from .parts import LAYERS, MEASUREMENTS, UPDATES, biased_updates
+from .precision_rules import check_precision
 from .quark_keys import EffectiveSpec
 from .quark_rules import resolve_effective_quarks, resolve_fermion, resolve_valence
 from .schema import CHARGE_WEIGHT, FORMAT, MOST_DRIFTS, BiasSpec, ProduceSpec, RunSpec, TrainSpec
@@ -320,4 +321,6 @@ def resolve(spec: RunSpec) -> RunSpec:
         spec = replace(spec, train=None)
     if spec.bias:
         spec = replace(spec, bias=_bias(spec.bias, spec))
-    return replace(spec, produce=_produce(spec), measure=_measure(spec))
+    spec = replace(spec, produce=_produce(spec), measure=_measure(spec))
+    check_precision(spec)
+    return spec

@@ -69,6 +69,7 @@ class MdSpec:
     steps: int = setting(integer(1, 100_000), 50)
     gauge_substeps: int = setting(integer(1, 1000), 1)
     tolerance: float = setting(number(1e-15, 0.1), 1e-10)
+    precision: str = setting(choice("double", "single"), "double")
     max_iterations: int = setting(integer(1, 10**8), 20_000)
     rational_order: int | None = setting(integer(0, 48), None)
     slices: int | None = setting(integer(0, MOST_SLICES), None)
@@ -76,9 +77,12 @@ class MdSpec:
     hasenbusch: tuple[float, ...] = setting(list_of(quark_mass, 0, 8, distinct=True), ())
     hasenbusch_substeps: int = setting(integer(1, 1000), 1)
 
+    def in_double(self) -> Self:
+        return replace(self, precision="double")
+
     def exact(self) -> Self:
         """With a force that is the derivative of the action's value, to rounding."""
-        return replace(self, tolerance=1e-12, rational_order=0, slices=None)
+        return replace(self.in_double(), tolerance=1e-12, rational_order=0, slices=None)
 
     def refined(self, halvings: int) -> Self:
         """With a shorter step, and a force so accurate that the step alone decides ΔH."""
@@ -86,8 +90,8 @@ class MdSpec:
             return self
         order = 0 if self.rational_order == 0 else None
         tolerance = min(self.tolerance, 1e-8)
-        steps = self.steps << halvings
-        return replace(self, steps=steps, tolerance=tolerance, rational_order=order, slices=None)
+        md, steps = self.in_double(), self.steps << halvings
+        return replace(md, steps=steps, tolerance=tolerance, rational_order=order, slices=None)
 
     @property
     def drifts(self) -> int:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-from .trace import VECTOR, Memory, Value, swap_lanes
+from .trace import Memory, Value, reals, swap_lanes
 
 
 class Element:
@@ -48,6 +48,11 @@ class Element:
     def __mul__(self, factor: Any) -> Self:
         return type(self)([part * factor for part in self.parts])
 
+    def plus_product(self, left: Any, right: Any, mask: Value | None = None) -> Self:
+        """With the product's lanes swapped by the mask. This element may be overwritten."""
+        product = left @ right
+        return self + (product if mask is None else product.swapped(mask))
+
     def dot(self, other: Element) -> Any:
         """The sum over components: Re ψ†χ for colour vectors."""
         return sum(a * b for a, b in zip(self.parts, other.parts, strict=True))
@@ -82,7 +87,14 @@ class Dual:
     __radd__, __rmul__ = __add__, __mul__
 
     def __matmul__(self, other: Any) -> Dual:
-        return self._bilinear(other, lambda a, b: a @ b)
+        if not isinstance(other, Dual):
+            return self.linear(lambda part: part @ other)
+        tangent = (self.tangent @ other.value).plus_product(self.value, other.tangent)
+        return Dual(self.value @ other.value, tangent)
+
+    def plus_product(self, left: Dual, right: Dual, mask: Value | None = None) -> Dual:
+        value = self.value.plus_product(left.value, right.value, mask)
+        return Dual(value, plus_tangent(self.tangent, left, right, mask))
 
     def inner(self, other: Any) -> Dual:
         return self._bilinear(other, lambda a, b: a.inner(b))
@@ -90,6 +102,12 @@ class Dual:
     @property
     def dagger(self) -> Dual:
         return self.linear(lambda part: part.dagger)
+
+
+def plus_tangent(total: Any, left: Dual, right: Dual, mask: Value | None = None) -> Any:
+    """`plus_product` for the tangent of the product alone."""
+    total = total.plus_product(left.tangent, right.value, mask)
+    return total.plus_product(left.value, right.tangent, mask)
 
 
 def value_of(item: Any) -> Any:
@@ -106,8 +124,15 @@ class Cell:
     def __init__(self, initial: Any) -> None:
         items = self._split(initial)
         self._kind, self._size = type(items[0]), len(items[0])
-        self._memories = [Memory.on_stack(VECTOR, self._size) for _ in items]
+        self._memories = [Memory.on_stack(reals(), self._size) for _ in items]
         self.set(initial)
+
+    @classmethod
+    def at(cls, memory: Memory, kind: type[Element], size: int) -> Cell:
+        """One whose element is that already in this memory."""
+        cell = cls.__new__(cls)
+        cell._kind, cell._size, cell._memories = kind, size, [memory]
+        return cell
 
     @staticmethod
     def _split(item: Any) -> list[Any]:
@@ -123,3 +148,11 @@ class Cell:
 
     def add(self, item: Any) -> None:
         self.set(self.get() + item)
+
+    def add_product(self, left: Any, right: Any, mask: Value | None = None) -> None:
+        """A cell without a tangent takes that of a product of duals, and skips its value."""
+        total = self.get()
+        if isinstance(left, Dual) and not isinstance(total, Dual):
+            self.set(plus_tangent(total, left, right, mask))
+        else:
+            self.set(total.plus_product(left, right, mask))

@@ -13,6 +13,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -34,19 +35,25 @@ LANES = {"4": 4, "8": 8}.get(os.environ.get("SLHMC_LANES", ""), 8 if _has_avx512
 _PERMUTES_FREELY = LANES == 8 and _has_avx512()
 I32, I64, DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 VECTOR, SINGLES = ir.VectorType(DOUBLE, LANES), ir.VectorType(ir.FloatType(), 2 * LANES)
-WORDS = ir.VectorType(I64, LANES)
+WORDS, SHORT_WORDS = ir.VectorType(I64, LANES), ir.VectorType(I32, 2 * LANES)
 
 _builder: ContextVar[Any] = ContextVar("builder")
 builder = _builder.get
+_reals: ContextVar[Any] = ContextVar("reals", default=VECTOR)
+# The type of a vector of reals in the kernel that is being traced.
+reals = _reals.get
 
 
 @contextmanager
-def emitting_into(target: Any) -> Iterator[None]:
-    token = _builder.set(target)
+def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _builder.reset(token)
+        variable.reset(token)
+
+
+emitting_into, computing_in = partial(_setting, _builder), partial(_setting, _reals)
 
 
 class Value:
@@ -137,7 +144,9 @@ class Value:
         return self._compare("==", other)
 
     def as_real(self) -> Value:
-        return Value(builder().sitofp(self.llvm, DOUBLE))
+        return Value(
+            builder().sitofp(self.llvm, SINGLES if self.llvm.type == SHORT_WORDS else DOUBLE)
+        )
 
     def __bool__(self) -> bool:
         raise TypeError("a traced value is known only at run time: use `when` or `choose`")
@@ -180,9 +189,9 @@ def _widen(number: Number, kind: Any) -> Any:
     return shuffle(Value(first), [0] * kind.count).llvm
 
 
-def vector(number: Number, kind: Any = VECTOR) -> Value:
+def vector(number: Number, kind: Any = None) -> Value:
     """One for each lane. A product is rounded here, and so is not fused with a later addition."""
-    return Value(_widen(number, kind))
+    return Value(_widen(number, kind or reals()))
 
 
 def shuffle(value: Value, order: Sequence[int], second: Value | None = None) -> Value:
@@ -226,12 +235,17 @@ def sqrt(value: Value) -> Value:
     return _intrinsic("sqrt", value)
 
 
+def nearest_integer(singles: Value) -> Value:
+    return Value(builder().fptosi(_intrinsic("rint", singles).llvm, SHORT_WORDS))
+
+
 def lane_by_lane(name: str, *arguments: Value) -> Value:
     """Apply a scalar function of the C maths library to each lane."""
-    result = ir.Constant(VECTOR, None)
-    for lane in map(I32, range(LANES)):
+    kind = arguments[0].llvm.type
+    name, result = name + "f" * (kind == SINGLES), ir.Constant(kind, None)
+    for lane in map(I32, range(kind.count)):
         scalars = [Value(builder().extract_element(value.llvm, lane)) for value in arguments]
-        result = builder().insert_element(result, call(name, DOUBLE, *scalars).llvm, lane)
+        result = builder().insert_element(result, call(name, kind.element, *scalars).llvm, lane)
     return Value(result)
 
 

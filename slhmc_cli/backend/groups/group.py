@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from ..compiler.elements import Cell, Element, value_of
 from ..compiler.trace import (
+    SINGLES,
     Memory,
     Value,
     Variable,
@@ -21,16 +22,20 @@ from ..compiler.trace import (
     choose,
     larger,
     loop,
+    reals,
     repeat_while,
 )
 
 Field = NDArray[np.float64]
 Matrices = NDArray[np.complex128]
 
-# For ⟨Q, Q⟩ ≤ 1 the first term left out of exp(Q) is below 1e-16.
-TAYLOR_DEGREE = 17
 # Each squaring doubles the rounding error; beyond this the result would be off the group.
 _MOST_SQUARINGS = 30
+
+
+def taylor_degree() -> int:
+    """For ⟨Q, Q⟩ ≤ 1 the first term left out of exp(Q) is then below the rounding."""
+    return 9 if reals() == SINGLES else 17
 
 
 class Group(ABC):

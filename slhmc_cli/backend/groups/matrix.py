@@ -12,14 +12,15 @@ from math import isqrt
 from typing import Any
 
 from ..compiler.elements import Element
-from ..compiler.trace import VECTOR, Memory, Value, builder, loop, subroutine, when
+from ..compiler.trace import Memory, Value, builder, loop, reals, subroutine, when
 
 Complex = tuple[Any, Any]
 
 
-def sum_of_products(pairs: Iterable[tuple[Complex, Complex]]) -> Complex:
-    real: Any = 0.0
-    imaginary: Any = 0.0
+def sum_of_products(
+    pairs: Iterable[tuple[Complex, Complex]], start: Complex = (0.0, 0.0)
+) -> Complex:
+    real, imaginary = start
     for (a, b), (c, d) in pairs:
         real = real + a * c - b * d
         imaginary = imaginary + a * d + b * c
@@ -72,12 +73,15 @@ class Matrix(Element):
 
     @property
     def dagger(self) -> Matrix:
-        return self._view(self._in_memory(), self.n, not self._daggered)
+        if self._memory is None:
+            columns = (self.entry(k % self.n, k // self.n) for k in range(self.n**2))
+            return self.from_entries((real, -imaginary) for real, imaginary in columns)
+        return self._view(self._memory, self.n, not self._daggered)
 
     def _in_memory(self) -> Memory:
         if self._memory is not None:
             return self._memory
-        memory = Memory.on_stack(VECTOR, len(self))
+        memory = Memory.on_stack(reals(), len(self))
         self.store(memory)
         return memory
 
@@ -100,13 +104,31 @@ class Matrix(Element):
                 sum_of_products((self.entry(i, k), column[k]) for k in indices) for i in indices
             )
             return Element([part for row in rows for part in row])
-        result = Memory.on_stack(VECTOR, len(self))
-        subroutine(
-            f"multiply_{self._daggered}_{other._daggered}",
-            partial(_multiply, self.n, self._daggered, other._daggered),
-            *(result, self._in_memory(), other._in_memory()),
-        )
+        result = Memory.on_stack(reals(), len(self))
+        self._multiply_into(result, other, accumulate=False)
         return self._view(result, self.n)
+
+    def _multiply_into(self, out: Memory, other: Matrix, accumulate: bool) -> None:
+        form = self._daggered, other._daggered, accumulate
+        name, body = "multiply_{}_{}_{}".format(*form), partial(_multiply, self.n, *form)
+        subroutine(name, body, out, self._in_memory(), other._in_memory())
+
+    def plus_product(self, left: Any, right: Any, mask: Value | None = None) -> Matrix:
+        assert not self._daggered
+        total = self._view(memory := self._in_memory(), self.n)
+        if mask is None:
+            left._multiply_into(memory, right, accumulate=True)
+            return total
+        with when(mask.equals(0)):
+            left._multiply_into(memory, right, accumulate=True)
+        with when(mask > 0):
+            body = partial(_add_swapped, len(self))
+            subroutine("add_swapped", body, memory, (left @ right)._in_memory(), mask)
+        return total
+
+    def store(self, memory: Memory) -> None:
+        if memory is not self._memory or self._daggered:
+            super().store(memory)
 
     def determinant(self) -> Complex:
         """Laplace's expansion, each minor computed once."""
@@ -125,7 +147,13 @@ class Matrix(Element):
         return minor(tuple(range(self.n)))
 
 
-def _multiply(n: int, left_dagger: bool, right_dagger: bool, out: Memory, *factors: Memory) -> None:
+def _add_swapped(size: int, out: Memory, term: Memory, mask: Value) -> None:
+    (Element.load(out, size) + Element.load(term, size, mask)).store(out)
+
+
+def _multiply(
+    n: int, left_dagger: bool, right_dagger: bool, accumulate: bool, out: Memory, *factors: Memory
+) -> None:
     left, right = (
         Matrix._view(factors[0], n, left_dagger),
         Matrix._view(factors[1], n, right_dagger),
@@ -133,5 +161,5 @@ def _multiply(n: int, left_dagger: bool, right_dagger: bool, out: Memory, *facto
     for i in loop(0, n):
         row = [left.entry(i, k) for k in range(n)]
         for j in range(n):
-            entry = sum_of_products((row[k], right.entry(k, j)) for k in range(n))
-            out[2 * (i * n + j)], out[2 * (i * n + j) + 1] = entry
+            at, terms = out + 2 * (i * n + j), ((row[k], right.entry(k, j)) for k in range(n))
+            at[0], at[1] = sum_of_products(terms, (at[0], at[1]) if accumulate else (0.0, 0.0))

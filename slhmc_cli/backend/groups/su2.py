@@ -14,20 +14,25 @@ import numpy as np
 
 from ..compiler.elements import Element, apply_linear
 from ..compiler.trace import Memory, Value, choose, sqrt, vector
-from .group import TAYLOR_DEGREE, Field, Group, Matrices
+from .group import Field, Group, Matrices, taylor_degree
 
 _SMALLEST_NORM = 1e-12
 
 
 class Quaternion(Element):
     def __matmul__(self, other: Quaternion) -> Quaternion:
-        (a0, a1, a2, a3), (b0, b1, b2, b3) = self.parts, other.parts
+        return Quaternion([0.0] * 4).plus_product(self, other)
+
+    def plus_product(self, left: Any, right: Any, mask: Value | None = None) -> Quaternion:
+        if mask is not None:
+            return super().plus_product(left, right, mask)
+        (a0, a1, a2, a3), (b0, b1, b2, b3), (c0, c1, c2, c3) = left.parts, right.parts, self.parts
         return Quaternion(
             [
-                a0 * b0 - a1 * b1 - a2 * b2 - a3 * b3,
-                a0 * b1 + a1 * b0 - a2 * b3 + a3 * b2,
-                a0 * b2 + a2 * b0 - a3 * b1 + a1 * b3,
-                a0 * b3 + a3 * b0 - a1 * b2 + a2 * b1,
+                c0 + a0 * b0 - a1 * b1 - a2 * b2 - a3 * b3,
+                c1 + a0 * b1 + a1 * b0 - a2 * b3 + a3 * b2,
+                c2 + a0 * b2 + a2 * b0 - a3 * b1 + a1 * b3,
+                c3 + a0 * b3 + a3 * b0 - a1 * b2 + a2 * b1,
             ]
         )
 
@@ -47,7 +52,7 @@ class SU2(Group):
         square = exponent.inner(exponent) * -0.5  # Q² is this multiple of the identity
         cosine: Any = 0.0
         sinc: Any = 0.0
-        for power in range(TAYLOR_DEGREE - 1, -1, -2):
+        for power in range(taylor_degree() - 1, -1, -2):
             cosine = square * cosine + 1 / factorial(power)
             sinc = square * sinc + 1 / factorial(power + 1)
         return exponent * sinc + apply_linear(lambda real: Quaternion([real, 0, 0, 0]), cosine)

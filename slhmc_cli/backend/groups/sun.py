@@ -9,6 +9,7 @@ import numpy as np
 
 from ..compiler.elements import Cell, Dual, Element, apply_linear, value_of
 from ..compiler.trace import (
+    SINGLES,
     VECTOR,
     Memory,
     Value,
@@ -18,18 +19,19 @@ from ..compiler.trace import (
     lane_by_lane,
     larger,
     loop,
+    reals,
     repeat_while,
     sqrt,
     vector,
 )
-from .group import TAYLOR_DEGREE, Field, Group, Matrices
+from .group import Field, Group, Matrices, taylor_degree
 from .matrix import Complex, Matrix, sum_of_products
 from .su2 import Quaternion
 
 # A step multiplies a small singular value by 1.5, so this reaches condition numbers of 1e12.
 _MOST_POLAR_STEPS = 75
 # Of |1 − X†X|² before a step. Convergence is quadratic, and the derivative lags a step behind.
-_POLAR_TOLERANCE = 1e-20
+_POLAR_TOLERANCES = {VECTOR: 1e-20, SINGLES: 1e-10}
 
 
 class SUN(Group):
@@ -66,7 +68,7 @@ class SUN(Group):
             reduction[k] = (traces[k] + lower) * (1 / k)
         power: list[Any] = [1.0] + [0.0] * (n - 1)
         sums: list[list[Any]] = [[0.0] * n, [0.0] * n]
-        for order in range(TAYLOR_DEGREE + 1):
+        for order in range(taylor_degree() + 1):
             factor = (-1) ** (order // 2) / factorial(order)
             sums[order % 2] = [a + b * factor for a, b in zip(sums[order % 2], power, strict=True)]
             shifted = [0.0, *power[:-1]]
@@ -137,19 +139,20 @@ class SUN(Group):
         """No eigenvalue is computed, so degenerate ones need no care."""
         # With ⟨X, X⟩ = 2 every singular value is below √3, inside the region of convergence.
         norm = value_of(matrix).inner(value_of(matrix))
-        current = Cell(matrix * sqrt(2.0 / larger(norm, 1e-300)))
+        current = Cell(matrix * sqrt(2.0 / larger(norm, 1e-30)))
+        tolerance = _POLAR_TOLERANCES[reals()]
         defect, steps = Variable(vector(1.0)), Variable(0)
 
         def unconverged() -> Value:
             worst = across_lanes(defect.get(), larger)
-            return (worst > _POLAR_TOLERANCE) & (steps.get() < _MOST_POLAR_STEPS)
+            return (worst > tolerance) & (steps.get() < _MOST_POLAR_STEPS)
 
         with repeat_while(unconverged):
             improved, size = self._polar_step(current.get())
             current.set(improved)
             defect.set(size)
             steps.add(1)
-        return current.get(), choose(defect.get() > _POLAR_TOLERANCE, vector(1.0), 0.0)
+        return current.get(), choose(defect.get() > tolerance, vector(1.0), 0.0)
 
     def unitarize_pullback(self, matrix: Any, unitary: Any, gradient: Any) -> Matrix:
         # V is the gradient of the nuclear norm, so its Jacobian is its own transpose.
@@ -177,7 +180,7 @@ class SUN(Group):
         self, link: Any, staples: Any, pairs: Memory, turn: Callable[[Any, Value], Any]
     ) -> Matrix:
         n, size = self.colors, self.link_size
-        turned, product = Memory.on_stack(VECTOR, size), Memory.on_stack(VECTOR, size)
+        turned, product = Memory.on_stack(reals(), size), Memory.on_stack(reals(), size)
         link.store(turned)
         (link @ staples.dagger).store(product)
         for k in loop(0, len(self._pairs)):

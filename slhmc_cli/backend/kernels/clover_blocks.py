@@ -12,13 +12,13 @@ from typing import Any
 
 from ..compiler.elements import Element
 from ..compiler.trace import (
-    VECTOR,
     Memory,
     Value,
     Variable,
     choose,
     lane_by_lane,
     loop,
+    reals,
     subroutine,
     vector,
     when,
@@ -158,7 +158,7 @@ def invert_blocks(
     `pivots` gets the smallest of each block, which is positive if the block is.
     """
     rows = isqrt(out.size)
-    work = Memory.on_stack(VECTOR, 2 * rows**2)
+    work = Memory.on_stack(reals(), 2 * rows**2)
 
     def at(i: Any, j: Any) -> Memory:
         return work + (i * rows + j) * 2
@@ -167,7 +167,7 @@ def invert_blocks(
         for i, j in product(range(rows), repeat=2):
             real, imaginary = _entry(blocks.memory + index * blocks.size, rows, i, j)
             Element([real + diagonal if i == j else real, imaginary]).store(at(i, j))
-        determinant, smallest = Variable(vector(1.0)), Variable(vector(1e300))
+        determinant, smallest = Variable(vector(1.0)), Variable(vector(1e30))
         for k in loop(0, rows):
             pivot = at(k, k)[0]
             determinant.set(determinant.get() * pivot)

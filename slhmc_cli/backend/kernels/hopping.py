@@ -6,34 +6,68 @@ D†D = m² + K with K = H_oe† H_oe.
 
 from typing import Any, ClassVar
 
-from ..compiler.trace import loop
+from ..compiler.elements import Element
+from ..compiler.splicing import prefetch
+from ..compiler.trace import choose, loop
+from ..groups.group import Group
 from ..layout.grid import Grid, Place
 from .launch import kernel
 from .lined_up import walk
 from .linkwise import write
+from .packed_links import PACKED_UNIT, PackedLinks
 from .stencil import Sitewise, Stencil
 from .views import Integer, LinkReals, Links, Real, Vectors
 
 
-def hop_at(grid: Grid, links: Links, source: Vectors, here: Place) -> Any:
-    """Σ_μ W_μ(n) ψ(n + μ) − W_μ†(n − μ) ψ(n − μ)."""
+import os
+
+PF = int(os.environ.get("PF", 0))
+
+
+class _Phases(Links):
+    @staticmethod
+    def element(group: Group) -> tuple[type[Element], int]:
+        return Element, 1
+
+
+def hop_at(
+    grid: Grid, links: Links, source: Vectors, here: Place, phases: _Phases | None = None
+) -> Any:
+    """Σ_μ W_μ(n) ψ(n + μ) − W_μ†(n − μ) ψ(n − μ), with W the links times the phases."""
+
+    def phase(place: Place, mu: int) -> Any:
+        return phases.at(place, mu).parts[0] if phases else 1
+
     total = None
     for mu in range(4):
         ahead, behind = grid.step(here, mu), grid.step(here, mu + 4)
-        forward = links.at(here, mu) @ source.at(ahead)
+        if phases:
+            _prefetch_next(grid, links, here, mu)
+        forward = (links.at(here, mu) @ source.at(ahead)) * phase(here, mu)
         total = forward if total is None else total + forward
         # Swapping the product's lanes is cheaper than swapping the link's.
         backward = links.at(behind.unswapped, mu).dagger @ source.at(behind.unswapped)
-        total = total - backward.swapped(behind.mask)
+        total = total - (backward * phase(behind.unswapped, mu)).swapped(behind.mask)
     return total
+
+
+def _prefetch_next(grid: Grid, links: Links, here: Place, mu: int) -> None:
+    """The CPU does not foresee reads that skip through memory like these."""
+    assert here.parity is not None
+    pair = (here.site >> 1) + 1
+    following = Place.of_parity(choose(pair < grid.sites >> 1, pair, 0), here.parity)
+    for place in (following, grid.step(following, mu + 4)):
+        prefetch(links.address(place, mu), 0, links.size)
 
 
 def _lined_up_hop(
     grid: Grid, lined_up: Links, source: Vectors, here: Place, length: int, total: Any = None
 ) -> Any:
     for direction in range(8):
-        neighbour = source.at(walk(grid, here, direction, length))
-        term = lined_up[(here.site >> 1) * 8 + direction] @ neighbour
+        index, size = (here.site >> 1) * 8 + direction, lined_up.size
+        if PF:
+            prefetch(lined_up.memory + index * size, PF * size, size)
+        term = lined_up[index] @ source.at(walk(grid, here, direction, length))
         total = term if total is None else total + term
     return total
 
@@ -51,6 +85,39 @@ class Hopping(Stencil):
 
     def adjoint_times(self, grid: Grid, source: Vectors) -> Sitewise:
         return lambda index: -self.hop(grid, source, Place.of_parity(index, 0))
+
+
+class PhasedHopping(Hopping):
+    """Plain links and their phases, for lattices on which a copy would be too much memory."""
+
+    views = Links, _Phases
+
+    def hop(self, grid: Grid, source: Vectors, here: Place) -> Any:
+        return hop_at(grid, self.parts[0], source, here, self.parts[1])
+
+
+class LinedUpHopping(Hopping):
+    """The lined-up links of the even sites and of the odd ones."""
+
+    views = Links, Links
+
+    def hop(self, grid: Grid, source: Vectors, here: Place) -> Any:
+        return _lined_up_hop(grid, self.parts[here.parity or 0], source, here, 1)
+
+
+class PackedHopping(Hopping):
+    """The same as `packed_links`."""
+
+    views = PackedLinks, PackedLinks
+
+    def hop(self, grid: Grid, source: Vectors, here: Place) -> Any:
+        links, total = self.parts[here.parity or 0], None
+        for direction in range(8):
+            index, neighbour = (here.site >> 1) * 8 + direction, grid.step(here, direction)
+            prefetch(links.memory + index * links.size, 8 * links.size, links.size)
+            term = (links[index] if direction < 4 else links[index].dagger) @ source.at(neighbour)
+            total = term if total is None else total + term if direction < 4 else total - term
+        return total * PACKED_UNIT
 
 
 class NaikHopping(Hopping):

@@ -2,7 +2,7 @@
 
 The function's first parameter is a `Grid`; the annotations of the others say how each argument is
 seen. It is called with a `Lattice` in place of the grid, and compiles on first use: for that
-group, and for a whole lattice or a split one.
+group and precision, and for a whole lattice or a split one.
 """
 
 import ctypes
@@ -18,13 +18,12 @@ import numpy as np
 from ... import ranks
 from ..compiler.native import compile_native
 from ..compiler.splicing import address_of_text
-from ..compiler.trace import LANES, Memory, Value, Variable, when
-from ..groups.group import Group
+from ..compiler.trace import LANES, SINGLES, VECTOR, Memory, Value, Variable, computing_in, when
 from ..layout.grid import Grid
 from ..layout.halo import Reach
 from ..layout.lattice import Lattice
 from ..layout.split_grid import SplitGrid
-from .views import Bundle, ElementField, Table
+from .views import Bundle, ElementField, Table, in_single_precision
 
 Body = Callable[..., Value | None]
 
@@ -58,20 +57,23 @@ def _argument(view: Any, raw: Iterator[Any], grid: Grid) -> Any:
     return view(memory, grid) if issubclass(view, ElementField) else memory
 
 
-def _compile(
-    body: Body, name: str, views: list[Any], group: Group, is_split: bool
-) -> tuple[Any, Any]:
+def _compile(body: Body, name: str, views: list[Any], lattice: Lattice) -> tuple[Any, Any]:
+    # The closures must not hold the lattice: Numba keeps them for good.
+    group, is_split, wide = lattice.group, bool(lattice.halos), int(lattice.is_single)
+    views = list(map(in_single_precision, views)) if wide else views
+
     def run(grid: Grid, raw: list[Any]) -> Value | None:
         remaining = iter(raw)
-        return body(grid, *[_argument(view, remaining, grid) for view in views])
+        with computing_in(SINGLES if wide else VECTOR):
+            return body(grid, *[_argument(view, remaining, grid) for view in views])
 
     def trace(raw: list[Any]) -> Value | None:
         context = Memory(raw[0], Table.item)
         if not is_split:
-            return run(Grid(context, group), raw[1:])
+            return run(Grid(context, group, wide), raw[1:])
         result, is_question = Variable(0.0), context[0].equals(_QUESTION)
         with when(is_question ^ 1):
-            grid = SplitGrid(context, group)
+            grid = SplitGrid(context, group, wide)
             if (value := run(grid, raw[1:])) is not None:
                 result.set(value)
         with when(is_question):
@@ -79,13 +81,13 @@ def _compile(
         return result.get()
 
     signature = tuple(view.numba_type for view in _flattened([Table, *views]))
-    name += f"_su{group.colors}_x{LANES}{'_split' * is_split}"
+    name += f"_su{group.colors}_x{LANES}{'_single' * wide}{'_split' * is_split}"
     return compile_native(name, signature, trace)
 
 
 def kernel(
     body: Body,
-    variant: type | None = None,
+    variant: type | tuple[type, ...] = (),
     meanings: Mapping[Any, Any] | None = None,
     **constants: int,
 ) -> Callable[..., float]:
@@ -93,22 +95,22 @@ def kernel(
 
     So it is for any other `constants`, the values of its keyword-only parameters.
     """
-    owners: list[Any] = [body, variant] if variant else [body]
+    owners: list[Any] = [body, *(variant if isinstance(variant, tuple) else [variant])]
     labels = [*(owner.__name__ for owner in owners), *(f"{k}{v}" for k, v in constants.items())]
     name = "_".join([*labels, _source_digest(*owners)])
     hints, parameters = get_type_hints(body), list(inspect.signature(body).parameters)[1:]
     views = [(meanings or {}).get(hints[p], hints[p]) for p in parameters if p not in constants]
-    compiled: dict[tuple[int, bool], Any] = {}
+    compiled: dict[tuple[int, bool, bool], Any] = {}
 
     def load(lattice: Lattice) -> None:
-        if (key := (lattice.colors, bool(lattice.halos))) not in compiled:
-            compiled[key] = _compile(partial(body, **constants), name, views, lattice.group, key[1])
+        if (key := lattice.variant) not in compiled:
+            compiled[key] = _compile(partial(body, **constants), name, views, lattice)
 
     def needs(lattice: Lattice, arguments: tuple[Any, ...]) -> str:
         lattice.ranks.from_root(partial(load, lattice))  # The others then find it in the cache.
         load(lattice)
         question = np.array([_QUESTION])
-        compiled[lattice.colors, True][0](question, *arguments)
+        compiled[lattice.variant][0](question, *arguments)
         return ctypes.string_at(question.item()).decode()
 
     @wraps(body)
@@ -116,10 +118,10 @@ def kernel(
         halos, team, tape = lattice.halos, lattice.team, lattice.tape
         if halos:
             tape.calls = None  # A replay would skip this, and exchanges that Python makes.
-            halos.prepare(launch, partial(needs, lattice, arguments), reach)
-        elif (lattice.colors, False) not in compiled:
+            halos.prepare((launch, lattice.variant), partial(needs, lattice, arguments), reach)
+        elif lattice.variant not in compiled:
             load(lattice)
-        function, unchecked = compiled[lattice.colors, halos is not None]
+        function, unchecked = compiled[lattice.variant]
         if team.size > 1 and (count := team.available()) > 1:
             tape.calls = None  # Threads are for lattices too large to gain from a replay.
             return team.run(count, function, arguments)

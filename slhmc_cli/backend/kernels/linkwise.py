@@ -7,7 +7,7 @@ import numpy as np
 
 from ..compiler.elements import Cell, Dual, Element
 from ..compiler.trace import Value, choose, loop, when
-from ..groups.group import Field
+from ..groups.group import Field, Group
 from ..layout.grid import Grid
 from ..layout.lattice import Lattice
 from .launch import kernel
@@ -98,11 +98,15 @@ def kick(grid: Grid, momenta: Algebra, gradient: Links, links: Links, step: Real
         momenta[link] = momenta[link] - force * (step * 0.5)
 
 
+def drifted(grid: Grid, link: Any, components: Element) -> Any:
+    return grid.group.exp(grid.group.from_algebra(components)) @ link
+
+
 @kernel
 def drift(grid: Grid, links: Links, momenta: Algebra, step: Real) -> None:
     """U ← exp(i step π^a T^a) U."""
     for link in grid.each_link():
-        links[link] = grid.group.exp(grid.group.from_algebra(momenta[link] * step)) @ links[link]
+        links[link] = drifted(grid, links[link], momenta[link] * step)
 
 
 @kernel
@@ -130,6 +134,12 @@ def rotate(
         out[link] = group.exp(group.from_algebra(exponent[link])) @ links[link]
 
 
+def _exponent_gradient(group: Group, exponent: Any, gradient: Any, out: Any) -> tuple[Any, Any]:
+    """exp(Q)†, and a matrix whose TA is Q̄."""
+    rotation = group.exp(Dual(exponent, group.traceless(gradient @ out.dagger)))
+    return rotation.value.dagger, rotation.value.dagger @ rotation.tangent
+
+
 @kernel
 def rotate_pullback(
     grid: Grid,
@@ -143,21 +153,43 @@ def rotate_pullback(
     staples: Links,
     carry: Real,
 ) -> None:
-    """Ū and C̄ of `rotate`, given Ū'. `links_gradient` may be `gradient`.
+    """Ū and C̄ of `rotate`, given Ū'. Either may be written over Ū' and C.
 
     `exponent_gradient` brings Q̄ of the later step that carried this Q, and leaves with this Q̄.
     """
     group = grid.group
     for link in grid.each_link():
-        direction = group.traceless(gradient[link] @ out[link].dagger)
-        rotation = group.exp(Dual(group.from_algebra(exponent[link]), direction))
-        components = Cell(group.to_algebra(rotation.value.dagger @ rotation.tangent))
+        own = group.from_algebra(exponent[link])
+        inverse, slope = _exponent_gradient(group, own, gradient[link], out[link])
+        components = Cell(group.to_algebra(slope))
         with when(carry * carry > 0.0):
             components.add(exponent_gradient[link] * carry)
         exponent_gradient[link] = components.get()
         generator = group.from_algebra(components.get())
+        links_gradient[link] = (inverse @ gradient[link]).plus_product(-generator, staples[link])
         staples_gradient[link] = generator @ links[link]
-        links_gradient[link] = rotation.value.dagger @ gradient[link] - generator @ staples[link]
+
+
+@kernel
+def stout(grid: Grid, out: Links, links: Links, staples: Links) -> None:
+    """`rotate` without a carry, which needs no memory for Q. `out` may be `staples`."""
+    for link in grid.each_link():
+        exponent = grid.group.traceless(staples[link] @ links[link].dagger)
+        out[link] = grid.group.exp(exponent) @ links[link]
+
+
+@kernel
+def stout_pullback(
+    grid: Grid, gradient: Links, staples_gradient: Links, out: Links, links: Links, staples: Links
+) -> None:
+    """Ū' becomes Ū in place. `staples_gradient` may be `staples`."""
+    group = grid.group
+    for link in grid.each_link():
+        exponent = group.traceless(staples[link] @ links[link].dagger)
+        inverse, slope = _exponent_gradient(group, exponent, gradient[link], out[link])
+        generator = group.traceless(slope)
+        gradient[link] = (inverse @ gradient[link]).plus_product(-generator, staples[link])
+        staples_gradient[link] = generator @ links[link]
 
 
 def _project_each(grid: Grid, out: Links, matrices: Links, nearest: Callable[[Any], Any]) -> Value:

@@ -9,7 +9,8 @@ from collections.abc import Callable
 from typing import Any
 
 from ..compiler.elements import Cell, Dual, value_of
-from ..compiler.trace import Number, Value, loop
+from ..compiler.trace import Memory, Number, Value, Variable, loop, reals, vector
+from ..groups.group import Group
 from ..layout.grid import Grid, Place
 from .launch import kernel
 from .linkwise import write
@@ -34,23 +35,37 @@ def wanted(result: Any) -> Any:
     return result.tangent if isinstance(result, Dual) else result
 
 
+class _Totals:
+    """A sum for each link of a site."""
+
+    def __init__(self, group: Group) -> None:
+        self._group, self._memory = group, Memory.on_stack(reals(), 4 * group.link_size)
+
+    def __getitem__(self, mu: Value) -> Cell:
+        size = self._group.link_size
+        return Cell.at(self._memory + mu * size, self._group.link, size)
+
+
 def _plaquette(grid: Grid, out: Links, link: Reader, weight: Value, accumulate: Value) -> None:
-    for here, mu in grid.each_site_and_direction():
-        total = Cell(grid.group.link([0.0] * grid.group.link_size))
-        for turn in loop(1, 4):
-            nu = (mu + turn) & 3
-            # Multiplied in the lanes of the site below, where two of its three links are.
-            below = grid.step(here, nu + 4)
-            base = below.unswapped
-            corner = link(base, mu) @ link(grid.step(base, mu), nu)
-            total.add(wanted(link(base, nu).dagger @ corner).swapped(below.mask))
-        # The upper staples of μ and of an earlier ν share their far corner.
-        for nu in loop(0, mu):
-            corner = link(grid.step(here, nu), mu) @ link(grid.step(here, mu), nu).dagger
-            total.add(wanted(link(here, nu) @ corner))
-            earlier = here.site * 4 + nu
-            out[earlier] = out[earlier] + wanted(link(here, mu) @ corner.dagger) * weight
-        write(out, here.site * 4 + mu, total.get() * weight, accumulate)
+    for site in grid.sweep(grid.sites):
+        here, totals = Place(site), _Totals(grid.group)
+        for mu in loop(0, 4):
+            total = Cell(grid.group.link([0.0] * grid.group.link_size))
+            for turn in loop(1, 4):
+                nu = (mu + turn) & 3
+                # Multiplied in the lanes of the site below, where two of its three links are.
+                below = grid.step(here, nu + 4)
+                base = below.unswapped
+                corner = link(base, nu).dagger @ link(base, mu)
+                total.add_product(corner, link(grid.step(base, mu), nu), below.mask)
+            # The upper staples of μ and of an earlier ν share their far corner.
+            for nu in loop(0, mu):
+                corner = link(grid.step(here, nu), mu) @ link(grid.step(here, mu), nu).dagger
+                total.add_product(link(here, nu), corner)
+                totals[nu].add_product(link(here, mu), corner.dagger)
+            totals[mu].set(total.get())
+        for mu in loop(0, 4):
+            write(out, site * 4 + mu, totals[mu].get() * weight, accumulate)
 
 
 @kernel
@@ -83,33 +98,43 @@ class Work:
 
 
 def _rectangle(
-    grid: Grid, out: Links, link: Reader, double: Work, wide: Work, weight: Value
+    grid: Grid, out: Links, link: Reader, double: Work, handed: Links, weight: Value
 ) -> None:
-    """From products of two links in a row: 27 multiplications a link in place of 72."""
+    """From products of two links in a row: 24 multiplications a link in place of 72."""
+    zero = grid.group.link([0.0] * grid.group.link_size)
     for here, mu in grid.each_site_and_direction():
         double.set(here, mu, link(here, mu) @ link(grid.step(here, mu), mu))
+    for site in grid.sweep(grid.sites):
+        here, totals = Place(site), _Totals(grid.group)
+        for mu in loop(0, 4):
+            totals[mu].set(zero)
+        for mu in loop(0, 4):
+            ahead = grid.step(here, mu)
+            far = grid.step(ahead, mu)
+            # The staples of this link and the next together. Each other link gets tall ones.
+            flat = Cell(Dual(zero, zero) if double.is_dual else zero)
+            for turn in loop(1, 4):
+                nu = (mu + turn) & 3
+                corner = double.at(grid.step(here, nu), mu) @ link(far, nu).dagger
+                below = grid.step(here, nu + 4)
+                base = below.unswapped
+                lower = link(base, nu).dagger @ double.at(base, mu)
+                flat.add_product(lower, link(grid.step(grid.step(base, mu), mu), nu), below.mask)
+                flat.add_product(link(here, nu), corner)
+                totals[nu].add_product(double.at(here, mu), corner.dagger)
+                behind = grid.step(grid.step(here, mu + 4), mu + 4)
+                base = behind.unswapped
+                lower = double.at(base, mu).dagger @ link(base, nu)
+                totals[nu].add_product(lower, double.at(grid.step(base, nu), mu), behind.mask)
+            onward = Cell(zero)
+            onward.add_product(link(here, mu).dagger, flat.get())
+            handed[site * 4 + mu] = onward.get()
+            totals[mu].add_product(flat.get(), link(ahead, mu).dagger)
+        for mu in loop(0, 4):
+            out[site * 4 + mu] = out[site * 4 + mu] + totals[mu].get() * weight
     for here, mu in grid.each_site_and_direction():
-        index, ahead = here.site * 4 + mu, grid.step(here, mu)
-        far = grid.step(ahead, mu)
-        # The staples of this link and the next together, and those that are two links tall.
-        flat, tall = Cell(link(here, mu) * 0.0), Cell(wanted(link(here, mu)) * 0.0)
-        for turn in loop(1, 4):
-            nu = (mu + turn) & 3
-            up, down = grid.step(here, nu), grid.step(here, nu + 4)
-            flat.add(link(here, nu) @ (double.at(up, mu) @ link(far, nu).dagger))
-            corner = double.at(down, mu) @ link(grid.step(far, nu + 4), nu)
-            flat.add(link(down, nu).dagger @ corner)
-            up, down = grid.step(up, nu), grid.step(down, nu + 4)
-            tall.add(wanted(double.at(here, nu) @ (link(up, mu) @ double.at(ahead, nu).dagger)))
-            corner = link(down, mu) @ double.at(grid.step(down, mu), nu)
-            tall.add(wanted(double.at(down, nu).dagger @ corner))
-        wide.set(here, mu, flat.get())
-        out[index] = (
-            out[index] + (tall.get() + wanted(flat.get() @ link(ahead, mu).dagger)) * weight
-        )
-    for here, mu in grid.each_site_and_direction():
-        index, behind = here.site * 4 + mu, grid.step(here, mu + 4)
-        out[index] = out[index] + wanted(link(behind, mu).dagger @ wide.at(behind, mu)) * weight
+        index = here.site * 4 + mu
+        out[index] = out[index] + (handed.at(grid.step(here, mu + 4), mu)) * weight
 
 
 @kernel
@@ -117,7 +142,7 @@ def rectangle(
     grid: Grid, out: Links, links: Links, first: Links, second: Links, weight: Real
 ) -> None:
     """out += weight · (the 18 rectangle staples). `first` and `second` are working memory."""
-    _rectangle(grid, out, plain(links), Work(first, False), Work(second, False), weight)
+    _rectangle(grid, out, plain(links), Work(first, False), second, weight)
 
 
 @kernel
@@ -125,4 +150,29 @@ def rectangle_pullback(
     grid: Grid, out: Links, links: Links, gradient: Links, first: Links, second: Links, weight: Real
 ) -> None:
     link = dual(links, gradient)
-    _rectangle(grid, out, link, Work(first, True), Work(second, True), weight)
+    _rectangle(grid, out, link, Work(first, True), second, weight)
+
+
+def _loop_traces(grid: Grid, links: Links, *, length: int) -> Value:
+    """Σ Re tr over the loops that are one link wide and `length` links long, 1 or 2."""
+
+    def around(site: Value) -> Value:
+        here, total = Place(site), Variable(vector(0.0))
+        for mu in loop(0, 4):
+            ahead = grid.step(here, mu)
+            if length == 1:
+                for nu in loop(0, mu):
+                    first = links.at(here, mu) @ links.at(ahead, nu)
+                    total.add(first.inner(links.at(here, nu) @ links.at(grid.step(here, nu), mu)))
+            else:
+                side = links.at(here, mu) @ links.at(ahead, mu)
+                for turn in loop(1, 4):
+                    up = grid.step(here, nu := (mu + turn) & 3)
+                    way = links.at(here, nu) @ links.at(up, mu) @ links.at(grid.step(up, mu), mu)
+                    total.add(way.inner(side @ links.at(grid.step(ahead, mu), nu)))
+        return total.get()
+
+    return grid.total(grid.sites, around)
+
+
+plaquette_traces, rectangle_traces = (kernel(_loop_traces, length=n) for n in (1, 2))

@@ -53,18 +53,23 @@ class SingleVectors(Vectors):
     """As an annotation, its vectors in single precision."""
 
 
-def stencil_kernel(body: Body) -> Callable[[type[Stencil]], Callable[..., float]]:
-    """A kernel that is written once for all stencils. Call the result with one to get its own."""
+def stencil_kernel(body: Body) -> Callable[..., Callable[..., float]]:
+    """A kernel that is written once for all stencils. Call the result with one to get its own.
+
+    A second stencil is for the iterations in single precision, if they apply another.
+    """
 
     @cache
-    def for_stencil(stencil: type[Stencil]) -> Callable[..., float]:
+    def for_stencil(
+        stencil: type[Stencil], single: type[Stencil] | None = None
+    ) -> Callable[..., float]:
         meanings = {
             Stencil: stencil,
             Vectors: stencil.vectors,
-            SingleStencil: in_single_precision(stencil),
+            SingleStencil: in_single_precision(single or stencil),
             SingleVectors: in_single_precision(stencil.vectors),
         }
-        return kernel(body, stencil, meanings)
+        return kernel(body, (stencil, single) if single else stencil, meanings)
 
     return for_stencil
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from numba import types
 
 from ..compiler.elements import Element
-from ..compiler.trace import DOUBLE, I64, SINGLES, VECTOR, WORDS, Memory, Number, Value
+from ..compiler.trace import DOUBLE, I64, LANES, SINGLES, VECTOR, WORDS, Memory, Number, Value
 from ..groups.group import Group
 from ..layout.grid import Grid, Place
 
@@ -47,7 +47,7 @@ class ElementField:
     is_half: ClassVar[bool] = False
 
     def __init__(self, memory: Memory, grid: Grid) -> None:
-        self.memory, self._grid = memory, grid.wide() if self.item == SINGLES else grid
+        self.memory, self._grid = memory, grid.wide() if self.item.count > LANES else grid
         self.kind, self.size = self.element(grid.group)
 
     @staticmethod
@@ -123,4 +123,4 @@ def in_single_precision(view: Any) -> Any:
         changes = {"views": tuple(map(in_single_precision, view.views))}
     elif getattr(view, "item", None) == VECTOR:
         changes = {"numba_type": view.numba_type.copy(dtype=types.float32), "item": SINGLES}
-    return type(view.__name__, (view,), changes)
+    return type(view.__name__, (view,), changes | {"__module__": view.__module__})

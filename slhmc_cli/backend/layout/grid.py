@@ -8,9 +8,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
-from ..compiler.trace import I32, I64, LANES, VECTOR, Memory, Number, Value, Variable, loop, vector
+from ..compiler.trace import (
+    I32,
+    I64,
+    LANES,
+    SINGLES,
+    VECTOR,
+    Memory,
+    Number,
+    Value,
+    Variable,
+    loop,
+    vector,
+)
 from ..groups.group import Group
 from .ledger import AcrossRanks, Ledger
 from .sweep import Member
@@ -122,10 +134,11 @@ class Grid(Member):
             for direction in loop(0, 4):
                 yield Place(site), direction
 
-    def total(self, count: Value, term: Callable[[Value], Number], kind: Any = VECTOR) -> Value:
+    def total(self, count: Value, term: Callable[[Value], Number]) -> Value:
         """Sweep range(count), and give every thread the sum of `term` over the whole lattice."""
         facts, pairs, tiles = self._facts, self.sites >> 1, self._facts.tiles >> self._wide
-        terms, each, length = Memory.at_address(facts.terms, kind), count // pairs, pairs // tiles
+        kind, each, length = SINGLES if self._wide else VECTOR, count // pairs, pairs // tiles
+        terms = Memory.at_address(facts.terms, kind)
         # The terms are kept, since a tile's pairs are apart in memory and a halo comes late.
         for pair in self.sweep(pairs):
             partial = Variable(vector(-0.0, kind))

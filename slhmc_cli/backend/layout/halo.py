@@ -155,7 +155,8 @@ class Halos:
 
     def _plan(self, needs: str, reach: Reach | None) -> Indices:
         depths, entries = json.loads(needs)
-        depths[0] = max(depths[0], reach.depth if reach else 0)
+        if reach:  # A kernel with one takes steps on one kind of site only.
+            depths = [depth and max(depth, reach.depth) for depth in depths]
         tables = [
             depth and self._surroundings(depth, bool(wide)).neighbours
             for wide, depth in enumerate(depths)

@@ -24,11 +24,19 @@ from .grid import Facts
 from .halo import Halos
 from .lanes import Layout, coordinates_in, number_in
 from .ledger import ledger_vectors
+from .standstill import Standstill
 from .team import MOST_THREADS, Team
 from .tiling import Indices
 
+# A field of links of this size has left the cache, and memory is worth saving.
+LARGE_BYTES = 8 * 2**20
+
 
 class Lattice:
+    # Of the numbers in its fields; see `single_lattice` for the other kind.
+    is_single, lanes = False, LANES
+    dtype: Any = np.float64
+
     def __init__(
         self,
         size: Sequence[int],
@@ -50,6 +58,7 @@ class Lattice:
         threads = min(threads, MOST_THREADS)
         self.team = Team(threads, self._facts(threads), adaptive)
         self.tape = Tape()
+        self.standstill = Standstill(self.tape, ranks)
         self._scratch: dict[tuple[str, int], Field] = {}
         self._share_routes: dict[int | None, Route] = {}
 
@@ -71,9 +80,27 @@ class Lattice:
             board=self.halos.board if self.halos else 0,
         )
 
+    @property
+    def double(self) -> "Lattice":
+        return self
+
+    @cached_property
+    def variant(self) -> tuple[int, bool, bool]:
+        """All that the code of a kernel depends on."""
+        return self.colors, self.is_single, self.halos is not None
+
+    @property
+    def is_large(self) -> bool:
+        """Of the whole lattice, since it may decide a rounding, and no split must."""
+        return self.volume * 4 * self.group.link_size * 8 >= LARGE_BYTES
+
+    def zeros(self, *shape: int) -> Field:
+        """With the lanes as one more axis."""
+        return aligned_zeros(*shape, self.lanes, dtype=self.dtype)
+
     def new_links(self, stack: int = 1) -> Field:
         """A field of one matrix a link, or several such fields end to end."""
-        return aligned_zeros(stack * self.sites, 4, self.group.link_size, LANES)
+        return self.zeros(stack * self.sites, 4, self.group.link_size)
 
     def copy_links(self, links: Field) -> Field:
         """Unlike `links.copy()`, aligned for the kernels."""
@@ -82,18 +109,15 @@ class Lattice:
         return result
 
     def new_algebra(self) -> Field:
-        return aligned_zeros(self.sites, 4, self.group.algebra_size, LANES)
+        return self.zeros(self.sites, 4, self.group.algebra_size)
 
     def new_vectors(self, stack: int = 1) -> Field:
         """A colour vector on each site of one parity, or several such fields end to end."""
-        return aligned_zeros(stack * self.sites // 2, self.group.vector_size, LANES)
-
-    def in_single_precision(self, field: Field) -> Any:
-        """Zeros that can hold `field` in single precision, in the layout with twice the lanes."""
-        return aligned_zeros(len(field) // 2, *field.shape[1:-1], 2 * LANES, dtype=np.float32)
+        return self.zeros(stack * self.sites // 2, self.group.vector_size)
 
     def scratch(self, name: str, stack: int = 1) -> Field:
         """Link-shaped working memory, shared by all who ask for it by this name."""
+        self.standstill.forget(name)
         if (name, stack) not in self._scratch:
             self._scratch[name, stack] = self.new_links(stack)
         return self._scratch[name, stack]

@@ -88,7 +88,7 @@ class Ledger:
                 across_ranks(sent, received, self._length * LANES)
             self._member.barrier()
             line = received.__getitem__
-        total = Variable(vector(0.0))
+        total = Variable(vector(0.0, VECTOR))
         for k in loop(0, self._length):
             total.add(line(k))
         return across_lanes(total.get(), Value.__add__)

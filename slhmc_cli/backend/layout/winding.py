@@ -6,17 +6,18 @@ import numpy as np
 
 from ...ranks import Route
 from ..groups.group import Field
-from .lanes import Layout, number_in
+from .lanes import coordinates_in, number_in
 from .lattice import Lattice
 from .tiling import Indices
 
 
-def _own_lines(layout: Layout, mu: int) -> tuple[Indices, int]:
+def _own_lines(lattice: Lattice, mu: int) -> tuple[Indices, int]:
     """The points of this rank's lines, [line, step, direction], and their distinct sites."""
-    extent, lanes = layout.size[mu], layout.own_coordinates()
+    layout, extent = lattice.layout, lattice.size[mu]
+    lanes = coordinates_in(lattice.size, lattice.points)
     along = np.eye(4, dtype=int)[mu]
     # Where a shift along μ alone leads to another lane, the second half repeats the first's sites.
-    repeats = (layout.tiling.shifts[: layout.lanes] == along * extent // 2).all(axis=1).any()
+    repeats = (layout.tiling.shifts[: lattice.lanes] == along * extent // 2).all(axis=1).any()
     distinct = extent // 2 if repeats else extent
     names = number_in(layout.size, lanes * (1 - along))
     first, name = lanes[np.arange(len(lanes)), names.argmin(axis=1)], names.min(axis=1)
@@ -32,11 +33,11 @@ class Lines:
     """
 
     def __init__(self, lattice: Lattice, directions: Sequence[int]) -> None:
-        layout, ranks, lanes = lattice.layout, lattice.ranks, lattice.layout.lanes
+        layout, ranks, lanes = lattice.layout, lattice.ranks, lattice.lanes
         headers, keys, masks = [], [], []
         for mu in directions:
-            points, distinct = _own_lines(layout, mu)
-            owners, places = layout.locate(points.reshape(-1, 4))
+            points, distinct = _own_lines(lattice, mu)
+            owners, places = layout.locate(points.reshape(-1, 4), lattice.is_single)
             headers.append(np.tile([lattice.size[mu], distinct], (len(points), 1)))
             keys.append((owners * lattice.sites + places // lanes) * 4 + mu)
             masks.append(places % lanes)

@@ -1,0 +1,64 @@
+"""Between double and single precision. Row k of n rounded ones holds rows k and k + n."""
+
+from typing import Any
+
+from ..compiler.trace import SINGLES, Value, computing_in, loop, to_double, to_single
+from ..groups.group import Field
+from ..layout.grid import Grid
+from ..layout.lattice import Lattice
+from .launch import kernel
+from .linkwise import drifted
+from .views import Algebra, Integer, LinkReals, Links, Real, SingleLinks, in_single_precision
+
+
+def rounded(low: Any, high: Any) -> Any:
+    return type(low)([to_single(a, b) for a, b in zip(low.parts, high.parts, strict=True)])
+
+
+def widened(element: Any, half: int) -> Any:
+    return type(element)([to_double(part, half) for part in element.parts])
+
+
+_SingleReals: Any = in_single_precision(LinkReals)
+
+
+@kernel
+def _round(grid: Grid, out: _SingleReals, field: LinkReals, count: Integer) -> None:
+    for k in grid.sweep(count):
+        out[k] = to_single(field[k], field[k + count])
+
+
+def round_field(lattice: Lattice, out: Field, field: Field) -> Field:
+    """Of links, vectors or any other field over sites."""
+    singles, doubles = (array.reshape(-1, 1, array.shape[-1]) for array in (out, field))
+    _round(lattice.double, singles, doubles, len(singles))
+    return out
+
+
+def _link_count(grid: Grid) -> Value:
+    return grid.wide().sites * 4
+
+
+@kernel
+def kick_from_single(
+    grid: Grid, momenta: Algebra, gradient: SingleLinks, links: SingleLinks, step: Real
+) -> None:
+    """`kick`, with the force in single precision."""
+    for link in grid.sweep(count := _link_count(grid)):
+        with computing_in(SINGLES):
+            force = grid.group.to_algebra(gradient[link] @ links[link].dagger)
+        for half in range(2):
+            own = link + count * half
+            momenta[own] = momenta[own] - widened(force, half) * (step * 0.5)
+
+
+@kernel
+def drift_and_round(
+    grid: Grid, out: SingleLinks, links: Links, momenta: Algebra, step: Real
+) -> None:
+    """`drift`, with a copy of its result in single precision."""
+    for link in grid.sweep(count := _link_count(grid)):
+        for half in loop(0, 2):
+            own = link + count * half
+            links[own] = drifted(grid, links[own], momenta[own] * step)
+        out[link] = rounded(links[link], links[link + count])
