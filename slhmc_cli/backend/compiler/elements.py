@@ -48,10 +48,16 @@ class Element:
     def __mul__(self, factor: Any) -> Self:
         return type(self)([part * factor for part in self.parts])
 
-    def plus_product(self, left: Any, right: Any, mask: Value | None = None) -> Self:
-        """With the product's lanes swapped by the mask. This element may be overwritten."""
-        product = left @ right
-        return self + (product if mask is None else product.swapped(mask))
+    def plus_product(self, left: Any, right: Any) -> Self:
+        """This element may be overwritten."""
+        return self + left @ right
+
+    def plus_products(self, pairs: Sequence[tuple[Any, Any]], mask: Value | None = None) -> Self:
+        """With the products' lanes swapped by the mask."""
+        total = self if mask is None else self * 0.0
+        for left, right in pairs:
+            total = total.plus_product(left, right)
+        return total if mask is None else self + total.swapped(mask)
 
     def dot(self, other: Element) -> Any:
         """The sum over components: Re ψ†χ for colour vectors."""
@@ -92,22 +98,12 @@ class Dual:
         tangent = (self.tangent @ other.value).plus_product(self.value, other.tangent)
         return Dual(self.value @ other.value, tangent)
 
-    def plus_product(self, left: Dual, right: Dual, mask: Value | None = None) -> Dual:
-        value = self.value.plus_product(left.value, right.value, mask)
-        return Dual(value, plus_tangent(self.tangent, left, right, mask))
-
     def inner(self, other: Any) -> Dual:
         return self._bilinear(other, lambda a, b: a.inner(b))
 
     @property
     def dagger(self) -> Dual:
         return self.linear(lambda part: part.dagger)
-
-
-def plus_tangent(total: Any, left: Dual, right: Dual, mask: Value | None = None) -> Any:
-    """`plus_product` for the tangent of the product alone."""
-    total = total.plus_product(left.tangent, right.value, mask)
-    return total.plus_product(left.value, right.tangent, mask)
 
 
 def value_of(item: Any) -> Any:
@@ -151,8 +147,8 @@ class Cell:
 
     def add_product(self, left: Any, right: Any, mask: Value | None = None) -> None:
         """A cell without a tangent takes that of a product of duals, and skips its value."""
-        total = self.get()
-        if isinstance(left, Dual) and not isinstance(total, Dual):
-            self.set(plus_tangent(total, left, right, mask))
-        else:
-            self.set(total.plus_product(left, right, mask))
+        terms = [[(value_of(left), value_of(right))]]
+        if isinstance(left, Dual):
+            terms.append([(left.tangent, right.value), (left.value, right.tangent)])
+        for memory, pairs in zip(self._memories, terms[-len(self._memories) :], strict=True):
+            self._kind.load(memory, self._size).plus_products(pairs, mask).store(memory)

@@ -113,17 +113,21 @@ class Matrix(Element):
         name, body = "multiply_{}_{}_{}".format(*form), partial(_multiply, self.n, *form)
         subroutine(name, body, out, self._in_memory(), other._in_memory())
 
-    def plus_product(self, left: Any, right: Any, mask: Value | None = None) -> Matrix:
+    def plus_product(self, left: Any, right: Any) -> Matrix:
         assert not self._daggered
-        total = self._view(memory := self._in_memory(), self.n)
+        left._multiply_into(memory := self._in_memory(), right, accumulate=True)
+        return self._view(memory, self.n)
+
+    def plus_products(self, pairs: Sequence[tuple[Any, Any]], mask: Value | None = None) -> Matrix:
         if mask is None:
-            left._multiply_into(memory, right, accumulate=True)
-            return total
+            return super().plus_products(pairs)
+        total = self._view(memory := self._in_memory(), self.n)
         with when(mask.equals(0)):
-            left._multiply_into(memory, right, accumulate=True)
+            total.plus_products(pairs)
         with when(mask > 0):
+            term = (pairs[0][0] @ pairs[0][1]).plus_products(pairs[1:])
             body = partial(_add_swapped, len(self))
-            subroutine("add_swapped", body, memory, (left @ right)._in_memory(), mask)
+            subroutine("add_swapped", body, memory, term._in_memory(), mask)
         return total
 
     def store(self, memory: Memory) -> None:

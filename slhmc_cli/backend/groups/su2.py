@@ -23,9 +23,7 @@ class Quaternion(Element):
     def __matmul__(self, other: Quaternion) -> Quaternion:
         return Quaternion([0.0] * 4).plus_product(self, other)
 
-    def plus_product(self, left: Any, right: Any, mask: Value | None = None) -> Quaternion:
-        if mask is not None:
-            return super().plus_product(left, right, mask)
+    def plus_product(self, left: Any, right: Any) -> Quaternion:
         (a0, a1, a2, a3), (b0, b1, b2, b3), (c0, c1, c2, c3) = left.parts, right.parts, self.parts
         return Quaternion(
             [
