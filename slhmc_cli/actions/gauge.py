@@ -3,9 +3,13 @@
 from collections.abc import Hashable
 
 from ..backend.groups.group import Field
-from ..backend.kernels.staples import plaquette_traces, rectangle_traces
+from ..backend.kernels.staples import (
+    plaquette,
+    plaquette_and_rectangle,
+    plaquette_traces,
+    rectangle_traces,
+)
 from ..backend.layout.lattice import Lattice
-from ..network.loops import make_loop
 from ..network.weights import Parameter
 from .action import Action
 
@@ -24,29 +28,28 @@ class GaugeAction(Action):
 
     def __init__(self, lattice: Lattice, beta: Parameter, rectangle: float = 0.0) -> None:
         self.lattice, self._beta, self._rectangle = lattice, beta, rectangle
-        coefficients = {"plaquette": 1 - 8 * rectangle, "rectangle": rectangle}
-        self._terms = [
-            (shape, make_loop(lattice, shape), coefficient)
-            for shape, coefficient in coefficients.items()
-            if coefficient
-        ]
 
     @property
     def signature(self) -> Hashable:
         return self.lattice.is_single, self._beta.values.item(), self._rectangle
 
     def _per_beta(self, links: Field) -> float:
+        coefficients = {"plaquette": 1 - 8 * self._rectangle, "rectangle": self._rectangle}
         return self.lattice.volume * sum(
             coefficient * _SHAPES[shape][0] * (1 - mean_trace(self.lattice, shape, links))
-            for shape, _, coefficient in self._terms
+            for shape, coefficient in coefficients.items()
+            if coefficient
         )
 
     def value(self, links: Field) -> float:
         return self._beta.values.item() * self._per_beta(links)
 
     def gradient(self, links: Field, out: Field, train: bool = False) -> None:
-        factor = -self._beta.values.item() / self.lattice.colors
-        for index, (_, loop, coefficient) in enumerate(self._terms):
-            (loop.add_staples if index else loop.set_staples)(out, links, factor * coefficient)
+        lattice, factor = self.lattice, -self._beta.values.item() / self.lattice.colors
+        if c1 := self._rectangle:
+            weights = factor * (1 - 8 * c1), factor * c1
+            plaquette_and_rectangle(lattice, out, links, *lattice.scratch_pair(), *weights)
+        else:
+            plaquette(lattice, out, links, factor, 0)
         if train and not self._beta.frozen:
             self._beta.gradient += self._per_beta(links)

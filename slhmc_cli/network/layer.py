@@ -29,7 +29,7 @@ class Layer(ABC):
         """The delta rule, after `forward(links)`.
 
         Turn the gradient for the output into that for `links`, in place. With `train`, also add
-        to `weights.gradient`.
+        to `weights.gradient`. On a large lattice this may overwrite the output.
         """
 
 
@@ -71,5 +71,7 @@ class Network:
         return links
 
     def backward(self, gradient: Field, train: bool = False) -> None:
+        if self._makers and (lattice := self.layers[0].lattice).is_large:
+            lattice.standstill.forget(self._name)
         for layer, links in zip(self.layers[::-1], self._inputs[::-1], strict=True):
             layer.backward(links, gradient, train and not layer.weights.frozen)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from ..backend import pointwise
 from ..backend.groups.group import Field
-from ..backend.kernels.linkwise import stout, stout_pullback
+from ..backend.kernels.linkwise import lean_stout_pullback, stout, stout_pullback
 from .layer import Layer
 from .loops import Loop, LoopSum
 from .weights import Weights
@@ -26,14 +26,14 @@ class Stout(Layer):
         super().__init__(weights, loops)
         self._sum, self._stages = LoopSum(loops, weights), stages
         lattice, count = self.lattice, len(stages)
-        self._carries = in_place is not None or any(carry for _, carry in stages)
-        # A large lattice computes the staples again for the backward pass, to save their memory.
-        self._keeps_staples = in_place is None and not lattice.is_large
+        self._carries = any(carry for _, carry in stages)
+        # To save memory, a stage then works within its output and keeps nothing else.
+        self._is_lean = lattice.is_large and not self._carries and type(self) in (Stout, Flow)
         self._outs = [lattice.new_links() if in_place is None else in_place for _ in stages]
-        self._staples = [
-            lattice.new_links() if self._keeps_staples else lattice.scratch("staples")
-            for _ in stages
-        ]
+        if in_place is not None:
+            self._staples = [lattice.new_links()] * count
+        else:
+            self._staples = self._outs if self._is_lean else [lattice.new_links() for _ in stages]
         kept = [lattice.new_algebra() for _ in range(count if in_place is None else 2)]
         self._exponents = [kept[stage % len(kept)] for stage in range(count)]
         self._exponent_gradient = lattice.new_algebra()
@@ -57,13 +57,14 @@ class Stout(Layer):
 
     def backward(self, links: Field, gradient: Field, train: bool) -> None:
         lattice, later_carry = self.lattice, 0.0
-        staples_gradient = lattice.scratch("staples")
         for stage, (factor, carry) in reversed(list(enumerate(self._stages))):
             staples, out = self._staples[stage], self._outs[stage]
             source = self._outs[stage - 1] if stage else links
-            if not self._keeps_staples:
+            staples_gradient = staples if self._is_lean else lattice.scratch("staples")
+            if self._is_lean:
                 self._sum.set_staples(staples, source, factor)
-            if self._carries:
+                lean_stout_pullback(lattice, gradient, staples, source)
+            elif self._carries:
                 results = gradient, staples_gradient, self._exponent_gradient
                 given = gradient, out, self._exponents[stage], source, staples, later_carry
                 pointwise.rotate_pullback(lattice, *results, *given)

@@ -6,8 +6,10 @@ from functools import cached_property
 from ..actions.gauge import mean_trace
 from ..backend import pointwise
 from ..backend.groups.group import Field
+from ..backend.kernels.tracks import line_traces, sum_of_factors
 from ..backend.layout.lattice import Lattice
-from ..network.loops import Paths, Polyakov
+from ..backend.layout.winding import Lines
+from ..network.loops import Paths
 from .meter import Apparatus, Meter
 
 
@@ -16,18 +18,21 @@ class GaugeObservables:
         self._lattice = lattice
 
     @cached_property
-    def _line(self) -> Polyakov:
-        return Polyakov(self._lattice, [3])
+    def _lines(self) -> tuple[Lines, Field]:
+        return Lines(self._lattice, [3]), self._lattice.zeros(self._lattice.sites, 4, 1)
 
     def plaquette(self, links: Field) -> float:
         return mean_trace(self._lattice, "plaquette", links)
 
     def polyakov(self, links: Field) -> complex:
         """The volume average of the temporal tr P, not divided by N."""
-        lattice, rest = self._lattice, self._lattice.scratch("staples")
-        self._line.set_staples(rest, links, -1 / (lattice.size[3] * lattice.volume))
-        real = pointwise.inner(lattice, rest, links)
-        return complex(real, pointwise.imaginary_inner(lattice, rest, links))
+        lattice, (lines, traces) = self._lattice, self._lines
+        borrowed, its_links, parts = lines.borrow(traces), lines.borrow(links), []
+        for part in range(2):
+            line_traces(lattice, borrowed, its_links, lines.table, part)
+            lines.give_back(traces, borrowed)
+            parts.append(sum_of_factors(lattice, traces) / lattice.volume)
+        return complex(*parts)
 
 
 class PlaquetteMeter(Meter):

@@ -6,15 +6,15 @@ from ..backend.groups.group import Field
 from ..backend.kernels.hopping import hopping_gradient
 from ..backend.layout.lattice import Lattice
 from .dirac import DiracOperator, boundary_phases
-from .hop_links import hop_links
+from .hop_links import Borrowed, SignedCopy
 from .linear import Rounded
 
 
 def hop_phases(lattice: Lattice, boundary_signs: Sequence[int], length: int = 1) -> Field:
     """½ η_μ for each link, with the boundary's signs."""
-    phases = boundary_phases(lattice, boundary_signs, length)
+    phases, x = boundary_phases(lattice, boundary_signs, length), lattice.coordinates
     for mu in range(4):
-        phases[:, mu] *= 0.5 * (-1) ** lattice.coordinates[:mu].sum(axis=0)
+        phases[:, mu] *= 0.5 * (-1) ** x[:mu].sum(axis=0)
     return phases
 
 
@@ -25,7 +25,7 @@ class Staggered(DiracOperator):
     def __init__(self, lattice: Lattice, boundary_signs: Sequence[int] = (1, 1, 1, -1)) -> None:
         super().__init__(lattice)
         self._phases = hop_phases(lattice, boundary_signs)
-        self._hop_links = hop_links(lattice, self._phases)
+        self._hop_links = (Borrowed if lattice.is_large else SignedCopy)(lattice, self._phases)
         self.stencil = self._hop_links.stencil
 
     def load(self, links: Field) -> None:

@@ -56,8 +56,9 @@ class HybridMonteCarlo(Update):
         lattice.standstill.assign(proposed, links)
         before = self.target.refreshed_value(proposed, generator)
         kinetic = kinetic_energy(lattice, momenta)
-        self.integrator.evolve(proposed, momenta, stands_still=True)
-        after = self.target.value(proposed)
+        ends: list[float] = []
+        self.integrator.evolve(proposed, momenta, lambda: ends.append(self.target.value(proposed)))
+        (after,) = ends
         delta_h = (kinetic_energy(lattice, momenta) - kinetic) + (after - before)
         return Proposal(before, after, delta_h if math.isfinite(delta_h) else math.inf)
 

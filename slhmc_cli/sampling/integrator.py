@@ -121,15 +121,19 @@ class Integrator:
                 step = fraction * length / scale.steps
                 yield from self._unroll(level + 1, step) if index % 2 else [(scale.action, step)]
 
-    def evolve(self, links: Field, momenta: Field, stands_still: bool = False) -> None:
-        """With `stands_still`, the caller leaves the links as they end; see `standstill`."""
+    def evolve(
+        self, links: Field, momenta: Field, at_end: Callable[[], None] | None = None
+    ) -> None:
+        """`at_end` is called on the final links, which must then stay so; see `standstill`."""
         lattice, standstill = self.lattice, self.lattice.standstill
         has_force = standstill.holds(_FORCE, links, self._opening[0][0].signature)
         motion = (_SingleMotion if self._is_single else _Motion)(lattice, links, momenta)
         # Recorded anew for each trajectory, since weights may change between them.
         repeater = lattice.tape.repeater
         forces = {
-            action: (repeater if action.replayable else partial)(action.gradient, *motion.fields)
+            action: (repeater if action.replayable and not lattice.is_large else partial)(
+                action.gradient, *motion.fields
+            )
             for action in (scale.action for scale in self.scales)
         }
         moves = {
@@ -149,12 +153,17 @@ class Integrator:
             first()
             second()
         motion.settle()
-        if stands_still:
+        if at_end:
             standstill.begin(links)
+        # A replayed force reuses nothing, and on a large lattice a force spoils the smeared links.
+        if at_end and lattice.is_large:
+            at_end()
         for move in self._closing:
             for call in moves[move]:
                 call()
         standstill.done(_FORCE, links, self._closing[-1][0].signature)
+        if at_end and not lattice.is_large:
+            at_end()
 
 
 def with_time_scale(

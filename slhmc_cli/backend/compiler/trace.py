@@ -35,7 +35,8 @@ LANES = {"4": 4, "8": 8}.get(os.environ.get("SLHMC_LANES", ""), 8 if _has_avx512
 _PERMUTES_FREELY = LANES == 8 and _has_avx512()
 I32, I64, DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 VECTOR, SINGLES = ir.VectorType(DOUBLE, LANES), ir.VectorType(ir.FloatType(), 2 * LANES)
-WORDS, SHORT_WORDS = ir.VectorType(I64, LANES), ir.VectorType(I32, 2 * LANES)
+WORDS = ir.VectorType(I64, LANES)
+SHORT_WORDS, HALF_WORDS = ir.VectorType(I32, 2 * LANES), ir.VectorType(I32, LANES)
 
 _builder: ContextVar[Any] = ContextVar("builder")
 builder = _builder.get
@@ -235,8 +236,13 @@ def sqrt(value: Value) -> Value:
     return _intrinsic("sqrt", value)
 
 
-def nearest_integer(singles: Value) -> Value:
-    return Value(builder().fptosi(_intrinsic("rint", singles).llvm, SHORT_WORDS))
+def nearest(value: Value) -> Value:
+    """The nearest whole number."""
+    return _intrinsic("rint", value)
+
+
+def to_words(doubles: Value) -> Value:
+    return Value(builder().fptosi(doubles.llvm, HALF_WORDS))
 
 
 def lane_by_lane(name: str, *arguments: Value) -> Value:

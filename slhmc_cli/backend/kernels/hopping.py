@@ -6,32 +6,19 @@ D†D = m² + K with K = H_oe† H_oe.
 
 from typing import Any, ClassVar
 
-from ..compiler.elements import Element
 from ..compiler.splicing import prefetch
-from ..compiler.trace import choose, loop
-from ..groups.group import Group
+from ..compiler.trace import loop
 from ..layout.grid import Grid, Place
 from .launch import kernel
 from .lined_up import walk
 from .linkwise import write
 from .packed_links import PACKED_UNIT, PackedLinks
 from .stencil import Sitewise, Stencil
-from .views import Integer, LinkReals, Links, Real, Vectors
-
-
-import os
-
-PF = int(os.environ.get("PF", 0))
-
-
-class _Phases(Links):
-    @staticmethod
-    def element(group: Group) -> tuple[type[Element], int]:
-        return Element, 1
+from .views import Factors, Integer, LinkReals, Links, Real, Vectors
 
 
 def hop_at(
-    grid: Grid, links: Links, source: Vectors, here: Place, phases: _Phases | None = None
+    grid: Grid, links: Links, source: Vectors, here: Place, phases: Factors | None = None
 ) -> Any:
     """Σ_μ W_μ(n) ψ(n + μ) − W_μ†(n − μ) ψ(n − μ), with W the links times the phases."""
 
@@ -42,7 +29,9 @@ def hop_at(
     for mu in range(4):
         ahead, behind = grid.step(here, mu), grid.step(here, mu + 4)
         if phases:
-            _prefetch_next(grid, links, here, mu)
+            following = Place(grid.beyond(here.site, 2))
+            links.prefetch(following, mu)
+            links.prefetch(grid.step(following, mu + 4), mu)
         forward = (links.at(here, mu) @ source.at(ahead)) * phase(here, mu)
         total = forward if total is None else total + forward
         # Swapping the product's lanes is cheaper than swapping the link's.
@@ -51,23 +40,12 @@ def hop_at(
     return total
 
 
-def _prefetch_next(grid: Grid, links: Links, here: Place, mu: int) -> None:
-    """The CPU does not foresee reads that skip through memory like these."""
-    assert here.parity is not None
-    pair = (here.site >> 1) + 1
-    following = Place.of_parity(choose(pair < grid.sites >> 1, pair, 0), here.parity)
-    for place in (following, grid.step(following, mu + 4)):
-        prefetch(links.address(place, mu), 0, links.size)
-
-
 def _lined_up_hop(
     grid: Grid, lined_up: Links, source: Vectors, here: Place, length: int, total: Any = None
 ) -> Any:
     for direction in range(8):
-        index, size = (here.site >> 1) * 8 + direction, lined_up.size
-        if PF:
-            prefetch(lined_up.memory + index * size, PF * size, size)
-        term = lined_up[index] @ source.at(walk(grid, here, direction, length))
+        neighbour = source.at(walk(grid, here, direction, length))
+        term = lined_up[(here.site >> 1) * 8 + direction] @ neighbour
         total = term if total is None else total + term
     return total
 
@@ -90,23 +68,14 @@ class Hopping(Stencil):
 class PhasedHopping(Hopping):
     """Plain links and their phases, for lattices on which a copy would be too much memory."""
 
-    views = Links, _Phases
+    views = Links, Factors
 
     def hop(self, grid: Grid, source: Vectors, here: Place) -> Any:
         return hop_at(grid, self.parts[0], source, here, self.parts[1])
 
 
-class LinedUpHopping(Hopping):
-    """The lined-up links of the even sites and of the odd ones."""
-
-    views = Links, Links
-
-    def hop(self, grid: Grid, source: Vectors, here: Place) -> Any:
-        return _lined_up_hop(grid, self.parts[here.parity or 0], source, here, 1)
-
-
 class PackedHopping(Hopping):
-    """The same as `packed_links`."""
+    """The `packed_links` of the even sites and of the odd ones."""
 
     views = PackedLinks, PackedLinks
 

@@ -153,7 +153,7 @@ def rotate_pullback(
     staples: Links,
     carry: Real,
 ) -> None:
-    """Ū and C̄ of `rotate`, given Ū'. Either may be written over Ū' and C.
+    """Ū and C̄ of `rotate`, given Ū'. `links_gradient` may be `gradient`.
 
     `exponent_gradient` brings Q̄ of the later step that carried this Q, and leaves with this Q̄.
     """
@@ -178,18 +178,29 @@ def stout(grid: Grid, out: Links, links: Links, staples: Links) -> None:
         out[link] = grid.group.exp(exponent) @ links[link]
 
 
+def _pull_back(group: Group, gradient: Any, out: Any, link: Any, staples: Any) -> tuple[Any, Any]:
+    exponent = group.traceless(staples @ link.dagger)
+    out = group.exp(exponent) @ link if out is None else out
+    inverse, slope = _exponent_gradient(group, exponent, gradient, out)
+    generator = group.traceless(slope)
+    return (inverse @ gradient).plus_product(-generator, staples), generator @ link
+
+
 @kernel
 def stout_pullback(
     grid: Grid, gradient: Links, staples_gradient: Links, out: Links, links: Links, staples: Links
 ) -> None:
-    """Ū' becomes Ū in place. `staples_gradient` may be `staples`."""
-    group = grid.group
-    for link in grid.each_link():
-        exponent = group.traceless(staples[link] @ links[link].dagger)
-        inverse, slope = _exponent_gradient(group, exponent, gradient[link], out[link])
-        generator = group.traceless(slope)
-        gradient[link] = (inverse @ gradient[link]).plus_product(-generator, staples[link])
-        staples_gradient[link] = generator @ links[link]
+    """Ū' becomes Ū in place."""
+    for k in grid.each_link():
+        given = gradient[k], out[k], links[k], staples[k]
+        gradient[k], staples_gradient[k] = _pull_back(grid.group, *given)
+
+
+@kernel
+def lean_stout_pullback(grid: Grid, gradient: Links, staples: Links, links: Links) -> None:
+    """The same without U', and with C becoming C̄."""
+    for k in grid.each_link():
+        gradient[k], staples[k] = _pull_back(grid.group, gradient[k], None, links[k], staples[k])
 
 
 def _project_each(grid: Grid, out: Links, matrices: Links, nearest: Callable[[Any], Any]) -> Value:

@@ -1,4 +1,4 @@
-"""Links of 16 bits a number, for iterations that wait for memory. They are lined up; see `lined_up`.
+"""Links of 16 bits a number, for iterations that wait for memory. See `lined_up` for their order.
 
 A word holds two numbers in fixed point. The first is read without masking the second off, which
 packing allows for. A backward link is stored as it is and not as its adjoint, so that both hops
@@ -10,11 +10,21 @@ from typing import Any
 from numba import types
 
 from ..compiler.elements import Element
-from ..compiler.trace import SHORT_WORDS, Number, Value, loop, nearest_integer
+from ..compiler.trace import (
+    HALF_WORDS,
+    SHORT_WORDS,
+    Memory,
+    Number,
+    Value,
+    choose,
+    loop,
+    nearest,
+    to_words,
+)
 from ..groups.group import Group
 from ..layout.grid import Grid, Place
 from .launch import kernel
-from .views import Links
+from .views import Factors, Links
 
 # What a word of 1 stands for. Entries of up to ½ fit, with two steps to spare.
 PACKED_UNIT = 0.5 / (2**15 - 2) / 2**16
@@ -32,19 +42,30 @@ class PackedLinks(Links):
         return self.kind([part.as_real() for word in words for part in (word, word * 2**16)])
 
 
+class _HalfWords(Memory):
+    """The same memory, in the halves of its vectors that stand for narrow sites."""
+
+    numba_type, item = PackedLinks.numba_type, HALF_WORDS
+
+
 def _word(first: Value, second: Value) -> Value:
-    low = nearest_integer(second * (2**-16 / PACKED_UNIT)) & (2**16 - 1)
-    high = nearest_integer(first * (2**-16 / PACKED_UNIT) - low.as_real() * 2**-16)
-    return high * 2**16 | low
+    signed = nearest(second * (2**-16 / PACKED_UNIT))
+    low = choose(signed < 0.0, signed + 2.0**16, signed)
+    return to_words(nearest(first * (2**-16 / PACKED_UNIT) - low * 2**-16) * 2.0**16 + low)
 
 
 @kernel
-def pack_links(grid: Grid, even: PackedLinks, odd: PackedLinks, links: Links) -> None:
-    """On a lattice in single precision."""
+def pack_links(
+    grid: Grid, even: _HalfWords, odd: _HalfWords, links: Links, phases: Factors
+) -> None:
+    wide_pairs, size = grid.sites >> 2, links.size // 2
     for pair in grid.sweep(grid.sites >> 1):
+        half = choose(pair < wide_pairs, 0, 1)
         for parity, out in enumerate([even, odd]):
             here = Place.of_parity(pair, parity)
             for mu in loop(0, 4):
                 for slot, place in [(mu, here), (mu + 4, grid.step(here, mu + 4))]:
-                    parts = links.at(place, mu).parts
-                    out[pair * 8 + slot] = Element(list(map(_word, parts[::2], parts[1::2])))
+                    parts = (links.at(place, mu) * phases.at(place, mu).parts[0]).parts
+                    words = out + (((pair - half * wide_pairs) * 8 + slot) * (2 * size) + half)
+                    for k in range(size):
+                        words[2 * k] = _word(*parts[2 * k : 2 * k + 2])

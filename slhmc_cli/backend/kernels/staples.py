@@ -46,24 +46,33 @@ class _Totals:
         return Cell.at(self._memory + mu * size, self._group.link, size)
 
 
+def _zero(grid: Grid) -> Any:
+    return grid.group.link([0.0] * grid.group.link_size)
+
+
+def _plaquettes_at(grid: Grid, here: Place, link: Reader) -> _Totals:
+    totals = _Totals(grid.group)
+    for mu in loop(0, 4):
+        total = Cell(_zero(grid))
+        for turn in loop(1, 4):
+            nu = (mu + turn) & 3
+            # Multiplied in the lanes of the site below, where two of its three links are.
+            below = grid.step(here, nu + 4)
+            base = below.unswapped
+            corner = link(base, nu).dagger @ link(base, mu)
+            total.add_product(corner, link(grid.step(base, mu), nu), below.mask)
+        # The upper staples of μ and of an earlier ν share their far corner.
+        for nu in loop(0, mu):
+            corner = link(grid.step(here, nu), mu) @ link(grid.step(here, mu), nu).dagger
+            total.add_product(link(here, nu), corner)
+            totals[nu].add_product(link(here, mu), corner.dagger)
+        totals[mu].set(total.get())
+    return totals
+
+
 def _plaquette(grid: Grid, out: Links, link: Reader, weight: Value, accumulate: Value) -> None:
     for site in grid.sweep(grid.sites):
-        here, totals = Place(site), _Totals(grid.group)
-        for mu in loop(0, 4):
-            total = Cell(grid.group.link([0.0] * grid.group.link_size))
-            for turn in loop(1, 4):
-                nu = (mu + turn) & 3
-                # Multiplied in the lanes of the site below, where two of its three links are.
-                below = grid.step(here, nu + 4)
-                base = below.unswapped
-                corner = link(base, nu).dagger @ link(base, mu)
-                total.add_product(corner, link(grid.step(base, mu), nu), below.mask)
-            # The upper staples of μ and of an earlier ν share their far corner.
-            for nu in loop(0, mu):
-                corner = link(grid.step(here, nu), mu) @ link(grid.step(here, mu), nu).dagger
-                total.add_product(link(here, nu), corner)
-                totals[nu].add_product(link(here, mu), corner.dagger)
-            totals[mu].set(total.get())
+        totals = _plaquettes_at(grid, Place(site), link)
         for mu in loop(0, 4):
             write(out, site * 4 + mu, totals[mu].get() * weight, accumulate)
 
@@ -98,14 +107,22 @@ class Work:
 
 
 def _rectangle(
-    grid: Grid, out: Links, link: Reader, double: Work, handed: Links, weight: Value
+    grid: Grid,
+    out: Links,
+    link: Reader,
+    double: Work,
+    handed: Links,
+    weight: Value,
+    plaquette_weight: Value | None = None,
 ) -> None:
     """From products of two links in a row: 24 multiplications a link in place of 72."""
-    zero = grid.group.link([0.0] * grid.group.link_size)
+    zero = _zero(grid)
     for here, mu in grid.each_site_and_direction():
         double.set(here, mu, link(here, mu) @ link(grid.step(here, mu), mu))
     for site in grid.sweep(grid.sites):
         here, totals = Place(site), _Totals(grid.group)
+        if plaquette_weight is not None:
+            plaquettes = _plaquettes_at(grid, here, link)
         for mu in loop(0, 4):
             totals[mu].set(zero)
         for mu in loop(0, 4):
@@ -131,10 +148,14 @@ def _rectangle(
             handed[site * 4 + mu] = onward.get()
             totals[mu].add_product(flat.get(), link(ahead, mu).dagger)
         for mu in loop(0, 4):
-            out[site * 4 + mu] = out[site * 4 + mu] + totals[mu].get() * weight
+            index = site * 4 + mu
+            if plaquette_weight is None:
+                out[index] = out[index] + totals[mu].get() * weight
+            else:
+                out[index] = plaquettes[mu].get() * plaquette_weight + totals[mu].get() * weight
     for here, mu in grid.each_site_and_direction():
         index = here.site * 4 + mu
-        out[index] = out[index] + (handed.at(grid.step(here, mu + 4), mu)) * weight
+        out[index] = out[index] + handed.at(grid.step(here, mu + 4), mu) * weight
 
 
 @kernel
@@ -143,6 +164,14 @@ def rectangle(
 ) -> None:
     """out += weight · (the 18 rectangle staples). `first` and `second` are working memory."""
     _rectangle(grid, out, plain(links), Work(first, False), second, weight)
+
+
+@kernel
+def plaquette_and_rectangle(
+    grid: Grid, out: Links, links: Links, first: Links, second: Links, short: Real, long: Real
+) -> None:
+    """out = both kinds of staple with their weights, from one visit to the neighbours."""
+    _rectangle(grid, out, plain(links), Work(first, False), second, long, short)
 
 
 @kernel

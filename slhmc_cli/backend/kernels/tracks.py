@@ -5,12 +5,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..compiler.elements import Cell, Dual
+from ..compiler.elements import Cell, Dual, Element
 from ..compiler.trace import Memory, Value, Variable, choose, loop, when
 from ..layout.grid import Grid, Place
 from .launch import kernel
 from .staples import Reader, Work, dual, plain, wanted
-from .views import Links, Real, Table
+from .views import Factors, Integer, Links, Real, Table
 
 
 class _Sites(Links):
@@ -121,9 +121,8 @@ def carry_pullback(
     _carry(grid, out, dual(links, gradient), Work(held, True), Work(moved, True), table, weight)
 
 
-def _polyakov(
-    grid: Grid, out: Links, read: Callable[[Value, Value], Any], table: Memory, weight: Value
-) -> None:
+def _each_line(grid: Grid, table: Memory) -> Iterator[tuple[Value, Value, Callable[..., Any]]]:
+    """Its extent, its distinct sites, and what gives the index and the mask of its links."""
     for line in grid.sweep(table[0]):
         extent, distinct, start = (table[line * 3 + k] for k in (1, 2, 3))
 
@@ -131,6 +130,13 @@ def _polyakov(
             entry = table[start + k]
             return entry >> (grid.lanes.bit_length() - 1), entry & (grid.lanes - 1)
 
+        yield extent, distinct, link_at
+
+
+def _polyakov(
+    grid: Grid, out: Links, read: Callable[[Value, Value], Any], table: Memory, weight: Value
+) -> None:
+    for extent, distinct, link_at in _each_line(grid, table):
         rest, factor = Cell(read(*link_at(1))), weight * extent.as_real()
         for k in loop(2, extent):
             rest.set(rest.get() @ read(*link_at(k)))
@@ -140,6 +146,23 @@ def _polyakov(
             out[target] = out[target] + (wanted(rest.get()).dagger * factor).swapped(mask)
             with when(k + 1 < distinct):
                 rest.set(read(*link_at(k + 1)).dagger @ (rest.get() @ read(target, mask)))
+
+
+@kernel
+def line_traces(grid: Grid, out: Factors, links: Links, table: Table, part: Integer) -> None:
+    """At the first link of each line: a part of tr P, times the number of its distinct sites."""
+    for extent, distinct, link_at in _each_line(grid, table):
+        product = Cell(links.load(*link_at(0)))
+        for k in loop(1, extent):
+            product.set(product.get() @ links.load(*link_at(k)))
+        diagonal = [grid.group.entry(product.get(), i, i) for i in range(grid.group.colors)]
+        real, imaginary = (sum(parts) for parts in zip(*diagonal, strict=True))
+        out[link_at(0)[0]] = Element([choose(part > 0, imaginary, real) * distinct.as_real()])
+
+
+@kernel
+def sum_of_factors(grid: Grid, factors: Factors) -> Value:
+    return grid.total(grid.sites * 4, lambda link: factors[link].parts[0])
 
 
 @kernel

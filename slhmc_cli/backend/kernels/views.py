@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 from numba import types
 
 from ..compiler.elements import Element
+from ..compiler.splicing import prefetch
 from ..compiler.trace import DOUBLE, I64, LANES, SINGLES, VECTOR, WORDS, Memory, Number, Value
 from ..groups.group import Group
 from ..layout.grid import Grid, Place
@@ -74,6 +75,11 @@ class ElementField:
         """Of the element as it is stored: the caller applies the place's mask."""
         return self._grid.find(self, place, slot, 0)
 
+    def prefetch(self, place: Place, slot: Number = 0, count: int = 1) -> None:
+        """A CPU does not foresee reads that skip through memory. No ghost is sent for this."""
+        index = self._grid.index(self, place.number, slot, 0)
+        prefetch(self.memory + index * self.size, 0, count * self.size)
+
     def at(self, place: Place, slot: Number = 0, stack: Number = 0) -> Any:
         """`stack` counts the fields to skip, where several are stored end to end."""
         return self.kind.load(self._grid.find(self, place, slot, stack), self.size, place.mask)
@@ -91,6 +97,14 @@ class Algebra(ElementField):
     @staticmethod
     def element(group: Group) -> tuple[type[Element], int]:
         return Element, group.algebra_size
+
+
+class Factors(ElementField):
+    """One real number a link, where a neighbour's is needed: [site, direction, 1, lane]."""
+
+    @staticmethod
+    def element(group: Group) -> tuple[type[Element], int]:
+        return Element, 1
 
 
 class Vectors(ElementField):

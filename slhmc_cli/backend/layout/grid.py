@@ -20,6 +20,7 @@ from ..compiler.trace import (
     Number,
     Value,
     Variable,
+    choose,
     loop,
     vector,
 )
@@ -110,6 +111,10 @@ class Grid(Member):
             mask=mask if start.mask is None else mask ^ start.mask,
             steps=(*start.steps, direction),
         )
+
+    def beyond(self, site: Value, count: int) -> Value:
+        """The site that a sweep visits so many later, for a prefetch."""
+        return choose(site + count < self.sites, site + count, site)
 
     def index(self, field: Stored, site: Value, slot: Number, stack: Number) -> Value:
         """Of an element, where a `stack` is several fields end to end."""

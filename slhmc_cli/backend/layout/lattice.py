@@ -136,7 +136,7 @@ class Lattice:
         """[site, lane]."""
         return number_in(self.size, self.layout.own_coordinates())
 
-    @cached_property
+    @property
     def coordinates(self) -> Any:
         """[direction, site, lane]."""
         return np.array(np.unravel_index(self.points, self.size))
@@ -153,9 +153,9 @@ class Lattice:
             result[..., lane] = by_point[self.points[:, lane]]
         return result
 
-    def from_lanes(self, field: Field) -> Field:
+    def from_lanes(self, field: Field, out: Field | None = None) -> Field:
         """[site, ..., lane] to [point, ...]. Every rank gets the whole lattice."""
-        result = np.empty((self.volume, *field.shape[1:-1]))
+        result = np.empty((self.volume, *field.shape[1:-1])) if out is None else out
         for points, part in self.ranks.gather((self.points, field)):
             for lane in range(LANES):
                 result[points[:, lane]] = part[..., lane]
@@ -200,8 +200,15 @@ class Lattice:
         return self._share_routes[parity]
 
     def shard(self, field: Field, parity: int | None = None) -> Shard:
-        """The field in point order, which depends neither on the CPU nor on the split."""
+        """The field in point order, which depends neither on the CPU nor on the split.
+
+        Its rows may be in working memory, so they must be stored before anything else is done.
+        """
         shape = len(field) * LANES * self.ranks.size, *field.shape[1:-1]
+        if self.is_large and not self.halos and shape == (self.volume, 4, self.group.link_size):
+            return Shard(
+                shape, lambda: self.from_lanes(field, self.scratch("force").reshape(shape))
+            )
         return Shard(shape, lambda: self.fetch(field, self._share_route(parity)))
 
     def fill(self, field: Field, by_point: Any, parity: int | None = None) -> Field:
