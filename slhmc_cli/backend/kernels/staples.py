@@ -121,8 +121,6 @@ def _rectangle(
         double.set(here, mu, link(here, mu) @ link(grid.step(here, mu), mu))
     for site in grid.sweep(grid.sites):
         here, totals = Place(site), _Totals(grid.group)
-        if plaquette_weight is not None:
-            plaquettes = _plaquettes_at(grid, here, link)
         for mu in loop(0, 4):
             totals[mu].set(zero)
         for mu in loop(0, 4):
@@ -148,14 +146,16 @@ def _rectangle(
             handed[site * 4 + mu] = onward.get()
             totals[mu].add_product(flat.get(), link(ahead, mu).dagger)
         for mu in loop(0, 4):
-            index = site * 4 + mu
-            if plaquette_weight is None:
-                out[index] = out[index] + totals[mu].get() * weight
-            else:
-                out[index] = plaquettes[mu].get() * plaquette_weight + totals[mu].get() * weight
-    for here, mu in grid.each_site_and_direction():
-        index = here.site * 4 + mu
-        out[index] = out[index] + handed.at(grid.step(here, mu + 4), mu) * weight
+            index, term = site * 4 + mu, totals[mu].get() * weight
+            out[index] = out[index] + term if plaquette_weight is None else term
+    for site in grid.sweep(grid.sites):
+        if plaquette_weight is not None:
+            plaquettes = _plaquettes_at(grid, Place(site), link)
+        for mu in loop(0, 4):
+            total = out[site * 4 + mu] + handed.at(grid.step(Place(site), mu + 4), mu) * weight
+            if plaquette_weight is not None:
+                total = total + plaquettes[mu].get() * plaquette_weight
+            out[site * 4 + mu] = total
 
 
 @kernel
@@ -170,7 +170,7 @@ def rectangle(
 def plaquette_and_rectangle(
     grid: Grid, out: Links, links: Links, first: Links, second: Links, short: Real, long: Real
 ) -> None:
-    """out = both kinds of staple with their weights, from one visit to the neighbours."""
+    """out = both kinds of staple with their weights, in one sweep less."""
     _rectangle(grid, out, plain(links), Work(first, False), second, long, short)
 
 
