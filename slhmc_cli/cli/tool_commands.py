@@ -148,6 +148,13 @@ def bench(
     threads: Annotated[int, Option(min=1, metavar="N", help="Threads within the lattice.")] = 1,
     seconds: Annotated[float, Option(min=0, max=3600, help="Spent on timing each row.")] = 0.3,
     trajectories: Annotated[bool, Option(help="Also time whole trajectories.")] = True,
+    quarks: Annotated[
+        str | None,
+        Option(
+            metavar="KINDS",
+            help="Such as hisq,clover, or all, or none. All up to 8^4, and else staggered.",
+        ),
+    ] = None,
     format: FormatOption = Format.table,
     split: Split = 1,
 ) -> None:
@@ -156,7 +163,7 @@ def bench(
 
     context = make_context(threads=threads)
     with leading(only_to_split(split), split, context):
-        settings = parse_size(size) or (), colors, seconds, trajectories
+        settings = parse_size(size) or (), colors, seconds, trajectories, quarks
         result = context.with_all_ranks(run_benchmarks, *settings)
     machine = result["machine"]
     rows = [

@@ -34,9 +34,10 @@ class Stout(Layer):
             self._staples = [lattice.new_links()] * count
         else:
             self._staples = self._outs if self._is_lean else [lattice.new_links() for _ in stages]
-        kept = [lattice.new_algebra() for _ in range(count if in_place is None else 2)]
-        self._exponents = [kept[stage % len(kept)] for stage in range(count)]
-        self._exponent_gradient = lattice.new_algebra()
+        if self._carries:
+            kept = [lattice.new_algebra() for _ in range(count if in_place is None else 2)]
+            self._exponents = [kept[stage % len(kept)] for stage in range(count)]
+            self._exponent_gradient = lattice.new_algebra()
 
     @property
     def replayable(self) -> bool:

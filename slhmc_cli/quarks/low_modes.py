@@ -77,10 +77,10 @@ class _Lanczos:
         argument = np.cosh(np.arccosh(np.maximum(filtered, 1.0)) / (2 * half_degree))
         return np.sqrt(np.maximum((high + low - argument * (high - low)) / 2, 0.0))
 
-    def run(self, half_degree: int, wanted: int, slack: float) -> tuple[Field, Field, bool]:
+    def run(self, half_degree: int, wanted: int, is_thorough: bool) -> tuple[Field, Field, bool]:
         """From `field`: estimates of |H| in order, their vectors, and whether all is settled."""
         matrix, self.basis.count = np.zeros((MOST_VECTORS, MOST_VECTORS)), 0
-        length = length_of(self.lattice, self.field)
+        length, slack = length_of(self.lattice, self.field), _THOROUGH if is_thorough else _HASTY
         for k in range(MOST_VECTORS):
             np.copyto(self.field, self.basis.append(self.field, 1 / length))
             self._filter(half_degree)
@@ -95,7 +95,7 @@ class _Lanczos:
             is_settled = is_exact and errors[count] < slack * max(values[count], 2.0) and k > 1
             if (
                 is_settled
-                or (k > 5 and values[0] < 1 and slack == _HASTY)
+                or (k > 5 and values[0] < 1 and not is_thorough)
                 or length < 1e-12 * values[0]
             ):
                 return sizes, vectors.T, True
@@ -105,9 +105,8 @@ class _Lanczos:
 def lowest_modes(kernel: Kernel, wanted: int, is_thorough: bool = False) -> Modes:
     """At most so many, and only those that are both small and accurate."""
     lanczos, lattice = _Lanczos(kernel), kernel.lattice
-    slack = _THOROUGH if is_thorough else _HASTY
     for half_degree in _HALF_DEGREES[is_thorough:]:
-        sizes, combinations, is_settled = lanczos.run(half_degree, wanted, slack)
+        sizes, combinations, is_settled = lanczos.run(half_degree, wanted, is_thorough)
         if is_settled:
             break
         lanczos.basis.combine(lanczos.field, combinations[: wanted + 1].sum(axis=0))

@@ -94,7 +94,7 @@ class Integrator:
         """`scales` go from coarse to fine. `poll` is called between steps, and may raise."""
         self.scheme, self.scales, self.length = scheme, list(scales), length
         self.lattice, self.poll = scales[0].action.lattice.double, poll
-        self._is_single = scales[0].action.lattice.is_single
+        self.is_single = scales[0].action.lattice.is_single
         # Kicks with no drift between them commute, so each action's are merged into one.
         schedule: list[tuple[Any, float]] = []
         pending: dict[Action, float] = {}
@@ -127,7 +127,7 @@ class Integrator:
         """`at_end` is called on the final links, which must then stay so; see `standstill`."""
         lattice, standstill = self.lattice, self.lattice.standstill
         has_force = standstill.holds(_FORCE, links, self._opening[0][0].signature)
-        motion = (_SingleMotion if self._is_single else _Motion)(lattice, links, momenta)
+        motion = (_SingleMotion if self.is_single else _Motion)(lattice, links, momenta)
         # Recorded anew for each trajectory, since weights may change between them.
         repeater = lattice.tape.repeater
         forces = {

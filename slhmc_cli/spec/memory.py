@@ -11,6 +11,8 @@ from .schema import DEEPEST_CHARGE_NETWORK, LatticeSpec, RunSpec
 _INTERPRETER = 200 * 2**20
 # In fields of links: the chain, its proposal, momenta, forces, scratch, a checkpoint.
 _FIELDS_OF_A_CHAIN = 10.5
+# From this size of a field on, the backend saves memory: a stout layer keeps only its output.
+LARGE_BYTES, _SAVED_BY_A_LARGE_CHAIN = 8 * 2**20, 3.5
 # On a split lattice: copies on their way to a file or a line, and the buffers of the widest kernel.
 _FIELDS_IN_TRANSIT, _HALO_FIELDS = 4, 100
 # A pseudofermion, in colour vectors on the even sites.
@@ -66,23 +68,29 @@ def bias_samples(spec: RunSpec) -> int:
     return max(32, min(256, 128 * 2**20 // link_field_bytes(spec.lattice)))
 
 
-def _fields_of(layer: LayerSpec) -> float:
-    stages = (layer.steps or 1) * (3 if layer.integrator == "rk3" else 1)
-    return layer.kind.link_fields * stages
+def _fields_of(layer: LayerSpec, is_large: bool) -> float:
+    if layer.integrator == "rk3":
+        return layer.kind.link_fields * (layer.steps or 1) * 3
+    each = {"stout": 2 - is_large, "flow": 2 - is_large}.get(layer.type, layer.kind.link_fields)
+    return each * (layer.steps or 1)
 
 
 def chain_bytes(spec: RunSpec) -> int:
     layers = [layer for network in spec.networks().values() for layer in network]
-    fields = _FIELDS_OF_A_CHAIN + sum(map(_fields_of, layers))
+    is_large = link_field_bytes(spec.lattice) >= LARGE_BYTES
+    fields = sum(_fields_of(layer, is_large) for layer in layers)
     operators = [spec.fermion, spec.valence, spec.has_effective_operator and spec.effective]
-    if spec.fermion and spec.fermion.kind.family == "chiral":
+    if spec.fermion and spec.has_chiral_quarks:
         operators.append(coarse_force(spec.md_for("hmc"), spec.fermion))
     fields += sum(quarks.kind.link_fields for quarks in operators if quarks)
     spinors = sum(_spinor_fields(quarks, spec.lattice.colors) for quarks in operators if quarks)
+    # A force in single precision has its own layers and quarks, of half the size.
+    copies = 1 + 0.5 * any(md.precision == "single" for md in [spec.md, *map(spec.md_for, UPDATES)])
+    fields = fields * copies + _FIELDS_OF_A_CHAIN - _SAVED_BY_A_LARGE_CHAIN * is_large
     fields += max(UPDATES[name].link_fields for name in spec.produce.algorithms or ["hmc"])
     if spec.bias:
         # The network that training may choose, and the clover's working memory.
-        fields += 4 + _fields_of(LayerSpec()) * (0 if spec.bias.layers else DEEPEST_CHARGE_NETWORK)
+        fields += 4 + 2 * copies * (0 if spec.bias.layers else DEEPEST_CHARGE_NETWORK)
     if any("rectangle" in (layer.loops or ()) for layer in layers):
         fields += 6
     elif spec.gauge.rectangle:
@@ -90,7 +98,7 @@ def chain_bytes(spec: RunSpec) -> int:
     fields += sum(MEASUREMENTS[name].link_fields for name in spec.measure)
     vectors = _vectors_of_a_chain(spec) * _vector_bytes(spec)
     vectors += int(spinors * _vector_bytes(spec, "chiral"))
-    return _INTERPRETER + int(fields * link_field_bytes(spec.lattice)) + vectors
+    return _INTERPRETER + int(fields * link_field_bytes(spec.lattice) + vectors * copies)
 
 
 def link_weight_bytes(spec: RunSpec) -> int:

@@ -21,7 +21,7 @@ def single_obstacle(spec: RunSpec, md: MdSpec, uses_effective: bool, has_bias: b
         return None
     if uses_effective and spec.effective and not spec.effective.kind.has_single:
         return f'effective.action is "{spec.effective.action}"'
-    coarse = coarse_force(md, target) if target.kind.family == "chiral" else None
+    coarse = coarse_force(md, target) if spec.has_chiral_quarks else None
     if not uses_effective and not (coarse or target).kind.has_single:
         return f'fermion.action is "{target.action}", and md.slices gives the force no wall'
     return None
@@ -34,11 +34,9 @@ def check_precision(spec: RunSpec) -> None:
     if spec.train and spec.train.algorithm == "slhmc":
         uses.append(("md", spec.md, True, False))
     for name, kind in UPDATES.items():
-        if (
-            kind.has_dynamics
-            and (spec.bias or not kind.biased)
-            and (spec.effective or not kind.learned)
-        ):
+        if kind.biased and not (spec.bias and spec.bias.dynamics == "hmc"):
+            continue
+        if kind.has_dynamics and (spec.effective or not kind.learned):
             own = getattr(spec.produce, name, {}).keys() & {"precision", "tolerance"}
             table = f"produce.{name}" if own else "md"
             uses.append((table, spec.md_for(name), spec.uses_effective(name), kind.biased))

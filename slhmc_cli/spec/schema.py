@@ -232,6 +232,10 @@ class RunSpec:
         return kind.learned or (kind.biased and self.effective is not None)
 
     @property
+    def has_chiral_quarks(self) -> bool:
+        return bool(self.fermion and self.fermion.kind.family == "chiral")
+
+    @property
     def has_effective_operator(self) -> bool:
         """Whether the effective action needs another M than the target's."""
         if not (self.fermion and self.effective and self.train):

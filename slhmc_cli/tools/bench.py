@@ -9,11 +9,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from math import prod
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..actions.gauge import GaugeAction
 from ..assembly.room import require_room
 from ..assembly.samplers import hybrid_monte_carlo
 from ..assembly.theory import Theory
@@ -23,17 +25,26 @@ from ..backend.compiler.trace import LANES
 from ..backend.groups.group import Field
 from ..backend.kernels import peak
 from ..backend.kernels.noise import draw_normal
+from ..backend.kernels.rounding import round_field
 from ..backend.layout.lattice import Lattice
 from ..execution.context import Context
 from ..network.loops import make_loop
+from ..network.weights import Parameter
 from ..quarks.solver import Solver
 from ..ranks import BYTES, GLOBAL_SUMS, MESSAGES, NANOSECONDS, Ranks
 from ..sampling.starts import smooth_links
 from ..spec.gauge_keys import LayerSpec
 from ..spec.memory import chain_bytes, link_field_bytes
-from ..spec.parts import LAYERS
+from ..spec.parts import LAYERS, QUARKS
 from ..spec.presets import find_preset
-from ..spec.runfile import read_run
+from ..spec.runfile import parse_run, read_run
+from ..spec.schema import LatticeSpec
+from ..spec.values import choice
+
+# Beyond this volume the other quarks take minutes a row, and are timed only when asked for.
+_ALL_QUARKS_UP_TO = 8**4
+_QUARK_KEYS: dict[str, dict[str, Any]] = {name: {"action": name} for name in QUARKS}
+_QUARK_KEYS["clover"] = {"action": "wilson", "csw": 1.0}
 
 
 @dataclass(frozen=True)
@@ -101,8 +112,38 @@ def _fermion_cases(solver: Solver, links: Field, mass: float) -> Iterator[_Case]
 
     before = solver.iterations
     solve()
-    yield _Case("solver iteration", solve, count=solver.iterations - before)
+    # Each link is read twice and a vector on half of the sites 11 times, in this many bytes each.
+    sizes = (2 if lattice.is_large else 4, 4) if lattice.layout.has_wide_sites else (8, 8)
+    doubles = (8 * link * sizes[0] + 5.5 * vector * sizes[1]) / 8
+    yield _Case("solver iteration", solve, None, doubles, solver.iterations - before)
     yield _Case("solve to 1e-10", solve)
+
+
+def _quark_cases(name: str, shape: LatticeSpec, context: Context, links: Field) -> Iterator[_Case]:
+    """With one pseudofermion of mass 0.1."""
+    keys = _QUARK_KEYS[name]
+    quarks = keys | {"mass": 0.1, "flavors": QUARKS[keys["action"]].flavors}
+    lattice = {"size": list(shape.size), "colors": shape.colors}
+    spec = parse_run({"lattice": lattice, "gauge": {"beta": 0}, "fermion": quarks})
+    theory, generator = Theory(spec, context), np.random.default_rng(0)
+    assert theory.fermions
+    solver, md = theory.fermions.solver, replace(spec.md, tolerance=1e-5)
+    theory.target(md).refresh(links, generator)
+    (phi,) = theory.pseudofermions()
+
+    def propagate() -> None:
+        list(solver.propagator(0.1, phi.field, phi.parity))
+
+    before = theory.iterations
+    propagate()
+    yield _Case(f"{name}, solver iteration", propagate, count=theory.iterations - before)
+    yield _Case(f"{name}, propagator", propagate)
+    for precision in ["double", *["single"] * QUARKS[keys["action"]].has_single]:
+        if precision == "double" or theory.lattice.layout.has_wide_sites:
+            action = theory.target_scales(replace(md, precision=precision))[0].action
+            out, own = action.lattice.new_links(), action.lattice.new_links()
+            own = round_field(action.lattice, own, links) if action.lattice.is_single else links
+            yield _Case(f"{name}, force in {precision}", partial(action.gradient, own, out))
 
 
 def _gauge_cases(theory: Theory, links: Field) -> Iterator[_Case]:
@@ -113,6 +154,8 @@ def _gauge_cases(theory: Theory, links: Field) -> Iterator[_Case]:
     yield _Case(
         "plaquette staples", lambda: plaquette.set_staples(out, links, 1.0), 48 * product, 8 * link
     )
+    improved = GaugeAction(lattice, Parameter(["beta"], [1.0]), -0.331)
+    yield _Case("improved gauge force", partial(improved.gradient, links, out))
     yield _Case(
         "kick",
         lambda: pointwise.kick(lattice, momenta, out, links, 1e-12),
@@ -141,7 +184,7 @@ def _gauge_cases(theory: Theory, links: Field) -> Iterator[_Case]:
         yield _Case(f"{name}, backward", partial(network.backward, out, train=True))
 
 
-def _cases(theory: Theory, trajectories: bool) -> Iterator[_Case]:
+def _cases(theory: Theory, trajectories: bool, quarks: Sequence[str]) -> Iterator[_Case]:
     lattice, spec, generator = theory.lattice, theory.spec, np.random.default_rng(0)
     assert spec.fermion and theory.fermions
     links = smooth_links(lattice, generator, 0.5)
@@ -155,6 +198,8 @@ def _cases(theory: Theory, trajectories: bool) -> Iterator[_Case]:
     assert isinstance(theory.fermions.solver, Solver)
     yield from _fermion_cases(theory.fermions.solver, links, spec.fermion.mass[0])
     yield from _gauge_cases(theory, links)
+    for name in quarks:
+        yield from _quark_cases(name, spec.lattice, theory.context, links)
     if trajectories:
         for name, model in [("HMC", None), ("SLHMC", theory.model())]:
             yield _Case(
@@ -163,9 +208,23 @@ def _cases(theory: Theory, trajectories: bool) -> Iterator[_Case]:
             )
 
 
+def _chosen(quarks: str | None, volume: int) -> list[str]:
+    if quarks is None:
+        quarks = "all" if volume <= _ALL_QUARKS_UP_TO else "staggered"
+    read = choice(*_QUARK_KEYS, "all", "none")
+    names = [read(name.strip(), "--quarks") for name in quarks.split(",")]
+    return [name for name in _QUARK_KEYS if {name, "all"} & set(names)]
+
+
 def run_benchmarks(
-    context: Context, size: Sequence[int], colors: int, seconds: float, trajectories: bool
+    context: Context,
+    size: Sequence[int],
+    colors: int,
+    seconds: float,
+    trajectories: bool,
+    quarks: str | None = None,
 ) -> dict[str, Any]:
+    names = _chosen(quarks, prod(size))
     overrides = [f"lattice.size={list(size)}", f"lattice.colors={colors}"]
     if colors > 2:
         overrides += [
@@ -180,7 +239,7 @@ def run_benchmarks(
     theory, rows = Theory(spec, context), []
     threads = theory.lattice.team.size
     machine, volume = _machine(theory.lattice, threads, seconds), theory.lattice.volume
-    for case in _cases(theory, trajectories):
+    for case in _cases(theory, trajectories, names):
         context.poll()
         time, sent = (total / case.count for total in _fastest(case.call, seconds, ranks))
         gflops = case.flops and case.flops * volume / time / 1e9

@@ -1,8 +1,9 @@
 """`slhmc check`: the numerical tests, on a run's own actions and networks. It writes nothing."""
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
@@ -19,17 +20,17 @@ from ..execution.context import Context
 from ..network.layer import Network
 from ..network.weights import Parameter
 from ..sampling.hmc import HybridMonteCarlo
-from ..sampling.integrator import Integrator
 from ..sampling.starts import smooth_links
 from ..spec.gauge_keys import keeps_phase
-from ..spec.schema import CHARGE_WEIGHT, MdSpec, RunSpec
+from ..spec.precision_rules import TIGHTEST_SINGLE_TOLERANCE
+from ..spec.schema import CHARGE_WEIGHT, RunSpec, UpdateSpec
 from ..workflow.chain import saved_links
 from ..workflow.run import Run
 from ..workflow.seeds import make_generator
 from . import verify
 
 _EXACT, _SOLVED, _DIFFERENCED, _POWER = 1e-11, 1e-9, 1e-6, 0.3
-_SMALL = 1e-3
+_SMALL, _SINGLE, _INSTANT = 1e-3, 1e-3, 1e-6
 
 
 @dataclass(frozen=True)
@@ -106,11 +107,8 @@ def _bias_checks(run: Run, theory: Theory, links: Field, model: Model | None) ->
             error = verify.weight_error(charge, parameter, links, generator, _SMALL)
             yield Result("weight gradient", f"bias {owner}", error, _DIFFERENCED)
     if run.spec.bias.dynamics == "hmc":
-        sampler, exact = (biased_monte_carlo(theory, m, model, bias) for m in (md, md.exact()))
-        sampler.target.refresh(links, generator)
-        yield from _dynamics_checks(
-            run.spec, "biased", md, sampler, exact.integrator, links, generator
-        )
+        make_sampler = partial(biased_monte_carlo, theory, model=model, bias=bias)
+        yield from _dynamics_checks(run.spec, "biased", md, make_sampler, links, generator)
 
 
 def _network_checks(
@@ -126,16 +124,23 @@ def _network_checks(
 def _dynamics_checks(
     spec: RunSpec,
     algorithm: str,
-    md: MdSpec,
-    sampler: HybridMonteCarlo,
-    exact: Integrator,
+    md: UpdateSpec,
+    make_sampler: Callable[[UpdateSpec], HybridMonteCarlo],
     links: Field,
     generator: Generator,
 ) -> Iterator[Result]:
+    sampler = make_sampler(md)
+    sampler.target.refresh(links, generator)
+    if is_single := sampler.integrator.is_single:
+        instant = replace(md, length=_INSTANT, steps=1, tolerance=TIGHTEST_SINGLE_TOLERANCE)
+        single, double = (make_sampler(m).integrator for m in (instant, instant.in_double()))
+        error = verify.precision_error(single, double, links)
+        yield Result("force in single precision", algorithm, error, _SINGLE)
     error = verify.reversibility_error(sampler.integrator, links, generator)
-    yield Result("reversibility", algorithm, error, verify.reversibility_limit(md.tolerance))
-    is_chiral = bool(spec.fermion and spec.fermion.kind.family == "chiral")
-    error = verify.order_error(exact, links, generator, may_jump=is_chiral)
+    limit = verify.reversibility_limit(md.tolerance, is_single)
+    yield Result("reversibility", algorithm, error, limit)
+    exact = make_sampler(md.exact()).integrator
+    error = verify.order_error(exact, links, generator, may_jump=spec.has_chiral_quarks)
     yield Result("step-size scaling", algorithm, error, _POWER)
     sampler.propose(links, generator)
     error = verify.unitarity_error(sampler.lattice, sampler.proposed_links)
@@ -160,9 +165,9 @@ def _all_checks(run: Run, context: Context) -> Iterator[Result]:
             yield from _network_checks(theory, name, network, links, generator)
     for algorithm, learned in [("hmc", None), *([("slhmc", model)] if model else [])]:
         md, name = spec.md_for(algorithm), "effective action" if learned else "target action"
-        sampler = hybrid_monte_carlo(theory, md, learned)
-        exact = hybrid_monte_carlo(theory, md.exact(), learned).integrator
-        action = Sum([scale.action for scale in exact.scales])
+        make_sampler = partial(hybrid_monte_carlo, theory, model=learned)
+        sampler = make_sampler(md.exact())
+        action = Sum([scale.action for scale in sampler.integrator.scales])
         fields = theory.pseudofermions(() if learned else md.hasenbusch)
         yield Result(
             "gauge invariance",
@@ -176,7 +181,7 @@ def _all_checks(run: Run, context: Context) -> Iterator[Result]:
             if not parameter.frozen:
                 error = verify.weight_error(action, parameter, links, generator)
                 yield Result("weight gradient", owner, error, _DIFFERENCED)
-        yield from _dynamics_checks(spec, algorithm, md, sampler, exact, links, generator)
+        yield from _dynamics_checks(spec, algorithm, md, make_sampler, links, generator)
     if spec.bias:
         yield from _bias_checks(run, theory, links, model)
     if "heatbath" in (*(spec.produce.algorithms or ()), spec.bias and spec.bias.dynamics):

@@ -34,7 +34,15 @@ from .stepping import StepTuner
 from .verdict import FEWEST_ACCEPTED, LEARNERS, TOPOLOGICAL, payback, performance, ranking, verdict
 
 _MOST_FIELDS, _FIELD_BYTES = 25, 256 * 2**20
-TUNED_KEYS = ("integrator", "length", "steps", "gauge_substeps", "tolerance", "rational_order")
+TUNED_KEYS = (
+    "integrator",
+    "length",
+    "steps",
+    "gauge_substeps",
+    "tolerance",
+    "precision",
+    "rational_order",
+)
 _LENGTHS, _OVERRELAXATIONS = (1, 0.5, 2, 4), (1, 2, 4, 8, 16)
 # A pilot chain is as long as so many times the trials, at the run's own length.
 _PILOT = 6
@@ -44,7 +52,7 @@ _MOST_EXTRA = 50
 
 def contenders_of(spec: RunSpec) -> dict[str, str]:
     """Their names in the results, with the algorithm of each."""
-    names = {"exact": "hmc"} if spec.fermion and spec.fermion.kind.family == "chiral" else {}
+    names = {"exact": "hmc"} if spec.has_chiral_quarks else {}
     names["hmc"] = "hmc"
     if spec.effective:
         names |= {"untrained": "slhmc", "trained": "slhmc"}

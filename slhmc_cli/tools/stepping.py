@@ -21,6 +21,7 @@ from ..errors import RunError
 from ..quarks.zolotarev import usual_gap
 from ..sampling.hmc import HybridMonteCarlo
 from ..sampling.integrator import SCHEMES
+from ..spec.precision_rules import TIGHTEST_SINGLE_TOLERANCE, single_obstacle
 from ..spec.quark_keys import FermionSpec
 from ..spec.schema import UpdateSpec
 from ..workflow.seeds import make_generator
@@ -62,14 +63,18 @@ class StepTuner:
         self._theory, self._model, self._fields = theory, model, fields
         self._bias, self._trials = bias, trials
         self._tried: dict[UpdateSpec, tuple[float, float]] = {}
-        self.best = start
-        fermion = theory.spec.fermion
-        self._is_chiral = bool(fermion and fermion.kind.family == "chiral")
+        self.best, self._is_chiral = self._possible(start), theory.spec.has_chiral_quarks
         self._best_rate, self._ceiling = 0.0, 1.0
 
     @property
     def can_accept(self) -> bool:
         return self._best_rate > 0 and self._tried[self.best][0] > 0.005
+
+    def _possible(self, md: UpdateSpec) -> UpdateSpec:
+        """In double precision where single would be refused, or would not be used."""
+        theory = self._theory
+        obstacle = single_obstacle(theory.spec, md, bool(self._model), bool(self._bias))
+        return md if theory.lattice.layout.has_wide_sites and not obstacle else md.in_double()
 
     def sampler(self, md: UpdateSpec) -> HybridMonteCarlo:
         if self._bias:
@@ -109,7 +114,7 @@ class StepTuner:
         return acceptance, time
 
     def _try(self, md: UpdateSpec) -> tuple[float, float]:
-        if md not in self._tried:
+        if (md := self._possible(md)) not in self._tried:
             self._tried[md] = self._judge(md, range(self._trials))
         return self._tried[md]
 
@@ -124,11 +129,10 @@ class StepTuner:
     def _is_reversible(self, sampler: HybridMonteCarlo, md: UpdateSpec) -> bool:
         """A loose force is exact only as long as rounding does not spoil reversibility."""
         generator = make_generator(self._theory.spec, "tools", stream=4)
+        limit = reversibility_limit(md.tolerance, sampler.integrator.is_single)
         for links in self._fields[:3]:
             sampler.target.refresh(links, generator)
-            if not reversibility_error(sampler.integrator, links, generator) < reversibility_limit(
-                md.tolerance
-            ):
+            if not reversibility_error(sampler.integrator, links, generator) < limit:
                 return False
         return True
 
@@ -174,6 +178,9 @@ class StepTuner:
         return [mass for mass in masses if mass < 1 or not self._is_chiral]
 
     def _cheaper_forces(self) -> Iterator[UpdateSpec]:
+        reachable = max(self.best.tolerance, TIGHTEST_SINGLE_TOLERANCE)
+        yield replace(self.best, precision="single", tolerance=reachable)
+        yield self.best.in_double()
         if fermion := self._theory.spec.fermion:
             loosest = [0.1] * self._is_chiral
             for tolerance in (1e-6, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, *loosest):

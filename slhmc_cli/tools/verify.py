@@ -21,6 +21,8 @@ from ..sampling.starts import random_links
 from ..storage.gaugefiles.field import dagger, distance_from_group
 from ..workflow.transfer import links_of, slab_of
 
+_SINGLE_REVERSIBILITY = 1e-4
+
 
 def _random_algebra(lattice: Lattice, generator: Generator) -> Field:
     return draw_normal(lattice, lattice.new_algebra(), generator)
@@ -136,9 +138,23 @@ def weight_error(
         parameter.values[:] = start
 
 
-def reversibility_limit(force_tolerance: float) -> float:
-    """Rounding within a solve can grow to about its tolerance; beyond 1e-6 that is not accepted."""
-    return min(max(1e-8, 100 * force_tolerance), 1e-6)
+def precision_error(single: Integrator, double: Integrator, links: Field) -> float:
+    """The relative distance of their forces, from trajectories too short to move the links."""
+    lattice = double.lattice
+    ours, exact = lattice.new_algebra(), lattice.new_algebra()
+    single.evolve(lattice.copy_links(links), ours)
+    double.evolve(lattice.copy_links(links), exact)
+    ours -= exact
+    squares = [pointwise.algebra_dot(lattice, field, field) for field in (ours, exact)]
+    return float((squares[0] / max(squares[1], 1e-300)) ** 0.5)
+
+
+def reversibility_limit(force_tolerance: float, is_single: bool = False) -> float:
+    """Rounding within a solve can grow to about its tolerance; beyond 1e-6 that is not accepted.
+
+    A force in single precision is itself rounded at about that size.
+    """
+    return _SINGLE_REVERSIBILITY if is_single else min(max(1e-8, 100 * force_tolerance), 1e-6)
 
 
 def reversibility_error(integrator: Integrator, links: Field, generator: Generator) -> float:

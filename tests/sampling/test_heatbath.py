@@ -7,7 +7,6 @@ from slhmc_cli.actions.gauge import GaugeAction, mean_trace
 from slhmc_cli.analysis.gamma import gamma_method
 from slhmc_cli.backend import pointwise
 from slhmc_cli.backend.layout.lattice import Lattice
-from slhmc_cli.network.loops import make_loop
 from slhmc_cli.network.weights import Parameter
 from slhmc_cli.sampling.heatbath import Heatbath, Sweeper
 
@@ -72,9 +71,7 @@ def test_the_schwinger_dyson_equation(colors, beta, c1):
         update.advance(links, rng)
         action.gradient(links, gradient)
         pointwise.kick(lattice, force := lattice.new_algebra(), gradient, links, 1.0)
-        traces = sum(
-            n * mean_trace(lattice, name, links) for name, n in loops if n
-        )
+        traces = sum(n * mean_trace(lattice, name, links) for name, n in loops if n)
         laplacian = beta * lattice.volume * (colors**2 - 1) / (2 * colors) * traces
         ratios.append((pointwise.algebra_dot(lattice, force, force), laplacian))
     squares, laplacians = np.array(ratios)[50:].T
@@ -85,8 +82,9 @@ def test_the_schwinger_dyson_equation(colors, beta, c1):
 def test_the_plaquette_at_strong_coupling():
     lattice, rng, beta = Lattice((4, 4, 4, 4), 2), np.random.default_rng(2), 0.6
     update, links = Heatbath(Sweeper(lattice, beta, 0.0), 0, lambda: None), lattice.unit_links()
-    loop = make_loop(lattice, "plaquette")
-    series = [mean_trace(lattice, "plaquette", update.advance(links, rng).links) for _ in range(4000)]
+    series = [
+        mean_trace(lattice, "plaquette", update.advance(links, rng).links) for _ in range(4000)
+    ]
     found, u = gamma_method([np.array(series[20:])]), special.iv(2, beta) / special.iv(1, beta)
     assert found.value == pytest.approx(u + 4 * u**5, abs=3.5 * found.error)
 

@@ -38,7 +38,7 @@ def test_compare_agrees_on_its_timings(finished):
 
 
 def test_bench_counts_the_exchanges():
-    options = "--size", "4,4,4,16", "--seconds", 0, "--no-trajectories"
+    options = "--size", "4,4,4,16", "--seconds", 0, "--no-trajectories", "--quarks", "none"
     result = split("bench", *options, over=2, run=slhmc_json)
     rows = {row["name"]: row for row in result["benchmarks"]}
     assert (result["ranks"], result["grid"]) == (2, [1, 1, 1, 2])

@@ -153,3 +153,31 @@ def test_no_rank_allocates_much_more_than_its_part():
     whole, part = (float(result.stdout.split()[-1]) for result in results)
     assert part < 0.4 * whole
     assert numbers_in("large-4") == numbers_in("large-1")
+
+
+@pytest.mark.parametrize(
+    ("size", "settings"),
+    [
+        slow([4, 4, 4, 8], ["md.precision=single", "md.tolerance=1e-5"]),
+        slow([4, 4, 4, 8], ["md.precision=single", "md.tolerance=1e-5", "fermion.action=hisq"]),
+        slow([4, 4, 4, 8], ["md.precision=single", "md.tolerance=1e-5", "fermion.action=wilson"]),
+        slow([16, 16, 16, 16], []),
+        slow([16, 16, 16, 16], ["fermion.flavors=2"]),
+        slow([16, 16, 16, 16], ["md.precision=single", "md.tolerance=1e-5"]),
+    ],
+)
+def test_single_precision_and_large_lattices_split_to_the_same_numbers(size, settings):
+    path = write_run(
+        Path("a.toml"),
+        *settings,
+        lattice={"size": size, "colors": 2},
+        gauge={"beta": 2.0, "rectangle": "symanzik"},
+        md={"integrator": "omelyan", "steps": 1, "length": 0.02},
+        effective={"mass": 0.4, "layers": [{"loops": [*PAPER_LOOPS, "chair", "rectangle"]}]},
+        thermalize={"trajectories": 2},
+        train={"steps": 2, "fit_every": 2, "validation": 1},
+        produce={"trajectories": 3, "streams": 1, "discard": 0},
+    )
+    for count in (1, 2):
+        split("produce", path, "-o", f"{count}/a", over=count)
+    assert files_of("2/a") == files_of("1/a")

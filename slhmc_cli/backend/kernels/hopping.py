@@ -80,12 +80,12 @@ class PackedHopping(Hopping):
     views = PackedLinks, PackedLinks
 
     def hop(self, grid: Grid, source: Vectors, here: Place) -> Any:
-        links, total = self.parts[here.parity or 0], None
+        links, total = self.parts[here.parity or 0], grid.group.vector([0.0] * source.size)
         for direction in range(8):
             index, neighbour = (here.site >> 1) * 8 + direction, grid.step(here, direction)
             prefetch(links.memory + index * links.size, 8 * links.size, links.size)
             term = (links[index] if direction < 4 else links[index].dagger) @ source.at(neighbour)
-            total = term if total is None else total + term if direction < 4 else total - term
+            total = total + term if direction < 4 else total - term
         return total * PACKED_UNIT
 
 

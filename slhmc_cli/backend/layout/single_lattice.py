@@ -34,7 +34,7 @@ class SingleLattice(Lattice):
         return self._double
 
     @property
-    def points(self) -> Indices:  # type: ignore[override]
+    def points(self) -> Indices:
         return np.hstack(np.split(self._double.points, 2))
 
     def scratch(self, name: str, stack: int = 1) -> Field:

@@ -1,0 +1,96 @@
+"""What large lattices do to save memory, on small ones that are told to do the same."""
+
+import formulas as f
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from setups import PAPER_LOOPS, build, slow
+
+from slhmc_cli.assembly.samplers import hybrid_monte_carlo
+from slhmc_cli.backend.kernels.rounding import round_field
+from slhmc_cli.backend.kernels.stencil import multiply, multiply_adjoint
+from slhmc_cli.backend.layout import lattice as lattice_module
+from slhmc_cli.backend.layout.single_lattice import SingleLattice
+from slhmc_cli.spec import memory
+
+SIZE = 4, 4, 4, 4
+LAYERS = [
+    {"loops": PAPER_LOOPS, "weights": [0.1, 0.02, -0.03]},
+    {"type": "flow", "integrator": "euler", "steps": 2, "weights": [0.1]},
+]
+
+
+@pytest.fixture
+def is_large(monkeypatch):
+    monkeypatch.setattr(lattice_module, "LARGE_BYTES", 0)
+
+
+def loaded(colors, seed=0):
+    theory, _ = build(lattice={"size": list(SIZE), "colors": colors})
+    solver, source = theory.fermions.solver, theory.lattice.new_vectors()
+    solver.operator.load(theory.lattice.pack(f.random_field(SIZE, colors, seed)))
+    source[:] = np.random.default_rng(seed).normal(size=source.shape)
+    return solver, source
+
+
+def test_the_estimate_knows_which_lattices_are_large():
+    assert memory.LARGE_BYTES == lattice_module.LARGE_BYTES
+
+
+@pytest.mark.parametrize("colors", [2, slow(3)])
+@pytest.mark.parametrize("keys", [[], slow(["md.precision=single", "md.tolerance=1e-6"])])
+def test_trajectories_and_gradients_are_those_of_a_small_lattice(monkeypatch, colors, keys):
+    def outcome():
+        theory, model = build(
+            *keys,
+            lattice={"size": list(SIZE), "colors": colors},
+            fermion={"mass": 0.4, "layers": [{"weights": [0.1]}]},
+            effective={"mass": 0.5, "layers": LAYERS},
+        )
+        lattice, md, rng = theory.lattice, theory.spec.md, np.random.default_rng(0)
+        links, found = lattice.pack(f.random_field(SIZE, colors)), []
+        for sampler in (hybrid_monte_carlo(theory, md), hybrid_monte_carlo(theory, md, model)):
+            for _ in range(2):
+                found.append(sampler.propose(links, rng).delta_h)
+                np.copyto(links, sampler.proposed_links)
+        theory.effective(md, model).gradient(links, lattice.new_links(), train=True)
+        slopes = [layer.weights.gradient.ravel() for layer in model.network.layers]
+        return np.concatenate([found, *slopes, lattice.shard(links).own_rows().ravel()])
+
+    small = outcome()
+    monkeypatch.setattr(lattice_module, "LARGE_BYTES", 0)
+    assert outcome() == pytest.approx(small, abs=3e-3 if keys else 1e-6)
+
+
+@pytest.mark.parametrize("colors", [2, 3])
+def test_packed_links_are_the_operator_to_16_bits_and_keep_its_adjoint(is_large, colors):
+    solver, source = loaded(colors)
+    packed, single = solver.operator.rounded(True), SingleLattice(solver.lattice)
+    left, right, out = (single.new_vectors() for _ in range(3))
+    round_field(single, right, source)
+    round_field(single, left, solver.image(source))
+    multiply(packed.stencil)(single, out, right, *packed.fields)
+    assert 1e-6 < np.linalg.norm(out - left) / np.linalg.norm(left) < 3e-5
+    left[:] = np.random.default_rng(1).normal(size=left.shape)
+    forward, scale = np.vdot(left.astype(float), out), np.linalg.norm(out)
+    multiply_adjoint(packed.stencil)(single, out, left, *packed.fields)
+    assert np.vdot(out.astype(float), right) == pytest.approx(forward, abs=5e-7 * scale)
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 99), st.floats(-2, 0), st.floats(-11, -8), st.booleans())
+def test_solves_in_less_precision_reach_their_tolerance(seed, log_mass, log_tolerance, is_rooted):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lattice_module, "LARGE_BYTES", 0)
+        (solver, source), tolerance = loaded(2, seed), 10**log_tolerance
+        shifts = 100**log_mass + np.array([0, 1e-3, 0.1, 30][: 4 if is_rooted else 1])
+        before = solver.iterations
+        solver.solve(source, shifts, 1.1e-8)  # Just too loose for mixed precision.
+        usual = (solver.iterations - before) * log_tolerance / -8
+        before = solver.iterations
+        solutions = solver.solve(source, shifts, tolerance)
+    assert solver.iterations - before < 1.3 * usual, "it fell back on double precision"
+    for shift, x in zip(shifts, solutions, strict=True):
+        residual = source - shift * x - solver.adjoint_image(solver.image(x))
+        assert np.linalg.norm(residual) < 1.02 * tolerance * np.linalg.norm(source)
