@@ -21,7 +21,7 @@ from ..sampling.starts import random_links
 from ..storage.gaugefiles.field import dagger, distance_from_group
 from ..workflow.transfer import links_of, slab_of
 
-_SINGLE_REVERSIBILITY = 1e-4
+_SINGLE_REVERSIBILITY, _NUDGE = 1e-4, 1e-9
 
 
 def _random_algebra(lattice: Lattice, generator: Generator) -> Field:
@@ -152,21 +152,25 @@ def precision_error(single: Integrator, double: Integrator, links: Field) -> flo
 def reversibility_limit(force_tolerance: float, is_single: bool = False) -> float:
     """Rounding within a solve can grow to about its tolerance; beyond 1e-6 that is not accepted.
 
-    A force in single precision is itself rounded at about that size.
+    A force in single precision has rounding of that size by itself, and so a limit of its own.
     """
     return _SINGLE_REVERSIBILITY if is_single else min(max(1e-8, 100 * force_tolerance), 1e-6)
 
 
 def reversibility_error(integrator: Integrator, links: Field, generator: Generator) -> float:
-    moved, momenta = (
-        integrator.lattice.copy_links(links),
-        _random_algebra(integrator.lattice, generator),
-    )
+    """On a small lattice the way back nearly always rounds to the same single-precision links.
+
+    It is nudged so that it does not, which shows the error that a large lattice has.
+    """
+    lattice = integrator.lattice
+    moved, momenta = lattice.copy_links(links), _random_algebra(lattice, generator)
     start = momenta.copy()
-    for _ in range(2):
+    for is_first in (True, False):
         integrator.evolve(moved, momenta)
         momenta *= -1.0
-    return _largest(integrator.lattice, moved - links, momenta - start)
+        if is_first and integrator.is_single:
+            pointwise.drift(lattice, moved, momenta, _NUDGE)
+    return _largest(lattice, moved - links, momenta - start)
 
 
 def order_error(

@@ -48,9 +48,9 @@ CASES = {
 QUICK = [("paper", 2), ("rooted", 2), ("each link", 2), ("paper", 3)]
 
 
-def distance(theory, make_sampler, md=None):
+def distance(theory, make_sampler, md=None, roughness=0.3):
     lattice, md = theory.lattice, replace(md or theory.spec.md, length=1e-6, steps=1)
-    links = lattice.pack(f.random_field(SIZE, lattice.colors, roughness=0.3))
+    links = lattice.pack(f.random_field(SIZE, lattice.colors, roughness=roughness))
     single, double = make_sampler(md), make_sampler(md.in_double())
     single.target.refresh(links, np.random.default_rng(0))
     return verify.precision_error(single.integrator, double.integrator, links)
@@ -71,7 +71,9 @@ def test_a_bias_follows_in_single_precision():
     potential = Potential(2, 0.1)
     potential.heights = np.sin(potential.knots())
     bias, md = Bias(theory.charge(plain_stouts([0.1, 0.1])), potential), theory.spec.md_for("hmc")
-    assert 1e-8 < distance(theory, lambda md: biased_monte_carlo(theory, md, None, bias), md) < 1e-5
+    # On a smooth field q is nearly zero, where the slope of V vanishes and has no relative accuracy.
+    error = distance(theory, lambda md: biased_monte_carlo(theory, md, None, bias), md, roughness=1)
+    assert 1e-8 < error < 1e-5
 
 
 @pytest.mark.parametrize("name", ["paper", slow("asqtad for naive"), slow("gauge network")])
@@ -145,7 +147,7 @@ def test_check_reports_the_force_and_its_reversibility():
     found = {(row["check"], row["subject"]): row for row in rows}
     for algorithm in ("hmc", "slhmc"):
         assert 1e-8 < found["force in single precision", algorithm]["error"] < 1e-5
-        assert found["reversibility", algorithm]["error"] < 1e-5
+        assert 1e-8 < found["reversibility", algorithm]["error"] < 1e-5
 
 
 def test_the_tuner_tries_both_precisions():

@@ -82,7 +82,14 @@ def exact_means():
 
 @pytest.mark.parametrize(
     ("flavors", "extra", "learned"),
-    [(4, [], False), (4, [], True), slow(2, [], True), (4, ["md.hasenbusch=[1.6]"], False)],
+    [
+        (4, [], False),
+        (4, [], True),
+        slow(2, [], True),
+        (4, ["md.hasenbusch=[1.6]"], False),
+        slow(4, ["md.precision=single"], True),
+        slow(2, ["md.precision=single"], False),
+    ],
 )
 def test_chains_sample_the_exact_distribution(exact_means, flavors, extra, learned):
     poor = {"mass": 1.5, "beta": 0.3, "scale": 0.7, "layers": [{"weights": [0.05]}]}

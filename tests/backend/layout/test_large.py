@@ -73,7 +73,7 @@ def test_packed_links_are_the_operator_to_16_bits_and_keep_its_adjoint(is_large,
     multiply(packed.stencil)(single, out, right, *packed.fields)
     assert 1e-6 < np.linalg.norm(out - left) / np.linalg.norm(left) < 3e-5
     left[:] = np.random.default_rng(1).normal(size=left.shape)
-    forward, scale = np.vdot(left.astype(float), out), np.linalg.norm(out)
+    forward, scale = np.vdot(left.astype(float), out), float(np.linalg.norm(out))
     multiply_adjoint(packed.stencil)(single, out, left, *packed.fields)
     assert np.vdot(out.astype(float), right) == pytest.approx(forward, abs=5e-7 * scale)
 
