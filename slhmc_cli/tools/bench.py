@@ -189,9 +189,9 @@ def _cases(theory: Theory, trajectories: bool, quarks: Sequence[str]) -> Iterato
     assert spec.fermion and theory.fermions
     links = smooth_links(lattice, generator, 0.5)
     # The solver's work depends on the field, so bring it near equilibrium.
-    warm_up = hybrid_monte_carlo(
-        theory, replace(spec.md, integrator="omelyan", steps=8, tolerance=1e-3)
-    )
+    precision = "single" if lattice.layout.has_wide_sites and lattice.is_large else "double"
+    md = replace(spec.md, integrator="omelyan", steps=8, tolerance=1e-3, precision=precision)
+    warm_up = hybrid_monte_carlo(theory, md)
     for _ in range(100 if lattice.volume <= 8**4 else 10):
         warm_up.propose(links, generator)
         np.copyto(links, warm_up.proposed_links)

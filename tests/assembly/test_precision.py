@@ -71,7 +71,7 @@ def test_a_bias_follows_in_single_precision():
     potential = Potential(2, 0.1)
     potential.heights = np.sin(potential.knots())
     bias, md = Bias(theory.charge(plain_stouts([0.1, 0.1])), potential), theory.spec.md_for("hmc")
-    # On a smooth field q is nearly zero, where the slope of V vanishes and has no relative accuracy.
+    # A smooth field has q near zero, where the slope of V vanishes and loses its relative accuracy.
     error = distance(theory, lambda md: biased_monte_carlo(theory, md, None, bias), md, roughness=1)
     assert 1e-8 < error < 1e-5
 

@@ -90,10 +90,10 @@ def test_a_lattice_that_fits_only_when_split_is_refused_with_a_command_that_fits
         context.ranks, context.memory = SimpleNamespace(size=ranks), 8 * 2**30
         require_room(spec.lattice, memory.chain_bytes(spec), "it", context)
 
-    for ranks in (1, 2, 16):
-        with pytest.raises(InputError, match=r"`mpiexec -n 24 slhmc run 'my run.toml' --split 24`"):
+    for ranks in (1, 2, 12):
+        with pytest.raises(InputError, match=r"`mpiexec -n 16 slhmc run 'my run.toml' --split 16`"):
             require(ranks)
-    require(24)
+    require(16)
 
 
 def test_no_split_is_advised_for_weights_that_every_rank_would_have_to_hold(monkeypatch):
