@@ -28,7 +28,7 @@ class Stout(Layer):
         lattice, count = self.lattice, len(stages)
         self._carries = any(carry for _, carry in stages)
         # To save memory, a stage then works within its output and keeps nothing else.
-        self._is_lean = lattice.is_large and not self._carries and type(self) in (Stout, Flow)
+        self._is_lean = lattice.is_lean and not self._carries and type(self) in (Stout, Flow)
         self._outs = [lattice.new_links() if in_place is None else in_place for _ in stages]
         if in_place is not None:
             self._staples = [lattice.new_links()] * count

@@ -12,7 +12,7 @@ _INTERPRETER = 200 * 2**20
 # In fields of links: the chain, its proposal, momenta, forces, scratch, a checkpoint.
 _FIELDS_OF_A_CHAIN = 10.5
 # From this size of a field on, the backend saves memory: a stout layer keeps only its output.
-LARGE_BYTES, _SAVED_BY_A_LARGE_CHAIN = 8 * 2**20, 3.5
+LEAN_BYTES, _SAVED_BY_A_LEAN_CHAIN = 30 * 2**20, 3.5
 # On a split lattice: copies on their way to a file or a line, and the buffers of the widest kernel.
 _FIELDS_IN_TRANSIT, _HALO_FIELDS = 4, 100
 # A pseudofermion, in colour vectors on the even sites.
@@ -68,17 +68,17 @@ def bias_samples(spec: RunSpec) -> int:
     return max(32, min(256, 128 * 2**20 // link_field_bytes(spec.lattice)))
 
 
-def _fields_of(layer: LayerSpec, is_large: bool) -> float:
+def _fields_of(layer: LayerSpec, is_lean: bool) -> float:
     if layer.integrator == "rk3":
         return layer.kind.link_fields * (layer.steps or 1) * 3
-    each = {"stout": 2 - is_large, "flow": 2 - is_large}.get(layer.type, layer.kind.link_fields)
+    each = {"stout": 2 - is_lean, "flow": 2 - is_lean}.get(layer.type, layer.kind.link_fields)
     return each * (layer.steps or 1)
 
 
 def chain_bytes(spec: RunSpec) -> int:
     layers = [layer for network in spec.networks().values() for layer in network]
-    is_large = link_field_bytes(spec.lattice) >= LARGE_BYTES
-    fields = sum(_fields_of(layer, is_large) for layer in layers)
+    is_lean = link_field_bytes(spec.lattice) >= LEAN_BYTES
+    fields = sum(_fields_of(layer, is_lean) for layer in layers)
     operators = [spec.fermion, spec.valence, spec.has_effective_operator and spec.effective]
     if spec.fermion and spec.has_chiral_quarks:
         operators.append(coarse_force(spec.md_for("hmc"), spec.fermion))
@@ -86,7 +86,7 @@ def chain_bytes(spec: RunSpec) -> int:
     spinors = sum(_spinor_fields(quarks, spec.lattice.colors) for quarks in operators if quarks)
     # A force in single precision has its own layers and quarks, of half the size.
     copies = 1 + 0.5 * any(md.precision == "single" for md in [spec.md, *map(spec.md_for, UPDATES)])
-    fields = fields * copies + _FIELDS_OF_A_CHAIN - _SAVED_BY_A_LARGE_CHAIN * is_large
+    fields = fields * copies + _FIELDS_OF_A_CHAIN - _SAVED_BY_A_LEAN_CHAIN * is_lean
     fields += max(UPDATES[name].link_fields for name in spec.produce.algorithms or ["hmc"])
     if spec.bias:
         # The network that training may choose, and the clover's working memory.

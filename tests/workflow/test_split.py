@@ -161,9 +161,9 @@ def test_no_rank_allocates_much_more_than_its_part():
         slow([4, 4, 4, 8], ["md.precision=single", "md.tolerance=1e-5"]),
         slow([4, 4, 4, 8], ["md.precision=single", "md.tolerance=1e-5", "fermion.action=hisq"]),
         slow([4, 4, 4, 8], ["md.precision=single", "md.tolerance=1e-5", "fermion.action=wilson"]),
-        slow([16, 16, 16, 16], []),
-        slow([16, 16, 16, 16], ["fermion.flavors=2"]),
-        slow([16, 16, 16, 16], ["md.precision=single", "md.tolerance=1e-5"]),
+        slow([16, 16, 32, 32], []),
+        slow([16, 16, 20, 32], ["fermion.flavors=2"]),
+        slow([16, 16, 32, 32], ["md.precision=single", "md.tolerance=1e-5"]),
     ],
 )
 def test_single_precision_and_large_lattices_split_to_the_same_numbers(size, settings):

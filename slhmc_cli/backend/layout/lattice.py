@@ -28,8 +28,10 @@ from .standstill import Standstill
 from .team import MOST_THREADS, Team
 from .tiling import Indices
 
-# A field of links of this size has left the cache, and memory is worth saving.
-LARGE_BYTES = 8 * 2**20
+# A field of links of this size has left the cache, and copies of it are worth saving.
+LARGE_BYTES = 20 * 2**20
+# At this many times that size, memory is also worth some arithmetic.
+LEAN_FACTOR = 1.5
 
 
 class Lattice:
@@ -90,9 +92,17 @@ class Lattice:
         return self.colors, self.is_single, self.halos is not None
 
     @property
-    def is_large(self) -> bool:
+    def _link_field_bytes(self) -> int:
         """Of the whole lattice, since it may decide a rounding, and no split must."""
-        return self.volume * 4 * self.group.link_size * 8 >= LARGE_BYTES
+        return self.volume * 4 * self.group.link_size * 8
+
+    @property
+    def is_large(self) -> bool:
+        return self._link_field_bytes >= LARGE_BYTES
+
+    @property
+    def is_lean(self) -> bool:
+        return self._link_field_bytes >= LEAN_FACTOR * LARGE_BYTES
 
     def zeros(self, *shape: int) -> Field:
         """With the lanes as one more axis."""

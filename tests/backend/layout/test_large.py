@@ -34,8 +34,8 @@ def loaded(colors, seed=0):
     return solver, source
 
 
-def test_the_estimate_knows_which_lattices_are_large():
-    assert memory.LARGE_BYTES == lattice_module.LARGE_BYTES
+def test_the_estimate_knows_which_lattices_are_lean():
+    assert memory.LEAN_BYTES == lattice_module.LEAN_FACTOR * lattice_module.LARGE_BYTES
 
 
 @pytest.mark.parametrize("colors", [2, slow(3)])
