@@ -7,7 +7,7 @@ import numpy as np
 from slhmc_cli.backend.layout.lanes import STEPS, Layout
 
 # Measured: seconds a site for arithmetic, in cache and out of it, and to pack and copy a byte.
-IN_CACHE, OUT_OF_CACHE, LARGEST_IN_CACHE, COPYING = 17e-9, 56e-9, 12**4, 0.7e-9
+IN_CACHE, OUT_OF_CACHE, LARGEST_IN_CACHE, COPYING = 16e-9, 27e-9, 12**4, 0.7e-9
 # Assumed: ranks on a node, its bytes a second, and the seconds of a message or a level of a sum.
 NODE, BANDWIDTH, LATENCY = 32, 25e9, 2e-6
 
