@@ -102,7 +102,8 @@ def test_the_pyerrors_example(every):
     assert int(digits) * unit == pytest.approx(ours["error"], rel=0.1)
 
 
-@pytest.mark.parametrize("trajectories", [1500, slow(15000)])
+@pytest.mark.long
+@pytest.mark.parametrize("trajectories", [1500, 15000])
 def test_the_tutorial_as_a_student_follows_it(trajectories):
     page, outputs = (ROOT / "docs/tutorial.md").read_text(), ""
     assert "trajectories = 15000" in page

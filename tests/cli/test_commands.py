@@ -3,7 +3,7 @@ import tomllib
 from pathlib import Path
 
 import pytest
-from setups import ROOT, slhmc, slhmc_json, write_run
+from setups import ROOT, slhmc, slhmc_json, slow, write_run
 
 from slhmc_cli.cli.main import app
 from slhmc_cli.spec.presets import presets
@@ -58,7 +58,10 @@ def test_init_lists_writes_and_never_overwrites():
     assert "'quick'" in slhmc("init", "quikc", status=2).stderr
 
 
-@pytest.mark.parametrize("name", presets())
+SLOW_TO_COMPILE = "domain-wall", "su3-hisq", "su3-wilson", "su3-topology"
+
+
+@pytest.mark.parametrize("name", [slow(n) if n in SLOW_TO_COMPILE else n for n in presets()])
 def test_a_shortened_run_of_every_shipped_file(name):
     trains = tomllib.loads(presets()[name].read_text()).get("train", {}).get("steps")
     settings = SHORT + ["train.steps=4", "train.validation=2"] * bool(trains)

@@ -55,7 +55,7 @@ def effective_of(path):
     [
         slow("wilson", ["mass_factors"], "pcac_mass_t2"),
         slow("wall", ["b", "c", "height"], "residual_mass_t2"),
-        ("overlap", ["b", "c", "height", "mass_factors", "scale", "layers"], "index"),
+        slow("overlap", ["b", "c", "height", "mass_factors", "scale", "layers"], "index"),
         slow("poles", ["poles", "residues", "height"], "pion_t1"),
     ],
 )
@@ -105,7 +105,7 @@ def test_compare_prints_settings_that_run(kind):
 
 @pytest.mark.parametrize(
     "kind",
-    [pytest.param(kind, marks=splits + [pytest.mark.long] * (kind != "wall")) for kind in KINDS],
+    [pytest.param(kind, marks=splits + [pytest.mark.long] * (kind != "wilson")) for kind in KINDS],
 )
 def test_a_split_lattice_gives_the_same_numbers(kind):
     short = "train.steps=2", "train.validation=1", "thermalize.trajectories=1", "md.length=0.05"

@@ -108,7 +108,7 @@ def test_stopping_at_any_point_of_any_stage(monkeypatch, fault, optimizer):
     ("victim", "number", "status"),
     [
         ("parent", signal.SIGKILL, -9),
-        ("worker", signal.SIGKILL, 1),
+        slow("worker", signal.SIGKILL, 1),
         slow("parent", signal.SIGTERM, 130),
         ("all", signal.SIGINT, 130),
     ],
