@@ -4,6 +4,7 @@ Every method but `share` is collective: all ranks must call it, and in the same 
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
@@ -125,7 +126,7 @@ class Route:
 
 @dataclass(frozen=True)
 class Shard:
-    """An array to be stored, whose rows the ranks hold. `own_rows` collects this one's `share`."""
+    """An array to be stored, whose rows the ranks hold. `own_rows` lends this one's `share`."""
 
     shape: tuple[int, ...]
-    own_rows: Callable[[], Any]
+    own_rows: Callable[[], AbstractContextManager[Any]]

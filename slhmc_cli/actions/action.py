@@ -1,91 +1,101 @@
 """What an action is, and the two ways of making one from others."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
-from functools import cached_property
+from collections.abc import Sequence
 
 from numpy.random import Generator
 
 from ..backend import pointwise
 from ..backend.groups.group import Field
 from ..backend.layout.lattice import Lattice
-from ..network.layer import Network
+from ..network.layer import Network, NetworkPlan
+from ..network.weights import NO_SLOPES, Slopes
+
+
+class Point:
+    """Links, with what has been computed from them. Links that change need a new point."""
+
+    __slots__ = "_smeared", "force", "links"
+
+    def __init__(self, links: Field) -> None:
+        self.links = links
+        self._smeared: dict[NetworkPlan, tuple[object, Point]] = {}
+        # An action whose gradient here an integrator has left in the workspace, and its label.
+        self.force: tuple[Action | None, object] = None, None
+
+    def through(self, plan: NetworkPlan) -> "Point":
+        """The network's output. It is the same to the bit whether it is computed anew or not."""
+        known = self._smeared.get(plan)
+        if not known or known[0] != plan.stamp():
+            output = Point(plan.forward(self.links))
+            known = self._smeared[plan] = plan.stamp(), output
+        return known[1]
 
 
 class Action(ABC):
     lattice: Lattice
-    # Whether `gradient` without `train` does all its work in kernels; see `backend.compiler.tape`.
-    replayable = False
-
-    @property
-    def signature(self) -> Hashable:
-        """All that decides the gradient besides the links, if that can be told."""
-        return None
 
     @abstractmethod
-    def value(self, links: Field) -> float: ...
+    def value(self, point: Point) -> float: ...
 
     @abstractmethod
-    def gradient(self, links: Field, out: Field, train: bool = False) -> None:
+    def gradient(self, point: Point, out: Field, slopes: Slopes = NO_SLOPES) -> None:
         """Set `out` to Ū, where dS = Σ Re tr Ū† dU for every change within the group.
 
-        With `train`, also add ∂S/∂θ to the `gradient` of each parameter that is not frozen.
+        For each of its parameters that is in `slopes`, add ∂S/∂θ there.
         """
 
-    def refresh(self, links: Field, generator: Generator) -> None:  # noqa: B027
+    def refresh(self, point: Point, generator: Generator) -> None:  # noqa: B027
         """Draw the action's auxiliary fields, if it has any."""
 
-    def refreshed_value(self, links: Field, generator: Generator) -> float:
+    def refreshed_value(self, point: Point, generator: Generator) -> float:
         """`refresh` and then `value`, which may share their work."""
-        self.refresh(links, generator)
-        return self.value(links)
+        self.refresh(point, generator)
+        return self.value(point)
 
 
 class Smeared(Action):
     """An action evaluated on a network's output."""
 
     def __init__(self, action: Action, network: Network) -> None:
-        self.lattice, self._action, self._network = action.lattice, action, network
-        self.replayable = action.replayable and all(layer.replayable for layer in network.layers)
+        self.lattice, self._action = action.lattice, action
+        self._plan = network.plan(action.lattice)
 
-    @property
-    def signature(self) -> Hashable:
-        return None if self._network.layers else self._action.signature
+    def value(self, point: Point) -> float:
+        return self._action.value(point.through(self._plan))
 
-    def value(self, links: Field) -> float:
-        return self._action.value(self._network.forward(links))
+    def gradient(self, point: Point, out: Field, slopes: Slopes = NO_SLOPES) -> None:
+        self._action.gradient(point.through(self._plan), out, slopes)
+        self._plan.backward(out, slopes)
 
-    def gradient(self, links: Field, out: Field, train: bool = False) -> None:
-        self._action.gradient(self._network.forward(links), out, train)
-        self._network.backward(out, train)
+    def refresh(self, point: Point, generator: Generator) -> None:
+        self._action.refresh(point.through(self._plan), generator)
 
-    def refresh(self, links: Field, generator: Generator) -> None:
-        self._action.refresh(self._network.forward(links), generator)
+    def refreshed_value(self, point: Point, generator: Generator) -> float:
+        return self._action.refreshed_value(point.through(self._plan), generator)
 
-    def refreshed_value(self, links: Field, generator: Generator) -> float:
-        return self._action.refreshed_value(self._network.forward(links), generator)
+
+def smeared(action: Action, network: Network) -> Action:
+    return Smeared(action, network) if network.blueprints else action
 
 
 class Sum(Action):
     def __init__(self, terms: Sequence[Action]) -> None:
         self.lattice, self.terms = terms[0].lattice, list(terms)
 
-    @cached_property
-    def _term_gradient(self) -> Field:
-        return self.lattice.new_links()
+    def value(self, point: Point) -> float:
+        return sum(term.value(point) for term in self.terms)
 
-    def value(self, links: Field) -> float:
-        return sum(term.value(links) for term in self.terms)
-
-    def gradient(self, links: Field, out: Field, train: bool = False) -> None:
-        self.terms[0].gradient(links, out, train)
+    def gradient(self, point: Point, out: Field, slopes: Slopes = NO_SLOPES) -> None:
+        self.terms[0].gradient(point, out, slopes)
         for term in self.terms[1:]:
-            term.gradient(links, self._term_gradient, train)
-            pointwise.scale(self.lattice, out, self._term_gradient, 1.0, 1)
+            with self.lattice.borrow(1) as (own,):
+                term.gradient(point, own, slopes)
+                pointwise.scale(self.lattice, out, own, 1.0, 1)
 
-    def refresh(self, links: Field, generator: Generator) -> None:
+    def refresh(self, point: Point, generator: Generator) -> None:
         for term in self.terms:
-            term.refresh(links, generator)
+            term.refresh(point, generator)
 
-    def refreshed_value(self, links: Field, generator: Generator) -> float:
-        return sum(term.refreshed_value(links, generator) for term in self.terms)
+    def refreshed_value(self, point: Point, generator: Generator) -> float:
+        return sum(term.refreshed_value(point, generator) for term in self.terms)

@@ -1,8 +1,8 @@
 """The bias V(q(U)) as an action."""
 
 from ..backend.groups.group import Field
-from ..backend.layout.lattice import Lattice
-from .action import Action
+from ..network.weights import NO_SLOPES, Slopes
+from .action import Action, Point
 from .charge import NetworkCharge
 from .potential import Potential
 
@@ -11,13 +11,8 @@ class Bias(Action):
     def __init__(self, charge: NetworkCharge, potential: Potential) -> None:
         self.lattice, self.charge, self.potential = charge.lattice, charge, potential
 
-    def on(self, lattice: Lattice) -> "Bias":
-        """For forces in that lattice's precision, with the same numbers."""
-        charge = NetworkCharge(lattice, self.charge.network.on(lattice), self.charge.scale)
-        return Bias(charge, self.potential) if lattice.is_single else self
+    def value(self, point: Point) -> float:
+        return self.potential(self.charge.value(point))
 
-    def value(self, links: Field) -> float:
-        return self.potential(self.charge.value(links))
-
-    def gradient(self, links: Field, out: Field, train: bool = False) -> None:
-        self.charge.chain_rule(links, out, self.potential.slope, train)
+    def gradient(self, point: Point, out: Field, slopes: Slopes = NO_SLOPES) -> None:
+        self.charge.chain_rule(point, out, self.potential.slope, slopes)

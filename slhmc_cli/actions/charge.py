@@ -1,41 +1,13 @@
-"""The clover charge Q as an action, and q, the charge that a network reads."""
+"""q, the charge that a network reads: Q = −Σ_n ε_μνρσ tr F_μν F_ρσ / 32π², with ε_xyzt = 1."""
 
 from collections.abc import Callable
 
 from ..backend.groups.group import Field
-from ..backend.kernels.clover import (
-    charge_gradient,
-    field_strength,
-    strength_squared,
-)
+from ..backend.kernels.clover import charge_gradient, field_strength
 from ..backend.layout.lattice import Lattice
 from ..network.layer import Network
-from ..network.weights import Parameter
-from .action import Action
-
-
-class CloverCharge(Action):
-    """Q = −Σ_n ε_μνρσ tr F_μν F_ρσ / 32π², with ε_xyzt = 1."""
-
-    def __init__(self, lattice: Lattice) -> None:
-        self.lattice = lattice
-
-    def value(self, links: Field) -> float:
-        return field_strength(self.lattice, *self.lattice.scratch_pair(2), links)
-
-    def energies(self) -> tuple[float, float]:
-        """Straight after `value`: the mean of −Σ tr F_μν² over the planes with t, and without."""
-        lattice, strengths = self.lattice, self.lattice.scratch_pair(2)[0]
-        temporal, spatial = (strength_squared(lattice, strengths, first) for first in (0, 3))
-        return temporal / lattice.volume, spatial / lattice.volume
-
-    def set_gradient(self, links: Field, out: Field, factor: float) -> None:
-        """Straight after `value`: out = factor · Ū."""
-        charge_gradient(self.lattice, out, links, self.lattice.scratch_pair(2)[0], factor)
-
-    def gradient(self, links: Field, out: Field, train: bool = False) -> None:
-        self.value(links)
-        self.set_gradient(links, out, 1.0)
+from ..network.weights import NO_SLOPES, Parameter, Slopes
+from .action import Action, Point
 
 
 class NetworkCharge(Action):
@@ -43,27 +15,26 @@ class NetworkCharge(Action):
 
     def __init__(self, lattice: Lattice, network: Network, scale: Parameter) -> None:
         self.lattice, self.network, self.scale = lattice, network, scale
-        self._clover = CloverCharge(lattice)
-        self.parameters: dict[str, Parameter] = {
-            f"layer{index}": layer.weights for index, layer in enumerate(network.layers, 1)
-        }
-        self.parameters["scale"] = scale
+        self._plan, self.parameters = network.plan(lattice), network.parameters() | {"scale": scale}
 
-    def value(self, links: Field) -> float:
-        return self.scale.values.item() * self._clover.value(self.network.forward(links))
+    def value(self, point: Point) -> float:
+        smeared = point.through(self._plan).links
+        with self.lattice.borrow(2, 2) as planes:
+            return self.scale.values.item() * field_strength(self.lattice, *planes, smeared)
 
-    def gradient(self, links: Field, out: Field, train: bool = False) -> None:
-        self.chain_rule(links, out, lambda q: 1.0, train)
+    def gradient(self, point: Point, out: Field, slopes: Slopes = NO_SLOPES) -> None:
+        self.chain_rule(point, out, lambda q: 1.0, slopes)
 
     def chain_rule(
-        self, links: Field, out: Field, slope: Callable[[float], float], train: bool = False
+        self, point: Point, out: Field, slope: Callable[[float], float], slopes: Slopes = NO_SLOPES
     ) -> float:
         """The gradient of a function of q with this derivative. Returns q."""
-        smeared, scale = self.network.forward(links), self.scale.values.item()
-        charge = self._clover.value(smeared)
-        factor = slope(scale * charge)
-        self._clover.set_gradient(smeared, out, factor * scale)
-        self.network.backward(out, train)
-        if train and not self.scale.frozen:
-            self.scale.gradient += factor * charge
+        smeared, scale = point.through(self._plan).links, self.scale.values.item()
+        with self.lattice.borrow(2, 2) as (strengths, work):
+            charge = field_strength(self.lattice, strengths, work, smeared)
+            factor = slope(scale * charge)
+            charge_gradient(self.lattice, out, smeared, strengths, factor * scale)
+        self._plan.backward(out, slopes)
+        if self.scale in slopes:
+            slopes[self.scale][:] += factor * charge
         return scale * charge

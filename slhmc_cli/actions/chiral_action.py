@@ -11,10 +11,10 @@ from numpy.random import Generator
 
 from ..backend.groups.group import Field
 from ..backend.kernels.noise import draw_normal
-from ..network.weights import Parameter
+from ..network.weights import NO_SLOPES, Parameter, Slopes
 from ..quarks.chiral import ChiralQuark
 from ..quarks.solver import TIGHT_TOLERANCE
-from .action import Action
+from .action import Action, Point
 from .pseudofermion import AuxiliaryField
 
 # A fit needs more than a force does, and less than the Metropolis test.
@@ -75,32 +75,32 @@ class ChiralAction(Action):
         self._image += field
         return self._image, propagated, phi.heavier - mass
 
-    def value(self, links: Field) -> float:
-        self._operator.load(links)
+    def value(self, point: Point) -> float:
+        self._operator.load(point.links)
         fitted = max(min(self._force_tolerance, _LOOSEST_FITTED_VALUE), TIGHT_TOLERANCE)
         tolerance = fitted if self._masses else TIGHT_TOLERANCE
         images = (self._solve(self._operator, phi, tolerance)[0] for phi in self._fields)
         return self._scale.values.item() * sum(self._operator.dot(chi, chi) for chi in images)
 
-    def gradient(self, links: Field, out: Field, train: bool = False) -> None:
+    def gradient(self, point: Point, out: Field, slopes: Slopes = NO_SLOPES) -> None:
         operator, scale, tolerance = self._for_force, self._scale, self._force_tolerance
-        if train:
+        if slopes:
             tolerance = min(tolerance, _LOOSEST_SLOPE)
-        operator.load(links)
+        operator.load(point.links)
         for k, phi in enumerate(self._fields):
             chi, propagated, gap = self._solve(operator, phi, tolerance)
             factor = 2 * scale.values.item()
-            back = operator.pull_back(out, chi, factor * gap, k > 0, train)
-            if train and not scale.frozen:
-                scale.gradient += operator.dot(chi, chi)
-            if train and self._mass_factors and not self._mass_factors.frozen:
+            back = operator.pull_back(out, chi, factor * gap, k > 0, slopes)
+            if scale in slopes:
+                slopes[scale][:] += operator.dot(chi, chi)
+            if self._mass_factors and self._mass_factors in slopes:
                 slope = operator.dot(chi, propagated) + gap * operator.dot(back, propagated)
-                self._mass_factors.gradient[phi.species] -= factor * slope * self._plain_mass(phi)
+                slopes[self._mass_factors][phi.species] -= factor * slope * self._plain_mass(phi)
 
-    def refresh(self, links: Field, generator: Generator) -> None:
-        self.refreshed_value(links, generator)
+    def refresh(self, point: Point, generator: Generator) -> None:
+        self.refreshed_value(point, generator)
 
-    def refreshed_value(self, links: Field, generator: Generator) -> float:
+    def refreshed_value(self, point: Point, generator: Generator) -> float:
         """Only the target action draws, and then needs no solve for its value."""
-        self._fields[0].operator.load(links)
+        self._fields[0].operator.load(point.links)
         return sum(phi.refresh(generator) for phi in self._fields)

@@ -1,7 +1,5 @@
 """S = β [(1 − 8 c1) Σ_plaquettes (1 − Re tr U / N) + c1 Σ_rectangles (1 − Re tr U / N)]."""
 
-from collections.abc import Hashable
-
 from ..backend.groups.group import Field
 from ..backend.kernels.staples import (
     plaquette,
@@ -10,8 +8,8 @@ from ..backend.kernels.staples import (
     rectangle_traces,
 )
 from ..backend.layout.lattice import Lattice
-from ..network.weights import Parameter
-from .action import Action
+from ..network.weights import NO_SLOPES, Parameter, Slopes
+from .action import Action, Point
 
 # Loops of each shape for each site, and the sum of their traces.
 _SHAPES = {"plaquette": (6, plaquette_traces), "rectangle": (12, rectangle_traces)}
@@ -24,14 +22,8 @@ def mean_trace(lattice: Lattice, shape: str, links: Field) -> float:
 
 
 class GaugeAction(Action):
-    replayable = True
-
     def __init__(self, lattice: Lattice, beta: Parameter, rectangle: float = 0.0) -> None:
         self.lattice, self._beta, self._rectangle = lattice, beta, rectangle
-
-    @property
-    def signature(self) -> Hashable:
-        return self.lattice.is_single, self._beta.values.item(), self._rectangle
 
     def _per_beta(self, links: Field) -> float:
         coefficients = {"plaquette": 1 - 8 * self._rectangle, "rectangle": self._rectangle}
@@ -41,15 +33,16 @@ class GaugeAction(Action):
             if coefficient
         )
 
-    def value(self, links: Field) -> float:
-        return self._beta.values.item() * self._per_beta(links)
+    def value(self, point: Point) -> float:
+        return self._beta.values.item() * self._per_beta(point.links)
 
-    def gradient(self, links: Field, out: Field, train: bool = False) -> None:
+    def gradient(self, point: Point, out: Field, slopes: Slopes = NO_SLOPES) -> None:
         lattice, factor = self.lattice, -self._beta.values.item() / self.lattice.colors
         if c1 := self._rectangle:
             weights = factor * (1 - 8 * c1), factor * c1
-            plaquette_and_rectangle(lattice, out, links, *lattice.scratch_pair(), *weights)
+            with lattice.borrow(1, 1) as work:
+                plaquette_and_rectangle(lattice, out, point.links, *work, *weights)
         else:
-            plaquette(lattice, out, links, factor, 0)
-        if train and not self._beta.frozen:
-            self._beta.gradient += self._per_beta(links)
+            plaquette(lattice, out, point.links, factor, 0)
+        if self._beta in slopes:
+            slopes[self._beta][:] += self._per_beta(point.links)

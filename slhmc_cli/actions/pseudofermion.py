@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -10,11 +11,11 @@ from numpy.random import Generator
 from ..backend.groups.group import Field, Matrices
 from ..backend.kernels.noise import draw_normal
 from ..errors import SolveError
-from ..network.weights import Parameter
+from ..network.weights import NO_SLOPES, Parameter, Slopes
 from ..quarks.dirac import Quark, sites_of
 from ..quarks.rational import PartialFractions
 from ..quarks.solver import Solver
-from .action import Action
+from .action import Action, Point
 from .determinant import Determinant
 
 _LOWEST_FLOOR = 1e-9
@@ -30,7 +31,7 @@ def _within_range(
     """
     while True:
         result = solve(determinant)
-        if solver.lattice.tape.holds(solver.stayed_in_range) or (
+        if not (solver.passed_floor or solver.passed_ceiling) or (
             solver.passed_floor and determinant.spectrum[0] < _LOWEST_FLOOR
         ):
             return result, determinant
@@ -125,7 +126,17 @@ class Term:
     # If the fractions hold only on its range: their determinant, and the term for another range.
     approximated: tuple[Determinant, Callable[[Determinant], "Term"]] | None = None
 
-    @property
+    @cached_property
+    def _poles(self) -> list[tuple[float, int]]:
+        residues = self.for_force.residues
+        rows = np.broadcast_to(self.rows, len(residues))
+        return list(zip(residues.tolist(), rows.tolist(), strict=True))
+
+    def factors(self, scale: Parameter) -> list[float]:
+        """What multiplies each pole of the force."""
+        return [residue * scale.values.item(row) for residue, row in self._poles]
+
+    @cached_property
     def local_power(self) -> float:
         """Of the operator's local determinant, which cancels in a Hasenbusch ratio."""
         determinant = self.pseudofermion.determinant
@@ -157,7 +168,6 @@ class FermionAction(Action):
         mass_factors: Parameter | None = None,
     ) -> None:
         self.lattice, self._solver, self._operator = solver.lattice, solver, solver.operator
-        self.replayable = solver.operator.replayable
         self._terms, self._force_tolerance = terms, force_tolerance
         self._scale = scale or Parameter(["scale"], [1.0], frozen=True)
         # An operator that holds the masses has these among its own parameters.
@@ -170,30 +180,35 @@ class FermionAction(Action):
         factor = self._mass_factors.values.item(term.pseudofermion.species)
         return fractions.shifts + (factor**2 - 1) * term.mass**2
 
+    def _solve_at_poles(
+        self, term: Term, field: Field, for_force: bool, *bounds: float
+    ) -> tuple[Term, list[Field]]:
+        if for_force:
+            shifts = self._shifts(term, term.for_force)
+            return term, self._solver.solve(field, shifts, self._force_tolerance, *bounds)
+        assert term.for_value
+        return term, self._solver.solve_tightly(field, self._shifts(term, term.for_value), *bounds)
+
     def _solve(self, term: Term, field: Field, for_force: bool) -> tuple[Term, list[Field]]:
         """The term on the range that these links need, and the solutions at its poles."""
-
-        def solve(own: Term, *bounds: float) -> tuple[Term, list[Field]]:
-            if for_force:
-                shifts = self._shifts(own, own.for_force)
-                return own, self._solver.solve(field, shifts, self._force_tolerance, *bounds)
-            assert own.for_value
-            return own, self._solver.solve_tightly(field, self._shifts(own, own.for_value), *bounds)
-
         if not term.approximated:
-            return solve(term)
+            return self._solve_at_poles(term, field, for_force)
         usual, make = term.approximated
 
         def solve_for(wider: Determinant) -> tuple[Term, list[Field]]:
-            return solve(term if wider is usual else make(wider), *wider.bounds)
+            own = term if wider is usual else make(wider)
+            return self._solve_at_poles(own, field, for_force, *wider.bounds)
 
         return _within_range(self._solver, usual, solve_for)[0]
 
-    def _add_mass_gradient(self, term: Term, factors: Field, solutions: list[Field]) -> None:
-        if self._mass_factors and not self._mass_factors.frozen:
+    def _add_slopes(
+        self, slopes: Slopes, term: Term, factors: list[float], solutions: list[Field]
+    ) -> None:
+        if self._scale in slopes:
+            slopes[self._scale][:, 0] += self._forms(term, term.for_force, solutions)
+        if (masses := self._mass_factors) and masses in slopes:
             row, squares = term.pseudofermion.species, [self._operator.dot(x, x) for x in solutions]
-            slope = 2 * self._mass_factors.values[row] * term.mass**2
-            self._mass_factors.gradient[row] -= slope * (factors @ squares)
+            slopes[masses][row] -= 2 * masses.values[row] * term.mass**2 * np.dot(factors, squares)
 
     def _forms(self, term: Term, fractions: PartialFractions, solutions: list[Field]) -> Field:
         """The part of the action that each row of the scale multiplies."""
@@ -204,8 +219,8 @@ class FermionAction(Action):
         forms[0] += term.local_power * self._operator.local_action()
         return cast(Field, forms)
 
-    def value(self, links: Field) -> float:
-        self._operator.load(links)
+    def value(self, point: Point) -> float:
+        self._operator.load(point.links)
         total = 0.0
         for term in self._terms:
             phi = term.pseudofermion
@@ -218,30 +233,27 @@ class FermionAction(Action):
             total += (self._forms(term, fractions, solutions) @ self._scale.values).item()
         return total
 
-    def gradient(self, links: Field, out: Field, train: bool = False) -> None:
+    def gradient(self, point: Point, out: Field, slopes: Slopes = NO_SLOPES) -> None:
         operator, solver = self._operator, self._solver
-        operator.load(links)
+        operator.load(point.links)
         accumulate = False
         for term in self._terms:
             operator.select(term.pseudofermion.species)
             field = operator.taken(term.pseudofermion.field)
             term, solutions = self._solve(term, field, for_force=True)
-            fractions = term.for_force
-            factors = fractions.residues * self._scale.values[term.rows, 0]
-            for factor, solution in zip(factors.tolist(), solutions, strict=True):
+            factors = term.factors(self._scale)
+            for factor, solution in zip(factors, solutions, strict=True):
                 # With X = (K + σ)⁻¹ φ, the change of φ† X is −2 Re ⟨M X, dM X⟩.
                 operator.gradient(
-                    out, solver.image(solution), solution, -2 * factor, accumulate, train
+                    out, solver.image(solution), solution, -2 * factor, accumulate, slopes
                 )
                 accumulate = True
-            operator.add_local_gradient(term.local_power * self._scale.values.item(0), train)
-            if train and not self._scale.frozen:
-                self._scale.gradient[:, 0] += self._forms(term, fractions, solutions)
-            if train:
-                self._add_mass_gradient(term, factors, solutions)
-        operator.finish_gradient(out, train)
+            operator.add_local_gradient(term.local_power * self._scale.values.item(0), slopes)
+            if slopes:
+                self._add_slopes(slopes, term, factors, solutions)
+        operator.finish_gradient(out, slopes)
 
-    def refresh(self, links: Field, generator: Generator) -> None:
-        self._operator.load(links)
+    def refresh(self, point: Point, generator: Generator) -> None:
+        self._operator.load(point.links)
         for term in self._terms:
             term.pseudofermion.refresh(generator)

@@ -5,9 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
-from ..actions.action import Action, Smeared
+from ..actions.action import Action, smeared
 from ..actions.chiral_action import ChiralAction, ChiralPseudofermion
 from ..actions.determinant import Determinant, determinants
 from ..actions.pseudofermion import (
@@ -20,15 +19,15 @@ from ..actions.pseudofermion import (
 from ..backend.layout.lattice import Lattice
 from ..network.layer import Network
 from ..observables.meter import Species
-from ..quarks.chiral import AnySolver, ChiralQuark
+from ..quarks.chiral import ChiralQuark
 from ..quarks.rational import PartialFractions
 from ..quarks.solver import Solver
 from ..sampling.integrator import TimeScale
 from ..spec.chiral_rules import coarse_force
 from ..spec.quark_keys import FermionSpec, OperatorSpec
 from ..spec.schema import MdSpec
-from .lookup import code_of
 from .model import Model
+from .quarks import Quarks
 
 # Of the rational approximation in the force, unless md.rational_order says otherwise.
 _FORCE_ERROR = 1e-7
@@ -37,15 +36,6 @@ _EXCESS = (
     "below {0:.3g}. Wider ones are used on such fields, so results stay exact, but those "
     "trajectories take longer"
 )
-
-
-def make_solver(lattice: Lattice, spec: OperatorSpec, most_iterations: int) -> AnySolver:
-    assert spec.action and spec.boundary
-    signs = [1 if kind == "periodic" else -1 for kind in spec.boundary]
-    operator = code_of(spec.kind)(lattice, signs, **spec.options())
-    solver = operator if isinstance(operator, ChiralQuark) else Solver(operator)
-    solver.most_iterations = most_iterations
-    return solver
 
 
 def _on_any_range(make: Callable[[Determinant], Term], factor: Determinant) -> Term:
@@ -58,21 +48,10 @@ def species_of(spec: OperatorSpec) -> list[Species]:
 
 
 class Fermions(ABC):
-    def __init__(self, solver: AnySolver, spec: FermionSpec, smearing: Network) -> None:
-        self.solver, self.operator = solver, solver.operator
-        self.spec, self.smearing = spec, smearing
-        self._twins: WeakKeyDictionary[AnySolver, AnySolver] = WeakKeyDictionary()
-
-    def _on(self, lattice: Lattice, solver: Any, spec: OperatorSpec) -> Any:
-        """The solver, or in single precision its twin, whose parameters are the same arrays."""
-        if not lattice.is_single:
-            return solver
-        if solver not in self._twins:
-            twin = self._twins[solver] = make_solver(lattice, spec, solver.most_iterations)
-            for name, parameter in solver.operator.parameters.items():
-                twin.operator.parameters[name].values = parameter.values
-        self._twins[solver].most_iterations = solver.most_iterations
-        return self._twins[solver]
+    def __init__(self, quarks: Quarks, spec: FermionSpec, smearing: Network) -> None:
+        self.quarks, self.spec, self.smearing = quarks, spec, smearing
+        self.solver: Any = quarks.solver(quarks.lattice)
+        self.operator = self.solver.operator
 
     @abstractmethod
     def pseudofermions(self, hasenbusch: Sequence[float] = ()) -> Sequence[AuxiliaryField]:
@@ -94,14 +73,14 @@ class Fermions(ABC):
                 ([f for f in fields if not f.is_ratio], md.hasenbusch_substeps),
             ]
         return [
-            TimeScale(Smeared(self._action(group, md, lattice), self.smearing.on(lattice)), steps)
+            TimeScale(smeared(self._action(group, md, lattice), self.smearing), steps)
             for group, steps in groups
             if group
         ]
 
     def effective_scales(self, md: MdSpec, model: Model, lattice: Lattice) -> list[TimeScale]:
         action = self._effective_action(md, model, lattice)
-        return [TimeScale(Smeared(action, model.network.on(lattice)), md.steps)]
+        return [TimeScale(smeared(action, model.network), md.steps)]
 
 
 class RationalFermions(Fermions):
@@ -110,9 +89,10 @@ class RationalFermions(Fermions):
     solver: Solver
 
     def __init__(
-        self, solver: Solver, spec: FermionSpec, smearing: Network, warn: Callable[[str], None]
+        self, quarks: Quarks, spec: FermionSpec, smearing: Network, warn: Callable[[str], None]
     ) -> None:
-        super().__init__(solver, spec, smearing)
+        super().__init__(quarks, spec, smearing)
+        solver = self.solver
         # No method: a cycle of references would keep one stage's fields alive through the next.
         self._report_excess = lambda: warn(_EXCESS.format(*solver.operator.spectrum))
         self._pseudofermions: dict[tuple[int, int, Determinant], Pseudofermion] = {}
@@ -141,10 +121,11 @@ class RationalFermions(Fermions):
             return Term(field, None, self._inverse(factor, md.rational_order))
 
         terms = [_on_any_range(partial(term, field), field.determinant) for field in fields]
-        return FermionAction(self._on(lattice, self.solver, self.spec), terms, md.tolerance)
+        return FermionAction(self.quarks.solver(lattice), terms, md.tolerance)
 
     def _effective_action(self, md: MdSpec, model: Model, lattice: Lattice) -> Action:
-        spec, solver, terms = model.spec, model.solver or self.solver, []
+        spec, quarks, terms = model.spec, model.quarks or self.quarks, []
+        solver = quarks.solver(lattice)
         assert spec.mass and isinstance(solver, Solver)
 
         def term(field: Pseudofermion, factor: Determinant) -> Term:
@@ -156,17 +137,16 @@ class RationalFermions(Fermions):
             mass = solver.operator.shift_mass(spec.mass[field.species])
             factor = replace(field.determinant, mass=mass, spectrum=solver.operator.spectrum)
             terms.append(_on_any_range(partial(term, field), factor))
-        solver = self._on(lattice, solver, spec if model.solver else self.spec)
         return FermionAction(solver, terms, md.tolerance, model.scale, model.mass_factors)
 
 
 class ChiralFermions(Fermions):
     solver: ChiralQuark
 
-    def __init__(self, solver: ChiralQuark, spec: FermionSpec, smearing: Network) -> None:
-        super().__init__(solver, spec, smearing)
+    def __init__(self, quarks: Quarks, spec: FermionSpec, smearing: Network) -> None:
+        super().__init__(quarks, spec, smearing)
         self._pseudofermions: dict[tuple[int, int, float, float], ChiralPseudofermion] = {}
-        self._coarse: tuple[OperatorSpec, Any] | None = None
+        self._coarse: Quarks | None = None
 
     def pseudofermions(self, hasenbusch: Sequence[float] = ()) -> list[ChiralPseudofermion]:
         found = []
@@ -181,10 +161,10 @@ class ChiralFermions(Fermions):
 
     def _for_force(self, md: MdSpec, lattice: Lattice) -> Any:
         if not (spec := coarse_force(md, self.spec)):
-            return self._on(lattice, self.solver, self.spec)
-        if not (self._coarse and self._coarse[0] == spec):
-            self._coarse = spec, make_solver(self.solver.lattice, spec, md.max_iterations)
-        return self._on(lattice, self._coarse[1], spec)
+            return self.quarks.solver(lattice)
+        if not (self._coarse and self._coarse.spec == spec):
+            self._coarse = Quarks(self.quarks.lattice, spec, self.quarks.effort)
+        return self._coarse.solver(lattice)
 
     def _action(
         self, fields: Sequence[ChiralPseudofermion], md: MdSpec, lattice: Lattice
@@ -194,15 +174,15 @@ class ChiralFermions(Fermions):
         return ChiralAction(operator, fields, md.tolerance, for_force=for_force)
 
     def _effective_action(self, md: MdSpec, model: Model, lattice: Lattice) -> Action:
-        assert isinstance(model.solver, ChiralQuark)
+        assert model.quarks
         numbers = model.spec.mass, model.scale, model.mass_factors
-        operator = self._on(lattice, model.solver, model.spec)
+        operator = model.quarks.solver(lattice)
         return ChiralAction(operator, self.pseudofermions(), md.tolerance, *numbers)
 
 
 def make_fermions(
-    solver: AnySolver, spec: FermionSpec, smearing: Network, warn: Callable[[str], None]
+    quarks: Quarks, spec: FermionSpec, smearing: Network, warn: Callable[[str], None]
 ) -> Fermions:
-    if isinstance(solver, ChiralQuark):
-        return ChiralFermions(solver, spec, smearing)
-    return RationalFermions(solver, spec, smearing, warn)
+    if spec.kind.family.is_chiral:
+        return ChiralFermions(quarks, spec, smearing)
+    return RationalFermions(quarks, spec, smearing, warn)

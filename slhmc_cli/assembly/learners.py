@@ -21,4 +21,5 @@ def build_optimizer(theory: Theory, train: TrainSpec, md: MdSpec, model: Model) 
         assert train.buffer and train.fit_every
         return LevenbergMarquardt(objective, train.buffer, train.fit_every, theory.context.poll)
     assert train.rate
-    return (Adam if train.optimizer == "adam" else GradientDescent)(objective, train.rate)
+    kind = Adam if train.optimizer == "adam" else GradientDescent
+    return kind(objective, train.rate, train.batch, train.buffer or 0, theory.context.poll)

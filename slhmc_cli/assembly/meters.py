@@ -23,7 +23,9 @@ class Meters:
     ) -> None:
         """`measure` takes the place of the run's own table."""
         quarks, context = theory.measured_quarks, theory.context
-        apparatus = Apparatus(theory.lattice, generator, quarks, context.poll, context.warn_once)
+        apparatus = Apparatus(
+            theory.lattice, generator, quarks, context.poll, context.warn_once, theory.observable
+        )
         self._meters = [
             (settings.every, _meter(name, settings, apparatus))
             for name, settings in (theory.spec.measure if measure is None else measure).items()

@@ -1,17 +1,14 @@
 """The trainable parts of the effective action."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ..network.layer import Network
-from ..network.weights import Parameter
-from ..quarks.chiral import AnySolver
-from ..spec.gauge_keys import LayerSpec
+from ..network.weights import Parameter, Tensor
 from ..spec.quark_keys import EffectiveSpec
 from ..spec.schema import TrainSpec
-from .networks import with_weights_of
+from .networks import NetworkBuilder, assign_rows, assign_weights, with_weights_of
+from .quarks import Quarks
 
 
 class Model:
@@ -19,20 +16,22 @@ class Model:
         self,
         spec: EffectiveSpec,
         train: TrainSpec | None,
-        build: Callable[[Sequence[LayerSpec]], Network],
-        solver: AnySolver | None = None,
+        builder: NetworkBuilder,
+        quarks: Quarks | None = None,
     ) -> None:
-        """`solver` is for quarks that have another operator than the target's."""
-        self.spec, self.solver = spec, solver
-        self.network = build(spec.layers)
-        self.gauge_network = build(spec.gauge_layers)
+        """`quarks` are given if they have another operator than the target's."""
+        self.spec, self.quarks = spec, quarks
+        self.solver = quarks and quarks.solver(quarks.lattice)
+        self.network = builder.network(spec.layers)
+        self.gauge_network = builder.network(spec.gauge_layers, "gauge_layer")
+        numbered = enumerate(spec.terms, 1)
+        self.terms = [builder.bound(term, f"term{k}", is_action=True) for k, term in numbered]
         names = ["scale", *(f"mass_{mass!r}" for mass in spec.extra_masses)]
         self.scale = Parameter(names, [spec.scale, *spec.extra_scales], not (train and train.scale))
         self.beta = Parameter(["beta"], [spec.beta], frozen=not (train and train.beta))
-        self.parameters: dict[str, Parameter] = {}
-        for name, network in [("layer", self.network), ("gauge_layer", self.gauge_network)]:
-            for index, layer in enumerate(network.layers, 1):
-                self.parameters[f"{name}{index}"] = layer.weights
+        self.parameters = self.network.parameters() | self.gauge_network.parameters("gauge_layer")
+        for index, term in enumerate(self.terms, 1):
+            self.parameters |= {f"term{index}{key}": own for key, own in term.parameters.items()}
         self.parameters |= {"scale": self.scale, "beta": self.beta}
         self.mass_factors: Parameter | None = None
         if factors := spec.mass_factors:
@@ -40,7 +39,7 @@ class Model:
             self.mass_factors = Parameter(names, factors, not (train and train.mass))
             self.parameters["mass_factors"] = self.mass_factors
         for name, values in spec.quark_numbers().items():
-            if solver and (weights := solver.operator.parameters.get(name)):
+            if quarks and (weights := quarks.parameters.get(name)):
                 is_trained = train and (
                     train.mass if name == "mass_factors" else train.fattening or train.sign
                 )
@@ -49,12 +48,13 @@ class Model:
 
     def assign(self, spec: EffectiveSpec) -> None:
         """Take the numbers of a spec with the same layers."""
-        quarks = spec.quark_numbers()
-        names = [*(name for name in self.parameters if name not in quarks), *quarks]
-        for name, rows in zip(names, spec.numbers(), strict=True):
-            if not (parameter := self.parameters.get(name)):
-                continue  # The target's own path weights, which never change.
-            parameter.values[:] = [np.resize(row, parameter.values.shape[1]) for row in rows]
+        assign_weights(spec.layers, self.network.blueprints)
+        assign_weights(spec.gauge_layers, self.gauge_network.blueprints)
+        assign_weights(spec.terms, self.terms)
+        numbers = {"scale": (spec.scale, *spec.extra_scales), "beta": (spec.beta,)}
+        for name, rows in (numbers | spec.quark_numbers()).items():
+            if name in self.parameters:  # The target's own path weights are not, and never change.
+                assign_rows(self.parameters[name], rows)
 
     def current_spec(self) -> EffectiveSpec:
         quarks = {
@@ -66,14 +66,21 @@ class Model:
             scale=self.scale.values.item(0),
             extra_scales=tuple(self.scale.values[1:, 0].tolist()),
             beta=self.beta.values.item(),
-            layers=with_weights_of(self.spec.layers, self.network),
-            gauge_layers=with_weights_of(self.spec.gauge_layers, self.gauge_network),
+            layers=with_weights_of(self.spec.layers, self.network.blueprints),
+            gauge_layers=with_weights_of(self.spec.gauge_layers, self.gauge_network.blueprints),
+            terms=with_weights_of(self.spec.terms, self.terms),
         )
 
     def numbers(self) -> dict[str, float]:
-        """What a training history shows: each trained number, but only the mean over links."""
+        """What a history shows of each trained number. Of many, that is their mean or size."""
         shown: dict[str, float] = {}
         for owner, parameter in self.parameters.items():
+            if isinstance(parameter, Tensor):
+                if (values := parameter.values).size == 1 and not parameter.frozen:
+                    shown[owner] = values.item()
+                elif not parameter.frozen:
+                    shown[f"{owner}:rms"] = float(np.sqrt(np.mean(values**2)))
+                continue
             for name, row in zip(parameter.names, parameter.values, strict=True):
                 label = owner if name == owner else f"{owner}:{name}"
                 if len(row) == 4 and not parameter.frozen:

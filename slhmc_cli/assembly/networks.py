@@ -1,51 +1,148 @@
-"""Networks from lists of layers."""
+"""Networks and other functions of the links, from their tables in a run file."""
 
+import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from ..backend.layout.lattice import Lattice
-from ..network.layer import Layer, Network
+from ..errors import InputError
+from ..network.layer import Blueprint, LinkMap, Network
 from ..network.loops import make_loop
-from ..network.weights import Weights
+from ..network.weights import Parameter, SharedRows, Weights
+from ..nn.function import Traced
+from ..nn.model import Bound
+from ..nn.smearing import Smearing
+from ..spec.arrays import Arrays, read_arrays
 from ..spec.gauge_keys import LayerSpec
-from ..spec.schema import LoopSpec
+from ..spec.parts import split_function
+from ..spec.schema import RunSpec
 from .lookup import code_of
-from .own_layers import load_layer, require_splittable
+from .own_code import load_function, load_layer, naming_the_line, require_splittable
 
 
-def build_network(
-    lattice: Lattice,
-    layers: Sequence[LayerSpec],
-    custom_loops: Mapping[str, LoopSpec],
-    find_input: Callable[[str], Path] = Path,
-) -> Network:
-    custom = {name: (loop.path, loop.symmetrize) for name, loop in custom_loops.items()}
+@dataclass(frozen=True)
+class NetworkBuilder:
+    """It takes the loops and the seed from `spec`. `functions` stand in for users' files."""
 
-    def around(spec: LayerSpec, weights: Weights) -> Layer:
-        loops = [make_loop(weights.lattice, name, custom) for name in spec.loops or ()]
-        make = load_layer(find_input(spec.type)) if spec.is_own else code_of(spec.kind)
-        return make(weights, loops, **{name: getattr(spec, name) for name in spec.kind.options})
+    lattice: Lattice
+    spec: RunSpec
+    find_input: Callable[[str], Path] = Path
+    warn: Callable[[str], None] = lambda text: None
+    functions: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
 
-    def build(spec: LayerSpec, lattice: Lattice) -> Layer:
-        weights = Weights(lattice, spec.weight_names, spec.weights or (), spec.sharing, spec.frozen)
-        return around(spec, weights)
+    def trace(self, name: str, require: Callable[[Traced], None]) -> Traced:
+        """A user's function, which is named as file.py:function."""
+        if name in self.functions:
+            require(traced := self._traced(self.functions[name]))
+            return traced
+        file, function = split_function(name)
+        own = load_function(path := self.find_input(file), function)
+        with naming_the_line(path, function):
+            require(traced := self._traced(own))
+        return traced
 
-    for spec in layers:
-        if spec.is_own and lattice.ranks.size > 1:
-            require_splittable(lattice, spec, build, find_input(spec.type))
-    makers = [] if any(spec.is_own for spec in layers) else [partial(around, s) for s in layers]
-    return Network([build(spec, lattice) for spec in layers], makers)
+    def _traced(self, function: Callable[..., Any]) -> Traced:
+        return Traced(function, self.lattice.colors, self.lattice.size)
+
+    def _given_arrays(self, spec: LayerSpec, name: str) -> Arrays:
+        if isinstance(spec.weights, str):
+            return read_arrays(self.find_input(spec.weights)).of_layer(name)
+        return spec.weights if isinstance(spec.weights, Arrays) else Arrays({})
+
+    def bound(
+        self, spec: LayerSpec, name: str, is_action: bool = False, is_fixed: bool = False
+    ) -> Bound:
+        """`name` is such as layer1. All weights of a function that `is_fixed` must be given."""
+        if spec.is_own:
+            traced = self.trace(
+                spec.type, Traced.require_numbers if is_action else Traced.require_layer
+            )
+        else:
+            kind = replace(spec.kind, code=spec.kind.action_code) if is_action else spec.kind
+            traced = self._traced(partial(code_of(kind), **spec.options()))
+        generator = np.random.default_rng([self.spec.seed, zlib.crc32(name.encode())])
+        bound = Bound(traced, traced.initial(generator), spec.frozen)
+        try:
+            assign_arrays(bound.parameters, given := self._given_arrays(spec, name))
+        except InputError as error:
+            raise InputError(f"the weights of {name} do not fit: {error}") from None
+        missing = ", ".join(key for key in traced.weights.declared if key not in given)
+        if missing and is_fixed:
+            raise InputError(f"{name} is not trained, so its weights must give {missing}")
+        if missing and isinstance(spec.weights, str):
+            self.warn(f"the file of weights for {name} lacks {missing}; the usual start stands in")
+        return bound
+
+    def _on(self, spec: LayerSpec, parameter: Parameter, lattice: Lattice) -> LinkMap:
+        weights = Weights(lattice, parameter)
+        if spec.kind.style == "formula":
+            return Smearing(code_of(spec.kind), weights)
+        custom = {name: (loop.path, loop.symmetrize) for name, loop in self.spec.loops.items()}
+        loops = [make_loop(lattice, name, custom) for name in spec.loops or ()]
+        make = load_layer(self.find_input(spec.type)) if spec.is_own else code_of(spec.kind)
+        return make(weights, loops, **spec.options())
+
+    def _with_rows(self, spec: LayerSpec, volume: int) -> Blueprint:
+        width = {"shared": 1, "direction": 4, "link": 4 * volume}[spec.sharing]
+        parameter = SharedRows(spec.weight_names, spec.rows, width, spec.frozen)
+        return Blueprint({"": parameter}, partial(self._on, spec, parameter), not spec.is_own)
+
+    def _blueprint(self, spec: LayerSpec, name: str, is_fixed: bool) -> Blueprint:
+        if spec.is_function:
+            return self.bound(spec, name, is_fixed=is_fixed).blueprint()
+        if spec.is_own and self.lattice.ranks.size > 1:
+            require_splittable(self.lattice, spec, self._with_rows, self.find_input(spec.type))
+        return self._with_rows(spec, self.lattice.volume)
+
+    def network(
+        self, layers: Sequence[LayerSpec], name: str = "layer", is_fixed: bool = False
+    ) -> Network:
+        numbered = enumerate(layers, 1)
+        return Network([self._blueprint(spec, f"{name}{k}", is_fixed) for k, spec in numbered])
 
 
-def with_weights_of(specs: Sequence[LayerSpec], network: Network) -> tuple[LayerSpec, ...]:
-    """The layers that a network was built from, with the weights that it has now."""
-    tables = (layer.weights.values.tolist() for layer in network.layers)
-    return tuple(
-        replace(spec, weights=tuple(tuple(row) if row[1:] else row[0] for row in rows))
-        for spec, rows in zip(specs, tables, strict=True)
-    )
+def assign_arrays(parameters: Mapping[str, Parameter], arrays: Arrays) -> None:
+    """To a function's parameters. One number stands for a whole array."""
+    for name, array in arrays.items():
+        if not (parameter := parameters.get(f".{name}")):
+            own = ", ".join(key[1:] for key in parameters) or "none"
+            raise InputError(f"there is no array {name!r}, only {own}")
+        if array.shape not in ((), shape := parameter.values.shape):
+            raise InputError(f"{name} must have the shape {shape}, not {array.shape}")
+        parameter.values[...] = array
+
+
+def assign_rows(parameter: Parameter, rows: Iterable[Any]) -> None:
+    parameter.values[:] = [np.resize(row, parameter.values.shape[1]) for row in rows]
+
+
+Owners = Sequence[Blueprint | Bound]
+
+
+def assign_weights(specs: Sequence[LayerSpec], owners: Owners) -> None:
+    """The reverse of `with_weights_of`."""
+    for spec, owner in zip(specs, owners, strict=True):
+        if not spec.is_function:
+            assign_rows(owner.parameters[""], spec.rows)
+        elif isinstance(spec.weights, Arrays):
+            assign_arrays(owner.parameters, spec.weights)
+
+
+def with_weights_of(specs: Sequence[LayerSpec], owners: Owners) -> tuple[LayerSpec, ...]:
+    """The layers that these were built from, with the weights that they have now."""
+
+    def current(parameters: Mapping[str, Parameter]) -> Any:
+        if "" not in parameters:
+            return Arrays({key[1:]: parameter.values for key, parameter in parameters.items()})
+        return tuple(tuple(row) if row[1:] else row[0] for row in parameters[""].values.tolist())
+
+    pairs = zip(specs, owners, strict=True)
+    return tuple(replace(spec, weights=current(owner.parameters)) for spec, owner in pairs)
 
 
 def plain_stouts(weights: Iterable[float]) -> tuple[LayerSpec, ...]:

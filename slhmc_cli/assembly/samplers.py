@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from ..actions.action import Sum
 from ..actions.bias import Bias
+from ..actions.charge import NetworkCharge
 from ..sampling.biased import Biased, Tempered, TestedSweeps
 from ..sampling.heatbath import Heatbath
 from ..sampling.hmc import HybridMonteCarlo
@@ -29,10 +30,7 @@ def build_integrator(theory: Theory, md: MdSpec, model: Model | None = None) -> 
 
 def hybrid_monte_carlo(theory: Theory, md: MdSpec, model: Model | None = None) -> HybridMonteCarlo:
     """SLHMC with a model, HMC without."""
-    if theory.fermions:
-        theory.fermions.solver.most_iterations = md.max_iterations
-    if model and model.solver:
-        model.solver.most_iterations = md.max_iterations
+    theory.effort.most_iterations = md.max_iterations
     if model:
         md = replace(md, hasenbusch=())
     # Only its value is needed, so it gets no operator for a coarse force.
@@ -46,7 +44,8 @@ def biased_monte_carlo(
     """HMC or SLHMC with V added to both actions."""
     sampler = hybrid_monte_carlo(theory, md, model)
     steps = math.ceil(md.length / (md.bias_step or USUAL_BIAS_STEP) - 1e-9)
-    force, scales = bias.on(theory.force_lattice(md)), sampler.integrator.scales
+    charge = NetworkCharge(theory.force_lattice(md), bias.charge.network, bias.charge.scale)
+    force, scales = Bias(charge, bias.potential), sampler.integrator.scales
     scales = with_time_scale(md.integrator, scales, force, min(steps, MOST_DRIFTS))
     sampler.integrator = Integrator(md.integrator, scales, md.length, theory.context.poll)
     sampler.target = Sum([sampler.target, bias])

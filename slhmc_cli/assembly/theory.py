@@ -4,30 +4,32 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
 
-from ..actions.action import Action, Smeared, Sum
+from ..actions.action import Action, Sum, smeared
 from ..actions.bias import Bias
 from ..actions.charge import NetworkCharge
 from ..actions.gauge import GaugeAction
+from ..actions.gluonic import GluonicAction
 from ..actions.potential import Potential
 from ..actions.pseudofermion import AuxiliaryField
 from ..backend.compiler.native import compile_observers
 from ..backend.layout.lattice import Lattice
 from ..backend.layout.single_lattice import SingleLattice
 from ..execution.context import Context
-from ..network.layer import Network
 from ..network.weights import Parameter
+from ..nn.function import Traced
 from ..observables.meter import MeasuredQuarks
-from ..quarks.chiral import AnySolver
+from ..quarks.solver import Effort
 from ..sampling.heatbath import Sweeper
 from ..sampling.integrator import TimeScale
 from ..spec.gauge_keys import LayerSpec
 from ..spec.memory import chain_bytes
-from ..spec.quark_keys import EffectiveSpec, OperatorSpec
+from ..spec.quark_keys import EffectiveSpec
 from ..spec.schema import BiasSpec, LatticeSpec, MdSpec, RunSpec
-from .fermions import Fermions, make_fermions, make_solver, species_of
+from .capacity import require_capacity
+from .fermions import Fermions, make_fermions, species_of
 from .model import Model
-from .networks import build_network
-from .room import require_room
+from .networks import NetworkBuilder
+from .quarks import Quarks
 
 _TOO_FEW_SHIFTS = (
     'md.precision = "single" needs every lattice.size to be a multiple of 4 on this CPU, or '
@@ -47,8 +49,10 @@ def make_lattice(shape: LatticeSpec, context: Context) -> Lattice:
     return Lattice(shape.size, shape.colors, threads, context.shares_cores, ranks)
 
 
-def _with_gauge(quarks: list[TimeScale], gauge: Action, md: MdSpec) -> list[TimeScale]:
-    return [*quarks, TimeScale(gauge, md.gauge_substeps * (1 if quarks else md.steps))]
+def _with_gauge(
+    quarks: list[TimeScale], gauge: Action, md: MdSpec, is_fixed: bool
+) -> list[TimeScale]:
+    return [*quarks, TimeScale(gauge, md.gauge_substeps * (1 if quarks else md.steps), is_fixed)]
 
 
 class Theory:
@@ -58,47 +62,55 @@ class Theory:
         context: Context | None = None,
         find_input: Callable[[str], Path] = Path,
     ) -> None:
-        self.spec, self._find_input = spec, find_input
+        self.spec = spec
         self.context = context or Context(threads=1)
-        require_room(
+        require_capacity(
             spec.lattice, chain_bytes(spec), "this lattice.size with its layers", self.context
         )
         self.lattice = make_lattice(spec.lattice, self.context)
         self._beta = Parameter(["beta"], [spec.gauge.beta], frozen=True)
         self.gauge = GaugeAction(self.lattice, self._beta, spec.gauge.rectangle)
+        self.builder = NetworkBuilder(self.lattice, spec, find_input, self.context.warn_once)
+        # Of the solves of all its actions.
+        self.effort = Effort(spec.md.max_iterations)
         self.fermions: Fermions | None = None
         if spec.fermion:
-            solver, smearing = self._solver(spec.fermion), self.network(spec.fermion.layers)
-            self.fermions = make_fermions(solver, spec.fermion, smearing, self.context.warn_once)
-
-    def _solver(self, quarks: OperatorSpec) -> AnySolver:
-        return make_solver(self.lattice, quarks, self.spec.md.max_iterations)
+            quarks = Quarks(self.lattice, spec.fermion, self.effort)
+            smearing = self.builder.network(spec.fermion.layers, is_fixed=True)
+            self.fermions = make_fermions(quarks, spec.fermion, smearing, self.context.warn_once)
 
     @cached_property
     def measured_quarks(self) -> MeasuredQuarks | None:
-        sea, quarks = self.fermions, self.spec.valence or self.spec.fermion
-        if not quarks:
+        sea, spec = self.fermions, self.spec.valence or self.spec.fermion
+        if not spec:
             return None
-        is_same = sea and sea.spec.operator() == quarks.operator()
-        solver = sea.solver if sea and is_same else self._solver(quarks)
-        layers = quarks.layers or ()
-        smearing = sea.smearing if sea and sea.spec.layers == layers else self.network(layers)
-        return MeasuredQuarks(solver, smearing, species_of(quarks))
+        quarks = Quarks(self.lattice, spec, Effort(self.spec.md.max_iterations))
+        if sea and sea.spec.operator() == spec.operator():
+            quarks = sea.quarks
+        if sea and sea.spec.layers == (spec.layers or ()):
+            smearing = sea.smearing
+        else:
+            smearing = self.builder.network(spec.layers or (), is_fixed=True)
+        return MeasuredQuarks(quarks.solver(self.lattice), smearing, species_of(spec))
 
-    def network(self, layers: Sequence[LayerSpec]) -> Network:
-        return build_network(self.lattice, layers, self.spec.loops, self._find_input)
+    def observable(self, name: str) -> Traced:
+        return self.builder.trace(name, Traced.require_observable)
 
     def model(self, numbers: EffectiveSpec | None = None) -> Model:
         """The layers are those of the run file; only their numbers may come from elsewhere."""
-        assert self.spec.effective
-        solver = self._solver(self.spec.effective) if self.spec.has_effective_operator else None
-        model = Model(self.spec.effective, self.spec.train, self.network, solver)
+        effective = self.spec.effective
+        assert effective
+        is_own = self.spec.has_effective_operator
+        quarks = Quarks(self.lattice, effective, self.effort) if is_own else None
+        model = Model(effective, self.spec.train, self.builder, quarks)
         if numbers:
             model.assign(numbers)
         return model
 
     def charge(self, layers: Sequence[LayerSpec], scale: float | None = None) -> NetworkCharge:
-        return NetworkCharge(self.lattice, self.network(layers), Parameter(["scale"], [scale or 1]))
+        return NetworkCharge(
+            self.lattice, self.builder.network(layers), Parameter(["scale"], [scale or 1])
+        )
 
     def bias(self, numbers: BiasSpec) -> Bias:
         assert numbers.peak
@@ -112,7 +124,7 @@ class Theory:
     @property
     def iterations(self) -> int:
         """Of all solves so far."""
-        return self.lattice.tape.tally if self.fermions else 0
+        return self.effort.iterations
 
     def slowest(self, seconds: float) -> float:
         """The longest of the ranks' times, so that all draw the same conclusions from it."""
@@ -135,13 +147,19 @@ class Theory:
         """Those in single precision are good for their gradients only."""
         lattice = self.force_lattice(md)
         quarks = self.fermions.target_scales(md, lattice) if self.fermions else []
-        return _with_gauge(quarks, GaugeAction(lattice, self._beta, self.spec.gauge.rectangle), md)
+        gauge = GaugeAction(lattice, self._beta, self.spec.gauge.rectangle)
+        return _with_gauge(quarks, gauge, md, is_fixed=True)
 
     def effective_scales(self, md: MdSpec, model: Model) -> list[TimeScale]:
         lattice = self.force_lattice(md)
         gauge = GaugeAction(lattice, model.beta, model.spec.rectangle or 0)
         quarks = self.fermions.effective_scales(md, model, lattice) if self.fermions else []
-        return _with_gauge(quarks, Smeared(gauge, model.gauge_network.on(lattice)), md)
+        is_fixed = model.beta.frozen and not model.spec.gauge_layers
+        coarsest, *finer = _with_gauge(quarks, smeared(gauge, model.gauge_network), md, is_fixed)
+        # Terms stand in for what the quarks lack, so their force is as small and as costly.
+        if terms := [GluonicAction(lattice, term) for term in model.terms]:
+            coarsest = TimeScale(Sum([coarsest.action, *terms]), coarsest.steps)
+        return [coarsest, *finer]
 
     def target(self, md: MdSpec) -> Action:
         return Sum([scale.action for scale in self.target_scales(md.in_double())])

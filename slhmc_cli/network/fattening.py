@@ -30,33 +30,33 @@ class PathSum:
         return self._weights.values[:_KINDS_OF_PATH, 0] * self._alone.diagonal()
 
     def _sum(self, out: Field, links: Field, weights: Field) -> Field:
-        fatten(self.lattice, out, links, *self.lattice.scratch_pair(), weights)
+        with self.lattice.borrow(1, 1) as work:
+            fatten(self.lattice, out, links, *work, weights)
         return out
 
     def _add_pullback(self, out: Field, links: Field, gradient: Field, weights: Field) -> None:
-        lattice = self.lattice
-        work = *lattice.scratch_pair(), lattice.scratch("staples"), lattice.scratch("one loop")
-        fatten_pullback(lattice, out, links, gradient, *work, weights)
+        with self.lattice.borrow(1, 1, 1, 1) as work:
+            fatten_pullback(self.lattice, out, links, gradient, *work, weights)
 
     def set(self, out: Field, links: Field) -> None:
         if self._weights.is_shared:
             self._sum(out, links, self._shared())
             return
-        for row, alone in enumerate(self._alone):
-            paths = self._sum(self.lattice.scratch("staples"), links, alone)
-            self._weights.multiply(row, out, paths, accumulate=row > 0)
+        with self.lattice.borrow(1) as (paths,):
+            for row, alone in enumerate(self._alone):
+                self._weights.multiply(row, out, self._sum(paths, links, alone), accumulate=row > 0)
 
     def add_pullback(self, out: Field, links: Field, gradient: Field, train: bool) -> None:
         for row, alone in enumerate(self._alone) if train else ():
-            paths = self._sum(self.lattice.scratch("staples"), links, alone)
-            self._weights.add_gradient(row, gradient, paths)
+            with self.lattice.borrow(1) as (paths,):
+                self._weights.add_gradient(row, gradient, self._sum(paths, links, alone))
         if self._weights.is_shared:
             self._add_pullback(out, links, gradient, self._shared())
             return
-        weighted = self.lattice.scratch("weighted paths")
-        for row, alone in enumerate(self._alone):
-            self._weights.multiply(row, weighted, gradient)
-            self._add_pullback(out, links, weighted, alone)
+        with self.lattice.borrow(1) as (weighted,):
+            for row, alone in enumerate(self._alone):
+                self._weights.multiply(row, weighted, gradient)
+                self._add_pullback(out, links, weighted, alone)
 
 
 class Fat7(Layer):
@@ -73,7 +73,7 @@ class Fat7(Layer):
         return self._out
 
     def backward(self, links: Field, gradient: Field, train: bool) -> None:
-        lattice, sum_gradient = self.lattice, self.lattice.scratch("fat gradient")
-        pointwise.unitarize_pullback(lattice, sum_gradient, gradient, self._out, self._sum)
-        pointwise.clear(lattice, gradient)
-        self._paths.add_pullback(gradient, links, sum_gradient, train)
+        with self.lattice.borrow(1) as (sum_gradient,):
+            pointwise.unitarize_pullback(self.lattice, sum_gradient, gradient, self._out, self._sum)
+            pointwise.clear(self.lattice, gradient)
+            self._paths.add_pullback(gradient, links, sum_gradient, train)

@@ -43,7 +43,8 @@ class Paths:
     ) -> None:
         lattice = self._lattice
         if lattice.halos and not self._reach:
-            carry(lattice, *fields, *lattice.scratch_pair(), self._table, weight)
+            with lattice.borrow(1, 1) as work:
+                carry(lattice, *fields, *work, self._table, weight)
         else:
             walk(lattice, *fields, self._table, weight, reach=self._reach)
 
@@ -99,19 +100,19 @@ class Rectangle(Loop):
     degree = 5
 
     def add_staples(self, out: Field, links: Field, weight: float) -> None:
-        staples.rectangle(self.lattice, out, links, *self.lattice.scratch_pair(), weight)
+        with self.lattice.borrow(1, 1) as work:
+            staples.rectangle(self.lattice, out, links, *work, weight)
 
     def add_pullback(self, out: Field, links: Field, gradient: Field, weight: float) -> None:
-        work = self.lattice.scratch_pair(2)[0], self.lattice.scratch_pair()[1]
-        staples.rectangle_pullback(self.lattice, out, links, gradient, *work, weight)
+        with self.lattice.borrow(2, 1) as work:
+            staples.rectangle_pullback(self.lattice, out, links, gradient, *work, weight)
 
 
 class PathLoop(Loop):
     """Any closed path; with `symmetrize`, all its rotations and reflections."""
 
-    def __init__(self, lattice: Lattice, path: str, symmetrize: bool = True) -> None:
+    def __init__(self, lattice: Lattice, steps: Steps, symmetrize: bool = True) -> None:
         super().__init__(lattice)
-        steps = parse_path(path)
         self._paths = Paths(lattice, staples_of(steps, symmetrize))
         self.degree = len(steps) - 1
 
@@ -146,15 +147,20 @@ class Polyakov(Loop):
         self._on_lines(tracks.polyakov_pullback, weight, out, links, gradient)
 
 
+def closed_loop(lattice: Lattice, steps: Steps) -> Loop:
+    """With all its rotations and reflections."""
+    kernels = {parse_path(NAMED_PATHS[k.__name__.lower()]): k for k in (Plaquette, Rectangle)}
+    return kernels[steps](lattice) if steps in kernels else PathLoop(lattice, steps)
+
+
 def make_loop(
     lattice: Lattice, name: str, custom: Mapping[str, tuple[str, bool]] | None = None
 ) -> Loop:
     if custom and name in custom:
-        return PathLoop(lattice, *custom[name])
+        return PathLoop(lattice, parse_path(custom[name][0]), custom[name][1])
     if name in POLYAKOV_DIRECTIONS:
         return Polyakov(lattice, POLYAKOV_DIRECTIONS[name])
-    own_kernel = {"plaquette": Plaquette, "rectangle": Rectangle}.get(name)
-    return own_kernel(lattice) if own_kernel else PathLoop(lattice, NAMED_PATHS[name])
+    return closed_loop(lattice, parse_path(NAMED_PATHS[name]))
 
 
 class LoopSum:
@@ -163,35 +169,34 @@ class LoopSum:
     def __init__(self, loops: Sequence[Loop], weights: Weights) -> None:
         self._loops, self._weights = loops, weights
 
-    def _scratch(self) -> Field:
-        return self._weights.lattice.scratch("one loop")
-
     def set_staples(self, out: Field, links: Field, factor: float) -> None:
         weights = self._weights
         for row, loop in enumerate(self._loops):
             if weights.is_shared:
                 write = loop.add_staples if row else loop.set_staples
                 write(out, links, factor * weights.values.item(row))
-            else:
-                loop.set_staples(self._scratch(), links, factor)
-                weights.multiply(row, out, self._scratch(), accumulate=row > 0)
+                continue
+            with weights.lattice.borrow(1) as (own,):
+                loop.set_staples(own, links, factor)
+                weights.multiply(row, out, own, accumulate=row > 0)
 
     def add_pullback(
         self, out: Field, links: Field, gradient: Field, factor: float, train: bool
     ) -> None:
         weights = self._weights
         for row, loop in enumerate(self._loops):
-            if train and weights.is_shared and loop.degree:
-                # Euler's theorem, Re tr Ū†U = degree · Re tr C̄†C, saves computing C again.
-                loop.set_pullback(self._scratch(), links, gradient, factor)
-                weights.add_gradient(row, self._scratch(), links, 1 / loop.degree)
-                weights.multiply(row, out, self._scratch(), accumulate=True)
-                continue
-            if weights.is_shared:
+            if weights.is_shared and not train:
                 loop.add_pullback(out, links, gradient, factor * weights.values.item(row))
-            else:
-                weights.multiply(row, self._scratch(), gradient)
-                loop.add_pullback(out, links, self._scratch(), factor)
-            if train:
-                loop.set_staples(self._scratch(), links, factor)
-                weights.add_gradient(row, gradient, self._scratch())
+                continue
+            with weights.lattice.borrow(1) as (own,):
+                if weights.is_shared and loop.degree:
+                    # Euler's theorem, Re tr Ū†U = degree · Re tr C̄†C, saves computing C again.
+                    loop.set_pullback(own, links, gradient, factor)
+                    weights.add_gradient(row, own, links, 1 / loop.degree)
+                    weights.multiply(row, out, own, accumulate=True)
+                    continue
+                weights.multiply(row, own, gradient)
+                loop.add_pullback(out, links, own, factor)
+                if train:
+                    loop.set_staples(own, links, factor)
+                    weights.add_gradient(row, gradient, own)

@@ -34,8 +34,8 @@ def reverse(path: Steps) -> Steps:
     return tuple(step ^ 4 for step in reversed(path))
 
 
-def parse_path(text: str) -> Steps:
-    """Read a closed path such as "x y -x -y", and drop any steps that it retraces."""
+def parse_steps(text: str) -> Steps:
+    """Read a path such as "x y -x", and drop any steps that it retraces."""
     words = text.lower().replace(",", " ").split()
     if len(words) > LONGEST_PATH:
         raise InputError(f"the path has {len(words)} steps; the limit is {LONGEST_PATH}")
@@ -47,6 +47,12 @@ def parse_path(text: str) -> Steps:
             path.pop()
         else:
             path.append(_STEPS[word])
+    return tuple(path)
+
+
+def parse_path(text: str) -> Steps:
+    """Of a closed path, such as "x y -x -y"."""
+    path = parse_steps(text)
     end = tuple(path.count(mu) - path.count(mu + 4) for mu in range(4))
     if any(end):
         raise InputError(f"the path is open: it ends at (x, y, z, t) = {end}, not where it starts")
@@ -54,7 +60,7 @@ def parse_path(text: str) -> Steps:
         path = path[1:-1]
     if not path:
         raise InputError("the path encloses nothing")
-    return tuple(path)
+    return path
 
 
 def _starts(path: Steps) -> list[Steps]:

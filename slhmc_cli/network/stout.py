@@ -27,16 +27,12 @@ class Stout(Layer):
         self._carries = any(carry for _, carry in stages)
         # To save memory, a stage then works within its output and keeps nothing else.
         self._is_lean = lattice.is_lean and not self._carries and type(self) in (Stout, Flow)
+        self.keeps_output = not self._is_lean
         self._outs = [lattice.new_links() for _ in stages]
         self._staples = self._outs if self._is_lean else [lattice.new_links() for _ in stages]
         if self._carries:
             self._exponents = [lattice.new_algebra() for _ in stages]
             self._exponent_gradient = lattice.new_algebra()
-
-    @property
-    def replayable(self) -> bool:
-        # A user's subclass may work in NumPy, as unshared weights do.
-        return self.weights.is_shared and type(self) in (Stout, Flow)
 
     def forward(self, links: Field) -> Field:
         for stage, (factor, carry) in enumerate(self._stages):
@@ -52,21 +48,23 @@ class Stout(Layer):
 
     def backward(self, links: Field, gradient: Field, train: bool) -> None:
         lattice, later_carry = self.lattice, 0.0
-        for stage, (factor, carry) in reversed(list(enumerate(self._stages))):
-            staples, out = self._staples[stage], self._outs[stage]
-            source = self._outs[stage - 1] if stage else links
-            staples_gradient = staples if self._is_lean else lattice.scratch("staples")
-            if self._is_lean:
-                self._sum.set_staples(staples, source, factor)
-                lean_stout_pullback(lattice, gradient, staples, source)
-            elif self._carries:
-                results = gradient, staples_gradient, self._exponent_gradient
-                given = gradient, out, self._exponents[stage], source, staples, later_carry
-                pointwise.rotate_pullback(lattice, *results, *given)
-            else:
-                stout_pullback(lattice, gradient, staples_gradient, out, source, staples)
-            self._sum.add_pullback(gradient, source, staples_gradient, factor, train)
-            later_carry = carry
+        with lattice.borrow(*[1] * self.keeps_output) as spare:
+            for stage in reversed(range(len(self._stages))):
+                staples, out = self._staples[stage], self._outs[stage]
+                source = self._outs[stage - 1] if stage else links
+                factor, carry = self._stages[stage]
+                staples_gradient = spare[0] if spare else staples
+                if self._is_lean:
+                    self._sum.set_staples(staples, source, factor)
+                    lean_stout_pullback(lattice, gradient, staples, source)
+                elif self._carries:
+                    results = gradient, staples_gradient, self._exponent_gradient
+                    given = gradient, out, self._exponents[stage], source, staples, later_carry
+                    pointwise.rotate_pullback(lattice, *results, *given)
+                else:
+                    stout_pullback(lattice, gradient, staples_gradient, out, source, staples)
+                self._sum.add_pullback(gradient, source, staples_gradient, factor, train)
+                later_carry = carry
 
 
 class Flow(Stout):

@@ -1,6 +1,7 @@
-"""Trainable numbers, and the gradients that backward passes add up for them."""
+"""Trainable numbers, and the sums in which their gradients are collected."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -13,40 +14,76 @@ from ..errors import InputError
 
 
 class Parameter:
-    """`values` and `gradient` have a row for each name."""
+    """`values` has a row for each name. It serves every lattice and precision."""
+
+    # Whether train.l1 and train.l2 apply to it.
+    is_penalized = False
+    # What a gradient step of the usual length is multiplied by.
+    pace = 1.0
 
     def __init__(self, names: Sequence[str], values: Any, frozen: bool = False) -> None:
         self.names, self.frozen = list(names), frozen
         self.values = np.array(values, dtype=float).reshape(len(self.names), -1)
-        self.gradient = np.zeros_like(self.values)
 
 
-class Weights(Parameter):
+class SharedRows(Parameter):
     """Of a layer. A row is one number, four for x y z t, or one a link as [x, y, z, t, μ]."""
 
+    is_penalized = True
+
     def __init__(
-        self,
-        lattice: Lattice,
-        names: Sequence[str],
-        values: Sequence[Any],
-        sharing: str = "shared",
-        frozen: bool = False,
+        self, names: Sequence[str], values: Sequence[Any], width: int = 1, frozen: bool = False
     ) -> None:
-        width = {"shared": 1, "direction": 4, "link": 4 * lattice.volume}[sharing]
         rows = [np.ravel(row) for row in values]
         if len(rows) != len(names) or any(width % len(row) for row in rows):
-            raise InputError(f"the weights do not fit {list(names)} with sharing = {sharing!r}")
+            raise InputError(f"the weights do not fit {list(names)} with {width} numbers for each")
         super().__init__(names, [np.resize(row, width) for row in rows], frozen)
-        self.lattice, self.is_shared, self._sharing = lattice, width == 1, sharing
+
+
+class Tensor(Parameter):
+    """An array of any shape, whose entries have no names. `values` is the given array itself."""
+
+    is_penalized = True
+
+    def __init__(self, values: Field, pace: float, frozen: bool = False) -> None:
+        self.names, self.values, self.pace, self.frozen = [], values, pace, frozen
+
+
+# The parameters whose gradients are wanted, each with the array that its gradient is added to.
+Slopes = Mapping[Parameter, Field]
+NO_SLOPES: Slopes = MappingProxyType({})
+
+
+def slopes_for(parameters: Iterable[Parameter]) -> Slopes:
+    """Zeros, for those that are not frozen."""
+    return {p: np.zeros_like(p.values) for p in parameters if not p.frozen}
+
+
+class Weights:
+    """A parameter as a hand-written layer uses it on one lattice."""
+
+    def __init__(self, lattice: Lattice, parameter: Parameter) -> None:
+        self.lattice, self.parameter = lattice, parameter
+        self.names = parameter.names
+        self.gradient = np.zeros_like(self.values)
+        self.is_shared = (width := self.values.shape[1]) == 1
         if not self.is_shared:
             self._columns = lattice.link_numbers % width
             self._each = lattice.zeros(*self._columns.shape[:-1])
 
-    def on(self, lattice: Lattice) -> "Weights":
-        """For another precision. Its values are the same array as these."""
-        twin = Weights(lattice, self.names, list(self.values), self._sharing, frozen=True)
-        twin.values = self.values
-        return twin
+    @property
+    def values(self) -> Field:
+        return self.parameter.values
+
+    @property
+    def frozen(self) -> bool:
+        return self.parameter.frozen
+
+    def collects_into(self, slopes: Slopes) -> bool:
+        """Whether its gradient is wanted. If so, `gradient` is the array for that from now on."""
+        if is_wanted := self.parameter in slopes:
+            self.gradient = slopes[self.parameter]
+        return is_wanted
 
     def multiply(self, row: int, out: Field, field: Field, accumulate: bool = False) -> None:
         """out = weight · field, or out += that. `out` may be `field`."""

@@ -10,15 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..actions.charge import CloverCharge
 from ..backend import pointwise
 from ..backend.groups.group import Field
+from ..backend.kernels.clover import field_strength, strength_squared
 from ..backend.kernels.linkwise import eighth_powers
 from ..backend.layout.lattice import Lattice
 from ..network.loops import LoopSum, make_loop
 from ..network.stability import FLOW_WEIGHTS, longest_flow_step, step_count, unstable_measurement
 from ..network.stout import FLOW_SCHEMES
-from ..network.weights import Weights
+from ..network.weights import SharedRows, Weights
 from .meter import Apparatus, Meter
 
 # A step, and that less its second-order approximation, in the exponents of its three stages.
@@ -46,9 +46,10 @@ class Clover:
 
 
 def clover(lattice: Lattice, links: Field) -> Clover:
-    action = CloverCharge(lattice)
-    charge = action.value(links)
-    return Clover(*action.energies(), charge)
+    with lattice.borrow(2, 2) as (strengths, work):
+        charge = field_strength(lattice, strengths, work, links)
+        temporal, spatial = (strength_squared(lattice, strengths, first) for first in (0, 3))
+    return Clover(temporal / lattice.volume, spatial / lattice.volume, charge)
 
 
 class _Flow:
@@ -58,7 +59,7 @@ class _Flow:
         self, lattice: Lattice, links: Field, action: str, poll: Callable[[], None]
     ) -> None:
         names = FLOW_WEIGHTS[action]
-        weights = Weights(lattice, list(names), list(names.values()))
+        weights = Weights(lattice, SharedRows(list(names), list(names.values())))
         self._sum = LoopSum([make_loop(lattice, name) for name in names], weights)
         self._lattice, self._poll, self.links = lattice, poll, lattice.copy_links(links)
         self._staples = lattice.new_links()

@@ -74,10 +74,11 @@ class WilsonLoopMeter(Meter):
 
     def __call__(self, links: Field) -> list[float]:
         lattice, row = self._lattice, []
-        rest, count = lattice.scratch("staples"), 3 * lattice.volume * lattice.colors
-        for staples in self._staples:
-            pointwise.clear(lattice, rest)
-            staples.add(rest, links, 1 / count)
-            row.append(pointwise.inner(lattice, rest, links))
-            self._poll()
+        count = 3 * lattice.volume * lattice.colors
+        with lattice.borrow(1) as (rest,):
+            for staples in self._staples:
+                pointwise.clear(lattice, rest)
+                staples.add(rest, links, 1 / count)
+                row.append(pointwise.inner(lattice, rest, links))
+                self._poll()
         return row

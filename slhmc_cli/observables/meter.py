@@ -9,6 +9,7 @@ from numpy.random import Generator
 from ..backend.groups.group import Field
 from ..backend.layout.lattice import Lattice
 from ..network.layer import Network
+from ..nn.function import Traced
 from ..quarks.chiral import AnySolver
 
 
@@ -28,7 +29,7 @@ class MeasuredQuarks:
 
     def each_on(self, links: Field) -> Iterator[Species]:
         """While a species is current, the solver has its operator on these links."""
-        self.solver.operator.load(self.smearing.forward(links))
+        self.solver.operator.load(self.smearing.plan(self.solver.lattice).forward(links))
         for number, species in enumerate(self.species):
             self.solver.operator.select(number)
             yield species
@@ -48,6 +49,8 @@ class Apparatus:
     quarks: MeasuredQuarks | None = None
     poll: Callable[[], None] = lambda: None
     warn: Callable[[str], None] = lambda text: None
+    # A user's function, by the name that the run file gives it.
+    observable: Callable[[str], Traced] | None = None
 
 
 class Meter(ABC):

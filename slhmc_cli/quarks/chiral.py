@@ -5,33 +5,38 @@ D(m)⁻¹ D(m') = 1 + (m' − m) G(m), D(1) = 1 and dG/dm = −G².
 """
 
 from abc import abstractmethod
-from collections.abc import Iterator
-from typing import Self
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
 
 from ..backend.groups.group import Field
 from ..backend.kernels.bases import real_dot
-from .solver import TIGHT_TOLERANCE, LinearSolver, Method, Solver
+from ..backend.layout.lattice import Lattice
+from ..network.weights import Parameter, Slopes
+from .solver import TIGHT_TOLERANCE, Effort, LinearSolver, Method, Solver
 from .spinors import SpinorQuark
+
+
+def add_slopes(
+    slopes: Slopes, parameters: Mapping[str, Parameter], found: Mapping[str, Any], factor: float
+) -> None:
+    """Add factor times each gradient that was `found`, where that parameter's is wanted."""
+    for name, slope in found.items():
+        if parameters[name] in slopes:
+            slopes[parameters[name]][:, 0] += factor * slope
 
 
 class ChiralQuark(SpinorQuark):
     """It is its own solver. Returned vectors are overwritten by the next call of their method."""
 
     parities = (None,)
-    _solvers: list[LinearSolver]
+
+    def __init__(self, lattice: Lattice, effort: Effort | None) -> None:
+        super().__init__(lattice)
+        self.effort = effort or Effort()
 
     @property
     def operator(self) -> Self:
         return self
-
-    @property
-    def most_iterations(self) -> int:
-        return self._solvers[0].most_iterations
-
-    @most_iterations.setter
-    def most_iterations(self, count: int) -> None:
-        for solver in self._solvers:
-            solver.most_iterations = count
 
     def dot(self, left: Field, right: Field) -> float:
         return real_dot(self.lattice, left, right)
@@ -44,12 +49,12 @@ class ChiralQuark(SpinorQuark):
 
     @abstractmethod
     def pull_back(
-        self, out: Field, left: Field, factor: float, accumulate: bool, train: bool
+        self, out: Field, left: Field, factor: float, accumulate: bool, slopes: Slopes
     ) -> Field:
         """out = factor · (the gradient of Re ⟨left, G source⟩ for the links), or out += that.
 
-        G and the source are those of the last `propagate`. With `train`, also add to the gradient
-        of each of `parameters` that is not frozen, and return G† left.
+        G and the source are those of the last `propagate`. With any `slopes`, also add to those
+        of its own `parameters`, and return G† left.
         """
 
     def propagator(

@@ -10,7 +10,7 @@ import numpy as np
 from ..backend.groups.group import Field, Matrices
 from ..backend.kernels.rounding import round_field
 from ..backend.layout.lattice import Lattice
-from ..network.weights import Parameter
+from ..network.weights import Parameter, Slopes
 from .linear import LinearOperator
 
 
@@ -96,8 +96,6 @@ class DiracOperator(Quark, LinearOperator):
 
     # The parity of the sites on which M leaves its result.
     image_parity: ClassVar[int] = 0
-    # Whether `load` and `gradient` do all their work in kernels; see `backend.compiler.tape`.
-    replayable: ClassVar[bool] = False
 
     def shift_mass(self, mass: float) -> float:
         """Zero if the mass is part of M."""
@@ -106,19 +104,19 @@ class DiracOperator(Quark, LinearOperator):
     def local_action(self) -> float:
         return 0.0
 
-    def add_local_gradient(self, factor: float, train: bool) -> None:
+    def add_local_gradient(self, factor: float, slopes: Slopes) -> None:
         """After a `gradient`: add that of factor · `local_action()` by `finish_gradient`."""
 
     @abstractmethod
     def gradient(
-        self, out: Field, left: Field, right: Field, factor: float, accumulate: bool, train: bool
+        self, out: Field, left: Field, right: Field, factor: float, accumulate: bool, slopes: Slopes
     ) -> None:
         """out = factor · (the gradient of Re ⟨left, M right⟩ for the links), or out += that.
 
-        With `train`, also add to the gradient of each of `parameters` that is not frozen.
+        For each of its `parameters` that is in `slopes`, add the gradient there.
         """
 
-    def finish_gradient(self, out: Field, train: bool) -> None:
+    def finish_gradient(self, out: Field, slopes: Slopes) -> None:
         """After the last `gradient` of a sum: do the work that its terms share, if there is any."""
 
     @abstractmethod

@@ -22,8 +22,7 @@ from ..backend.kernels.rounding import round_field
 from ..backend.layout.lattice import Lattice
 from ..backend.layout.single_lattice import SingleLattice
 from ..network.fattening import Fat7, PathSum
-from ..network.layer import Network
-from ..network.weights import Weights
+from ..network.weights import SharedRows, Slopes, Weights
 from .coefficients import ASQTAD, HISQ_FIRST_LEVEL, HISQ_SECOND_LEVEL, PATH_LENGTHS, PATHS
 from .linear import Rounded
 from .staggered import Staggered, hop_phases
@@ -34,20 +33,21 @@ _ROOM_ABOVE_FREE_QUARKS = 2.0
 
 
 class _Improved(Staggered):
-    replayable = False
-
     def __init__(
         self,
         lattice: Lattice,
         boundary_signs: Sequence[int],
-        first_level: Network,
+        first_level: Fat7 | None,
         weights: Sequence[float],
         u0: float = 1.0,
         epsilons: Sequence[float] = (),
     ) -> None:
         super().__init__(lattice, boundary_signs)
         self._first_level, self._epsilons = first_level, epsilons
-        self._weights = self.parameters["path_weights"] = Weights(lattice, PATHS, weights)
+        self.parameters["path_weights"] = SharedRows(PATHS, weights)
+        self._weights = Weights(lattice, self.parameters["path_weights"])
+        # From the first `gradient` of a sum on: those for F without ε, and L without its weight.
+        self._hop_gradients = lattice.borrow()
         self._tadpoles = [u0 ** (1 - length) for length in PATH_LENGTHS]
         self._paths = PathSum(self._weights, self._tadpoles)
         self._long_phases = hop_phases(lattice, boundary_signs, 3)
@@ -68,24 +68,25 @@ class _Improved(Staggered):
         self.fields = *self._hops, naik
 
     def load(self, links: Field) -> None:
-        lattice, paths = self.lattice, self.lattice.scratch("staples")
-        self._links = self._first_level.forward(links)
-        self._paths.set(paths, self._links)
-        pointwise.scale_each(lattice, paths, paths, self._phases, 0)
-        line_up(lattice, *self._hops[:2], paths, 0)
-        lengthen(lattice, paths, self._links)
-        pointwise.scale_each(lattice, paths, paths, self._long_phases, 0)
-        line_up_long(lattice, *self._hops[2:], paths, 0)
+        lattice, self._thin = self.lattice, links
+        self._links = self._first_level.forward(links) if self._first_level else links
+        with lattice.borrow(1) as (paths,):
+            self._paths.set(paths, self._links)
+            pointwise.scale_each(lattice, paths, paths, self._phases, 0)
+            line_up(lattice, *self._hops[:2], paths, 0)
+            lengthen(lattice, paths, self._links)
+            pointwise.scale_each(lattice, paths, paths, self._long_phases, 0)
+            line_up_long(lattice, *self._hops[2:], paths, 0)
         self._take_epsilon(0.0)
         self._unrounded = {0, 1, 2, 3}
 
     def select(self, species: int) -> None:
         epsilon = self._epsilons[species] if self._epsilons else 0.0
         if change := epsilon - self._epsilon:
-            added = self.lattice.scratch("staples")
-            pointwise.scale_each(self.lattice, added, self._links, self._phases, 0)
-            pointwise.scale(self.lattice, added, added, change / 8, 0)
-            line_up(self.lattice, *self._hops[:2], added, 1)
+            with self.lattice.borrow(1) as (added,):
+                pointwise.scale_each(self.lattice, added, self._links, self._phases, 0)
+                pointwise.scale(self.lattice, added, added, change / 8, 0)
+                line_up(self.lattice, *self._hops[:2], added, 1)
             self._take_epsilon(epsilon)
             self._unrounded |= {0, 1}
 
@@ -99,39 +100,39 @@ class _Improved(Staggered):
             round_field(self.lattice, self._singles[index], self._hops[index])
         return Rounded(NaikHopping, (*self._singles, self.fields[-1]))
 
-    def _hop_gradients(self) -> tuple[Field, Field]:
-        """For F without ε, and for L without its weight."""
-        return self.lattice.scratch("fat gradient"), self.lattice.scratch("long gradient")
-
     def gradient(
-        self, out: Field, left: Field, right: Field, factor: float, accumulate: bool, train: bool
+        self, out: Field, left: Field, right: Field, factor: float, accumulate: bool, slopes: Slopes
     ) -> None:
-        lattice, epsilon, (fat, long) = self.lattice, self._epsilon, self._hop_gradients()
+        lattice, epsilon = self.lattice, self._epsilon
+        if not accumulate:
+            self._hop_gradients = lattice.borrow(1, 1)
+            pointwise.clear(lattice, out)
+        fat, long = self._hop_gradients.fields
         hopping_gradient(lattice, fat, right, left, self._phases, factor, int(accumulate))
         long_hopping_gradient(
             lattice, long, right, left, self._long_phases, factor * (1 + epsilon), int(accumulate)
         )
-        if not accumulate:
-            pointwise.clear(lattice, out)
         if epsilon:
             hopping_gradient(lattice, out, right, left, self._phases, factor * epsilon / 8, 1)
 
-    def finish_gradient(self, out: Field, train: bool) -> None:
-        lattice, (fat, long) = self.lattice, self._hop_gradients()
-        trains_weights = train and not self._weights.frozen
-        lengthen_pullback(lattice, out, self._links, long, self._naik)
-        if trains_weights:
-            lengthen(lattice, paths := lattice.scratch("staples"), self._links)
-            self._weights.add_gradient(_NAIK, long, paths, self._tadpoles[_NAIK])
-        self._paths.add_pullback(out, self._links, fat, trains_weights)
-        self._first_level.backward(out, train)
+    def finish_gradient(self, out: Field, slopes: Slopes) -> None:
+        lattice, trains_weights = self.lattice, self._weights.collects_into(slopes)
+        with self._hop_gradients as (fat, long):
+            lengthen_pullback(lattice, out, self._links, long, self._naik)
+            if trains_weights:
+                with lattice.borrow(1) as (paths,):
+                    lengthen(lattice, paths, self._links)
+                    self._weights.add_gradient(_NAIK, long, paths, self._tadpoles[_NAIK])
+            self._paths.add_pullback(out, self._links, fat, trains_weights)
+        if self._first_level:
+            self._first_level.pull_back(self._thin, out, slopes)
 
 
 class Asqtad(_Improved):
     def __init__(
         self, lattice: Lattice, boundary_signs: Sequence[int] = (1, 1, 1, -1), u0: float = 1.0
     ) -> None:
-        super().__init__(lattice, boundary_signs, Network(), ASQTAD, u0)
+        super().__init__(lattice, boundary_signs, None, ASQTAD, u0)
 
 
 class Hisq(_Improved):
@@ -141,8 +142,7 @@ class Hisq(_Improved):
         boundary_signs: Sequence[int] = (1, 1, 1, -1),
         naik_epsilon: Sequence[float] = (),
     ) -> None:
-        first = Fat7(Weights(lattice, PATHS[:_NAIK], HISQ_FIRST_LEVEL))
-        super().__init__(
-            lattice, boundary_signs, Network([first]), HISQ_SECOND_LEVEL, epsilons=naik_epsilon
-        )
-        self.parameters["first_path_weights"] = first.weights
+        weights = SharedRows(PATHS[:_NAIK], HISQ_FIRST_LEVEL)
+        first = Fat7(Weights(lattice, weights))
+        super().__init__(lattice, boundary_signs, first, HISQ_SECOND_LEVEL, epsilons=naik_epsilon)
+        self.parameters["first_path_weights"] = weights

@@ -28,7 +28,7 @@ _RESIDUAL = 3e-13
 _HASTY, _THOROUGH = 0.05, 1e-7
 
 
-class Kernel(LinearOperator):
+class WilsonHamiltonian(LinearOperator):
     stencil = HermitianWilson
 
     def __init__(self, links: WilsonLinks, height: float) -> None:
@@ -59,21 +59,20 @@ class Modes:
 
 
 class _Lanczos:
-    def __init__(self, kernel: Kernel) -> None:
-        self._kernel, self.lattice = kernel, kernel.lattice
+    def __init__(self, hamiltonian: WilsonHamiltonian) -> None:
+        self._hamiltonian, self.lattice = hamiltonian, hamiltonian.lattice
         self.basis = Basis(self.lattice, MOST_VECTORS)
-        self.field, *self._work = (kernel.new_vectors() for _ in range(3))
+        self.field, *self._work = (hamiltonian.new_vectors() for _ in range(3))
         draw_normal(self.lattice, self.field, np.random.default_rng(0))
 
     def _filter(self, half_degree: int) -> None:
-        kernel, bounds = self._kernel, (_DAMPED**2, self._kernel.spectrum[1])
-        fields = self.field, *self._work, *kernel.fields
-        chebyshev_filter(kernel.stencil)(self.lattice, *fields, *bounds, half_degree)
-        self.lattice.tape.tally += 2 * half_degree
+        hamiltonian, bounds = self._hamiltonian, (_DAMPED**2, self._hamiltonian.spectrum[1])
+        fields = self.field, *self._work, *hamiltonian.fields
+        chebyshev_filter(hamiltonian.stencil)(self.lattice, *fields, *bounds, half_degree)
 
     def _unfiltered(self, filtered: Field, half_degree: int) -> Field:
         """|H| from the polynomial's values."""
-        low, high = _DAMPED**2, self._kernel.spectrum[1]
+        low, high = _DAMPED**2, self._hamiltonian.spectrum[1]
         argument = np.cosh(np.arccosh(np.maximum(filtered, 1.0)) / (2 * half_degree))
         return np.sqrt(np.maximum((high + low - argument * (high - low)) / 2, 0.0))
 
@@ -102,25 +101,25 @@ class _Lanczos:
         return sizes, vectors.T, False
 
 
-def lowest_modes(kernel: Kernel, wanted: int, is_thorough: bool = False) -> Modes:
+def lowest_modes(hamiltonian: WilsonHamiltonian, wanted: int, is_thorough: bool = False) -> Modes:
     """At most so many, and only those that are both small and accurate."""
-    lanczos, lattice = _Lanczos(kernel), kernel.lattice
+    lanczos, lattice = _Lanczos(hamiltonian), hamiltonian.lattice
     for half_degree in _HALF_DEGREES[is_thorough:]:
         sizes, combinations, is_settled = lanczos.run(half_degree, wanted, is_thorough)
         if is_settled:
             break
         lanczos.basis.combine(lanczos.field, combinations[: wanted + 1].sum(axis=0))
     count = min(wanted, int((sizes < _LOW).sum()), len(sizes) - 1)
-    spanning, image, gap = Basis(lattice, max(count, 1)), kernel.new_vectors(), sizes[count]
+    spanning, image, gap = Basis(lattice, max(count, 1)), hamiltonian.new_vectors(), sizes[count]
     for combination in combinations[:count]:
         spanning.append(lanczos.basis.combine(lanczos.field, combination))
     # H² barely tells λ from a nearby −λ, so H itself is diagonalised in that space.
-    projected = [spanning.overlaps(kernel.apply(image, spanning[k])) for k in range(count)]
+    projected = [spanning.overlaps(hamiltonian.apply(image, spanning[k])) for k in range(count)]
     values, rotation = np.linalg.eigh(np.reshape(projected, (count, count)).T)
     vectors, kept = Basis(lattice, spanning.room), []
     for value, combination in zip(values, rotation.T, strict=True):
         vector = spanning.combine(lanczos.field, combination)
-        kernel.apply(image, vector)
+        hamiltonian.apply(image, vector)
         image -= value * vector
         if length_of(lattice, image) < _RESIDUAL:
             vectors.append(vector)

@@ -12,11 +12,11 @@ import numpy as np
 from ..backend.groups.group import Field
 from ..backend.layout.lattice import Lattice
 from ..errors import SolveError
-from ..network.weights import Parameter
+from ..network.weights import Parameter, Slopes
 from .basis import Basis, length_of
 from .chiral import ChiralQuark
 from .sign_function import ExactSign, RationalSign
-from .solver import TIGHT_TOLERANCE, LinearSolver, Method
+from .solver import TIGHT_TOLERANCE, Effort, LinearSolver, Method
 from .spinors import WilsonLinks, apply_gamma5
 from .wall import DomainWall
 from .zolotarev import largest_eigenvalue, usual_gap, wall_sums
@@ -38,20 +38,24 @@ class Overlap(ChiralQuark):
         rational_error: float = 1e-11,
         poles: Sequence[float] | None = None,
         residues: Sequence[float] | None = None,
+        effort: Effort | None = None,
     ) -> None:
         """With `poles` and `residues`, ε is that function, and otherwise the sign function."""
-        super().__init__(lattice)
+        super().__init__(lattice, effort)
         self._links = links = WilsonLinks(lattice, boundary_signs)
         self.parameters = {"height": Parameter(["height"], [height], frozen=True)}
         if poles is None or residues is None:
-            self.sign: RationalSign = ExactSign(links, self.parameters, rational_error, modes)
+            self.sign: RationalSign = ExactSign(
+                links, self.parameters, self.effort, rational_error, modes
+            )
         else:
             names = [f"pole{k}" for k in range(1, len(poles) + 1)]
             self.parameters["poles"] = Parameter(names, poles, frozen=True)
             self.parameters["residues"] = Parameter(["constant", *names], residues, frozen=True)
-            self.sign = RationalSign(links, self.parameters)
-        self._wall = DomainWall(lattice, boundary_signs, height, WALL_SLICES, 1.0, 1.0, links)
-        self._solvers = [self.sign.solver, *self._wall._solvers]
+            self.sign = RationalSign(links, self.parameters, self.effort)
+        self._wall = DomainWall(
+            lattice, boundary_signs, height, WALL_SLICES, 1.0, 1.0, self.effort, links
+        )
         self._directions, self._images = (Basis(lattice, 8) for _ in range(2))
         vectors = (self.new_vectors() for _ in range(7))
         self._residual, self._step, self._image, self._right, self._left, *self._results = vectors
@@ -85,7 +89,7 @@ class Overlap(ChiralQuark):
         np.copyto(residual, source)
         out.fill(0.0)
         length = start = length_of(lattice, residual)
-        for count in range(min(_MOST_STEPS, self.most_iterations) + 1):
+        for count in range(min(_MOST_STEPS, self.effort.most_iterations) + 1):
             if not length > tolerance * start:
                 if math.isnan(length):
                     out.fill(math.nan)
@@ -124,11 +128,11 @@ class Overlap(ChiralQuark):
         return self._propagate(self._results[0], self._right, source)
 
     def pull_back(
-        self, out: Field, left: Field, factor: float, accumulate: bool, train: bool
+        self, out: Field, left: Field, factor: float, accumulate: bool, slopes: Slopes
     ) -> Field:
         # dG = −D⁻¹ γ5 dε D⁻¹ / 2, and D† = γ5 D γ5.
         np.copyto(signed := self.new_vectors(), left)
         result = self._propagate(self._results[1], self._left, apply_gamma5(signed))
         ends = self._left, self._right
-        self.sign.gradient(out, ends, -factor / 2, self._tolerance, accumulate, train)
+        self.sign.gradient(out, ends, -factor / 2, self._tolerance, accumulate, slopes)
         return apply_gamma5(result)

@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 
 from ..backend.groups.group import Field
 from ..errors import SolveError
-from ..network.weights import Parameter
+from ..network.weights import Parameter, Slopes
 from .basis import Basis, add_combination
-from .low_modes import Kernel, Modes, lowest_modes
+from .chiral import add_slopes
+from .low_modes import Modes, WilsonHamiltonian, lowest_modes
 from .rational import PartialFractions, approximate_within
-from .solver import LinearSolver
+from .solver import Effort, LinearSolver
 from .spinors import WilsonLinks, apply_gamma5, new_spinors
 
 # An eigenvalue of H that is this small has no sign that rounding could not change.
@@ -29,11 +30,13 @@ _UNDECIDED = (
 class RationalSign:
     """`parameters` has the height, and `poles` and `residues` if the function is a given one."""
 
-    def __init__(self, links: WilsonLinks, parameters: dict[str, Parameter]) -> None:
+    def __init__(
+        self, links: WilsonLinks, parameters: dict[str, Parameter], effort: Effort
+    ) -> None:
         self.lattice, self._links, self._parameters = links.lattice, links, parameters
-        self.kernel = Kernel(links, self.height)
-        self.solver = LinearSolver(self.kernel)
-        self._sum, self._rest = self.kernel.new_vectors(), self.kernel.new_vectors()
+        self.hamiltonian = WilsonHamiltonian(links, self.height)
+        self.solver = LinearSolver(self.hamiltonian, effort)
+        self._sum, self._rest = self.hamiltonian.new_vectors(), self.hamiltonian.new_vectors()
         self._halves = [new_spinors(self.lattice) for _ in range(4)]
         self._kept = Basis(self.lattice, 1)
 
@@ -48,7 +51,7 @@ class RationalSign:
 
     def load(self, links: Field) -> None:
         """After the `WilsonLinks` have."""
-        self.kernel.set_height(self.height)
+        self.hamiltonian.set_height(self.height)
 
     def _order(self) -> NDArray[np.intp]:
         return np.argsort(np.abs(self._parameters["poles"].values[:, 0]), kind="stable")
@@ -63,7 +66,7 @@ class RationalSign:
     def _sum_up(self, out: Field, source: Field, fractions: PartialFractions) -> Field:
         np.copyto(self._sum, source)
         stack, (constant, residues) = self.solver.stack, (fractions.constant, fractions.residues)
-        return self.kernel.apply(
+        return self.hamiltonian.apply(
             out, add_combination(self.lattice, self._sum, constant, stack, residues)
         )
 
@@ -90,13 +93,13 @@ class RationalSign:
         factor: float,
         tolerance: float,
         accumulate: bool,
-        train: bool,
+        slopes: Slopes,
     ) -> None:
         """out = factor · (the gradient of Re ⟨left, ε right⟩), or out += that.
 
         d[H / (H² + p²)] = (H² + p²)⁻¹ (p² dH − H dH H) (H² + p²)⁻¹, and dH = γ5 dD_W.
         """
-        kernel, (fractions, rights) = self.kernel, self._solve_both(ends, tolerance)
+        hamiltonian, (fractions, rights) = self.hamiltonian, self._solve_both(ends, tolerance)
         height, poles, residues = 0.0, [], []
 
         def add(left: Field, right: Field, weight: float) -> float:
@@ -104,10 +107,10 @@ class RationalSign:
                 np.copyto(half, (left, right)[k >> 1][k & 1 :: 2])
             lefts = [apply_gamma5(half) for half in self._halves[:2]]
             self._links.gradient(out, lefts, self._halves[2:], factor * weight, True)
-            if not train:
+            if not slopes:
                 return 0.0
-            np.copyto(signed := kernel.new_vectors(), left)
-            return -weight * kernel.dot(apply_gamma5(signed), right)
+            np.copyto(signed := hamiltonian.new_vectors(), left)
+            return -weight * hamiltonian.dot(apply_gamma5(signed), right)
 
         if not accumulate:
             out.fill(0.0)
@@ -116,26 +119,20 @@ class RationalSign:
             zip(fractions.residues, fractions.shifts, strict=True)
         ):
             left, right = self._kept[k], rights[k]
-            images = kernel.apply(self._sum, left), kernel.apply(self._rest, right)
+            images = hamiltonian.apply(self._sum, left), hamiltonian.apply(self._rest, right)
             height += add(left, right, residue * shift) + add(*images, -residue)
-            if train:
-                residues.append(kernel.dot(ends[0], images[1]))
-                poles.append(-2 * residue * kernel.dot(left, images[1]))
-        if train:
-            self._add_slopes(ends, factor, height, np.array(poles), np.array(residues))
-
-    def _add_slopes(
-        self, ends: Sequence[Field], factor: float, height: float, poles: Field, residues: Field
-    ) -> None:
-        slopes: dict[str, Field] = {"height": np.array([height])}
+            if slopes:
+                residues.append(hamiltonian.dot(ends[0], images[1]))
+                poles.append(-2 * residue * hamiltonian.dot(left, images[1]))
+        if not slopes:
+            return
+        found = {"height": np.array([height])}
         if own := self._parameters.get("poles"):
             back = np.argsort(self._order())
-            constant = self.kernel.dot(ends[0], self.solver.image(ends[1]))
-            slopes["poles"] = poles[back] * own.values[:, 0]
-            slopes["residues"] = np.append(constant, residues[back])
-        for name, slope in slopes.items():
-            if not self._parameters[name].frozen:
-                self._parameters[name].gradient[:, 0] += factor * slope
+            constant = hamiltonian.dot(ends[0], self.solver.image(ends[1]))
+            found["poles"] = np.array(poles)[back] * own.values[:, 0]
+            found["residues"] = np.append(constant, np.array(residues)[back])
+        add_slopes(slopes, self._parameters, found, factor)
 
 
 def _rounded_down(gap: float) -> float:
@@ -147,9 +144,14 @@ class ExactSign(RationalSign):
     """Zolotarev's function within `error`, on a range that the solves show to be wide enough."""
 
     def __init__(
-        self, links: WilsonLinks, parameters: dict[str, Parameter], error: float, modes: int
+        self,
+        links: WilsonLinks,
+        parameters: dict[str, Parameter],
+        effort: Effort,
+        error: float,
+        modes: int,
     ) -> None:
-        super().__init__(links, parameters)
+        super().__init__(links, parameters, effort)
         self._error, self._wanted = error, modes
         # A trajectory starts at one of the last one's ends.
         self._known: list[tuple[Field, float, Modes]] = []
@@ -166,10 +168,7 @@ class ExactSign(RationalSign):
                 entry = self._known.pop(k)
                 break
         else:
-            tally = self.lattice.tape.tally
-            entry = links.copy(), self.height, lowest_modes(self.kernel, self._wanted)
-            # A resumed run knows no modes, and must count what an unbroken one does.
-            self.lattice.tape.tally = tally
+            entry = links.copy(), self.height, lowest_modes(self.hamiltonian, self._wanted)
         self._known = [*self._known[-1:], entry]
         self._take(entry[2], is_thorough=False)
         self._lowest = _rounded_down(max(self.gap, _SMALLEST_FORCE_GAP))
@@ -185,7 +184,7 @@ class ExactSign(RationalSign):
         """The range widens to about `smallest`; the solver's `passed_floor` says if in vain."""
         # A function that is more accurate than its solve would only cost poles.
         error = max(self._error, 10.0 ** math.floor(math.log10(tolerance)))
-        top = self.kernel.spectrum[1]
+        top = self.hamiltonian.spectrum[1]
         while True:
             fractions = approximate_within(-0.5, gap**2, top, error)
             solutions = self.solver.solve(source, fractions.shifts, tolerance, top, gap**2)
@@ -209,7 +208,9 @@ class ExactSign(RationalSign):
         if self.solver.passed_floor:
             if self._is_thorough:
                 raise SolveError(_UNDECIDED.format(2 * _SMALLEST_GAP))
-            self._take(lowest_modes(self.kernel, self._wanted, is_thorough=True), is_thorough=True)
+            self._take(
+                lowest_modes(self.hamiltonian, self._wanted, is_thorough=True), is_thorough=True
+            )
             return self.apply(out, source, tolerance)
         self._sum_up(out, rest, fractions)
         return modes.vectors.combine(out, np.sign(modes.values) * components, keep=1.0)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -26,27 +27,28 @@ _SINGLE_CONDITION, _SINGLE_TOLERANCES = 2e5, (1e-12, 1e-8)
 _LAST_FALLS = 1e-5, 3e-8
 
 
+@dataclass
+class Effort:
+    """The most iterations that a solve may take, and how many all solves have taken."""
+
+    most_iterations: int = 20_000
+    iterations: int = 0
+
+
 class LinearSolver:
     """Returned vectors are overwritten by the next call of their method, and by the next solve.
 
     The solutions lie end to end in `stack`.
     """
 
-    def __init__(self, operator: LinearOperator, most_iterations: int = 20_000) -> None:
+    def __init__(self, operator: LinearOperator, effort: Effort | None = None) -> None:
+        """Solvers that are given one `effort` count together."""
         self.operator, self.lattice = operator, operator.lattice
-        self.most_iterations = most_iterations
+        self.effort = effort or Effort()
         self._residual, self._image = operator.new_vectors(), operator.new_vectors()
         self._report = np.zeros(4)
         self._solutions: list[Field] = []
         self.reserve(1)
-
-    @property
-    def iterations(self) -> int:
-        """Of all solves on this lattice so far."""
-        return self.lattice.tape.tally
-
-    def stayed_in_range(self) -> bool:
-        return not (self.passed_floor or self.passed_ceiling)
 
     @property
     def passed_floor(self) -> bool:
@@ -59,10 +61,13 @@ class LinearSolver:
         return bool(self._report[3])
 
     def reserve(self, count: int) -> None:
-        """Make room for this many shifts. Actions do so first: a replay needs fields that stay."""
+        """Make room for this many shifts."""
         if count > len(self._solutions):
             self.stack, self._directions = (self.operator.new_vectors(count) for _ in range(2))
             self._solutions = np.split(self.stack, count)
+            if not self.lattice.is_single:
+                directions, *rest = map(as_singles, (self._directions, self._residual, self._image))
+                self._singles = directions[len(self._image) // 2 :], directions, *rest
 
     def image(self, source: Field) -> Field:
         """M source."""
@@ -75,7 +80,7 @@ class LinearSolver:
     def _converged(self, tolerance: float) -> bool:
         """Take the report of the last solve."""
         iterations, residual, *_ = self._report.tolist()
-        self.lattice.tape.tally += int(iterations)
+        self.effort.iterations += int(iterations)
         return residual <= tolerance
 
     def _condition(self, shift: float) -> float:
@@ -91,10 +96,6 @@ class LinearSolver:
             return self.operator.rounded(may_be_coarse)
         return None
 
-    def _single_vectors(self) -> tuple[Field, ...]:
-        directions, *rest = map(as_singles, (self._directions, self._residual, self._image))
-        return directions[len(self._image) // 2 :], directions, *rest
-
     def _solve_mixed(self, source: Field, shift: float, tolerance: float) -> bool:
         """Whether single-precision iterations were suitable, and succeeded."""
         if not (rounded := self._rounded(shift, tolerance, may_be_coarse=True)):
@@ -102,23 +103,25 @@ class LinearSolver:
         operator, condition = self.operator, self._condition(shift)
         fields = self._solutions[0], self._residual, self._image, *operator.fields, source
         fall = min(0.1, max(rounded.falls[0], rounded.falls[1] * condition))
-        most = min(self.most_iterations, int(30 * condition**0.5))  # twice the bound for exact CG
-        singles, limits = (*self._single_vectors(), *rounded.fields), (tolerance, fall, most)
+        most = min(
+            self.effort.most_iterations, int(30 * condition**0.5)
+        )  # twice the bound for exact CG
+        singles, limits = (*self._singles, *rounded.fields), (tolerance, fall, most)
         mixed_conjugate_gradient(operator.stencil, rounded.stencil)(
             self.lattice, *fields, *singles, shift, *limits, self._report
         )
-        return self.lattice.tape.holds(self._converged, tolerance)
+        return self._converged(tolerance)
 
     def _solve_shifted(
         self, source: Field, shifts: Field, tolerance: float, floor: float, ceiling: float
     ) -> None:
-        operator, limits = self.operator, (tolerance, self.most_iterations, floor, ceiling)
+        operator, limits = self.operator, (tolerance, self.effort.most_iterations, floor, ceiling)
         work = self.stack, self._directions, self._residual, self._image, *operator.fields
         arguments = self.lattice, *work, source, shifts, len(shifts), *limits, self._report
         if len(shifts) > 1 and (rounded := self._rounded(shifts[0], tolerance, False)):
             fall = max(_LAST_FALLS[0], _LAST_FALLS[1] * self._condition(shifts.item(0)))
             relaxed_conjugate_gradient(operator.stencil, rounded.stencil)(
-                *arguments, *self._single_vectors(), *rounded.fields, fall
+                *arguments, *self._singles, *rounded.fields, fall
             )
         else:
             stencil = operator.stencil if shifts[-1] else unshifted(operator.stencil)
@@ -142,7 +145,7 @@ class LinearSolver:
             return self._solutions[:1]
         self.reserve(count)
         self._solve_shifted(source, shifts, tolerance, floor, ceiling)
-        if not self.lattice.tape.holds(self._converged, tolerance):
+        if not self._converged(tolerance):
             if not np.isnan(residual := self._report[1]):
                 raise SolveError(
                     f"the solver did not converge {self.operator.describe(shifts[0])}: the "

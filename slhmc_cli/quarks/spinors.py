@@ -57,9 +57,9 @@ class WilsonLinks:
         self.fields = lattice.new_links(), lattice.new_links()
 
     def load(self, links: Field) -> None:
-        signed = self.lattice.scratch_pair()[0]
-        pointwise.scale_each(self.lattice, signed, links, self._phases, 0)
-        line_up(self.lattice, *self.fields, signed, 0)
+        with self.lattice.borrow(1) as (signed,):
+            pointwise.scale_each(self.lattice, signed, links, self._phases, 0)
+            line_up(self.lattice, *self.fields, signed, 0)
 
     def _slices(self, half: Field) -> int:
         return 2 * len(half) // self.lattice.sites

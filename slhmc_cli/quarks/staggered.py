@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from ..backend.groups.group import Field
 from ..backend.kernels.hopping import hopping_gradient
 from ..backend.layout.lattice import Lattice
+from ..network.weights import Slopes
 from .dirac import DiracOperator, boundary_phases
 from .hop_links import Borrowed, SignedCopy
 from .linear import Rounded
@@ -19,7 +20,7 @@ def hop_phases(lattice: Lattice, boundary_signs: Sequence[int], length: int = 1)
 
 
 class Staggered(DiracOperator):
-    image_parity, replayable, has_equal_traces = 1, True, True
+    image_parity, has_equal_traces = 1, True
     spectrum = 0.0, 16.0
 
     def __init__(self, lattice: Lattice, boundary_signs: Sequence[int] = (1, 1, 1, -1)) -> None:
@@ -35,7 +36,7 @@ class Staggered(DiracOperator):
         return self._hop_links.rounded(may_be_coarse)
 
     def gradient(
-        self, out: Field, left: Field, right: Field, factor: float, accumulate: bool, train: bool
+        self, out: Field, left: Field, right: Field, factor: float, accumulate: bool, slopes: Slopes
     ) -> None:
         hopping_gradient(self.lattice, out, right, left, self._phases, factor, int(accumulate))
 

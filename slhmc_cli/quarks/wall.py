@@ -14,10 +14,10 @@ from ..backend.groups.group import Field
 from ..backend.kernels.slices import add_slice_dots, mix
 from ..backend.kernels.spin_stencils import ShamirSchur, WallSchur, with_slices
 from ..backend.layout.lattice import Lattice
-from ..network.weights import Parameter
-from .chiral import ChiralQuark
+from ..network.weights import Parameter, Slopes
+from .chiral import ChiralQuark, add_slopes
 from .linear import LinearOperator
-from .solver import TIGHT_TOLERANCE, LinearSolver, Method
+from .solver import TIGHT_TOLERANCE, Effort, LinearSolver, Method
 from .spinors import Halves, WilsonLinks, new_spinors, site_products
 from .wall_matrices import WallMatrices, ends, transposed, wall_matrices
 
@@ -55,10 +55,11 @@ class DomainWall(ChiralQuark):
         slices: int,
         b: Any,
         c: Any,
+        effort: Effort | None = None,
         links: WilsonLinks | None = None,
     ) -> None:
         """`links` are those of another operator, which then loads them."""
-        super().__init__(lattice)
+        super().__init__(lattice, effort)
         self._links, self._slices = links or WilsonLinks(lattice, boundary_signs), slices
         names = [f"slice{s}" for s in range(1, slices + 1)]
         self.parameters = {
@@ -67,7 +68,7 @@ class DomainWall(ChiralQuark):
             "c": Parameter(names, np.resize(c, slices), frozen=True),
         }
         self._schur = _Schur(self._links, slices)
-        self._solvers = [LinearSolver(self._schur)]
+        self._solver = LinearSolver(self._schur, self.effort)
         self._u, self._eta, self._work = (self._new_halves() for _ in range(3))
         self._result, self._adjoint_result = self.new_vectors(), self.new_vectors()
 
@@ -90,7 +91,7 @@ class DomainWall(ChiralQuark):
         return out
 
     def _solve(self, source: Field) -> Field:
-        solver, tolerance = self._solvers[0], self._tolerance
+        solver, tolerance = self._solver, self._tolerance
         if tolerance <= TIGHT_TOLERANCE:
             return self._method(solver, source, _NO_SHIFT)
         return solver.solve(source, _NO_SHIFT, tolerance)[0]
@@ -150,25 +151,23 @@ class DomainWall(ChiralQuark):
         return sums
 
     def pull_back(
-        self, out: Field, left: Field, factor: float, accumulate: bool, train: bool
+        self, out: Field, left: Field, factor: float, accumulate: bool, slopes: Slopes
     ) -> Field:
         # With the solution x and z = S x + F source, the change is −⟨η, d(D_W b) x + d(D_W c) z⟩.
         now, eta = self._now, self._solve_adjoint(left)
         hopped = self._of_solution(now.t, now.c_source)
         self._links.gradient(out, eta, hopped, -factor, accumulate)
-        if not train:
+        if not slopes:
             return self._adjoint_result
-        slopes = {"height": self._slice_dots(eta, hopped).sum()}
+        found = {"height": self._slice_dots(eta, hopped).sum()}
         back = [self._adjoint_hop(h, eta[1 - p], p) for p, h in enumerate(self._new_halves())]
         result = self._onto_sites(self._adjoint_result, transposed(now.source), eta)
         self._onto_sites(result, -transposed(now.c_source), back, add=True)
         for half, own in zip(back, eta, strict=True):
             half += (4 - self._values("height")[0]) * own
-        slopes["b"] = -self._slice_dots(back, self._of_solution(now.inverse))
-        slopes["c"] = -self._slice_dots(back, self._of_solution(now.shifted, now.f))
-        for name, slope in slopes.items():
-            if not self.parameters[name].frozen:
-                self.parameters[name].gradient[:, 0] += factor * slope
+        found["b"] = -self._slice_dots(back, self._of_solution(now.inverse))
+        found["c"] = -self._slice_dots(back, self._of_solution(now.shifted, now.f))
+        add_slopes(slopes, self.parameters, found, factor)
         return result
 
     def _midpoint(self, matrices: WallMatrices, u: Halves, cut: int) -> Field:

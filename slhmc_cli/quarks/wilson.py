@@ -14,7 +14,7 @@ from ..backend.kernels.clover import NORMALIZATION, charge_gradient, field_stren
 from ..backend.kernels.spin_stencils import CloverSchur, WilsonSchur
 from ..backend.layout.lattice import Lattice
 from ..errors import SolveError
-from ..network.weights import Parameter
+from ..network.weights import Parameter, Slopes
 from .dirac import DiracOperator
 from .spinors import SpinorQuark, WilsonLinks, apply_gamma5, by_chirality, site_products
 
@@ -38,9 +38,10 @@ class _Clover:
         self.logarithm = 0.0
 
     def load(self, links: Field) -> None:
-        self._links, planes = links, self._lattice.scratch_pair(2)
-        field_strength_with_trace(self._lattice, *planes, links)
-        blocks.make_blocks(self._lattice, self.even, self._odd, planes[0], self._csw)
+        self._links = links
+        with self._lattice.borrow(2, 2) as planes:
+            field_strength_with_trace(self._lattice, *planes, links)
+            blocks.make_blocks(self._lattice, self.even, self._odd, planes[0], self._csw)
 
     def invert(self, diagonal: float) -> bool:
         """Whether no block of A_o has turned out singular or negative."""
@@ -50,10 +51,10 @@ class _Clover:
 
     def add_gradient(self, out: Field) -> None:
         lattice = self._lattice
-        planes, gradient = lattice.scratch_pair(2)[0], lattice.scratch_pair()[0]
-        blocks.blocks_pullback(lattice, planes, *self.sums, self._csw)
-        charge_gradient(lattice, gradient, self._links, planes, 1 / NORMALIZATION)
-        pointwise.scale(lattice, out, gradient, 1.0, 1)
+        with lattice.borrow(2, 1) as (planes, gradient):
+            blocks.blocks_pullback(lattice, planes, *self.sums, self._csw)
+            charge_gradient(lattice, gradient, self._links, planes, 1 / NORMALIZATION)
+            pointwise.scale(lattice, out, gradient, 1.0, 1)
 
 
 class Wilson(SpinorQuark, DiracOperator):
@@ -120,22 +121,22 @@ class Wilson(SpinorQuark, DiracOperator):
         out.fill(0.0)
         return self._odd_inverse(self._links.add_hop(out, even, 1, -1.0, adjoint))
 
-    def _add_mass_gradient(self, slope: float) -> None:
-        self._factors.gradient[self._species] += slope * self._masses[self._species or 0]
+    def _add_mass_gradient(self, slopes: Slopes, slope: float) -> None:
+        slopes[self._factors][self._species] += slope * self._masses[self._species or 0]
 
     def local_action(self) -> float:
         """Without a clover term, det A_o does not depend on the links."""
         return -2 * self._clover.logarithm if self._clover else 0.0
 
-    def add_local_gradient(self, factor: float, train: bool) -> None:
+    def add_local_gradient(self, factor: float, slopes: Slopes) -> None:
         if clover := self._clover:
             clover.sums[1] -= 2 * factor * clover.inverse
-            if train and not self._factors.frozen:
+            if self._factors in slopes:
                 trace = blocks.blocks_trace(self.lattice, clover.inverse)
-                self._add_mass_gradient(-2 * factor * trace)
+                self._add_mass_gradient(slopes, -2 * factor * trace)
 
     def gradient(
-        self, out: Field, left: Field, right: Field, factor: float, accumulate: bool, train: bool
+        self, out: Field, left: Field, right: Field, factor: float, accumulate: bool, slopes: Slopes
     ) -> None:
         # With these odd halves, ⟨left, dM right⟩ is that of dD.
         lefts = left, self._odd_half(self._work[0], left, adjoint=True)
@@ -145,10 +146,10 @@ class Wilson(SpinorQuark, DiracOperator):
             if not accumulate:
                 total.fill(0.0)
             blocks.add_outer_blocks(self.lattice, total, lefts[parity], rights[parity], factor)
-        if train and not self._factors.frozen:
-            self._add_mass_gradient(factor * sum(map(self.dot, lefts, rights)))
+        if self._factors in slopes:
+            self._add_mass_gradient(slopes, factor * sum(map(self.dot, lefts, rights)))
 
-    def finish_gradient(self, out: Field, train: bool) -> None:
+    def finish_gradient(self, out: Field, slopes: Slopes) -> None:
         if self._clover:
             self._clover.add_gradient(out)
 

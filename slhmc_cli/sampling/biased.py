@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from ..actions.action import Point
 from ..actions.bias import Bias
 from ..backend import pointwise
 from ..backend.groups.group import Field
@@ -51,12 +52,12 @@ class TestedSweeps(Update):
     def step(self, links: Field, generator: Generator) -> Step:
         current, proposed = self._fields
         np.copyto(current, links)
-        before, tests = self._bias.value(current), []
+        before, tests = self._bias.value(Point(current)), []
         for classes in self._proposals(generator):
             np.copyto(proposed, current)
             heats, backward = generator.random(len(classes)) < _HEATED, int(generator.integers(2))
             self._sweeper.update(proposed, classes[:: 1 - 2 * backward], heats, generator, backward)
-            after = self._bias.value(proposed)
+            after = self._bias.value(Point(proposed))
             increase = after - before if math.isfinite(after) else math.inf
             if accepted := _passes(increase, generator):
                 current, proposed, before = proposed, current, after
@@ -76,7 +77,7 @@ class Biased(Update):
 
     def step(self, links: Field, generator: Generator) -> Step:
         step = self._inner.step(links, generator)
-        q = self.bias.charge.value(step.links)
+        q = self.bias.charge.value(Point(step.links))
         return Step(step.links, step.accepted, step.delta_h, (q, self.bias.potential(q)))
 
 
@@ -94,7 +95,7 @@ class Tempered(Update):
         bias = self._biased.bias
         partner = self._biased.step(links if self._partner is None else self._partner, generator)
         plain = self._plain.step(links, generator)
-        fields, charges = [plain.links, partner.links], [bias.charge.value(plain.links)]
+        fields, charges = [plain.links, partner.links], [bias.charge.value(Point(plain.links))]
         charges.append(partner.notes[0])
         # S is the same for both chains, and cancels.
         if swapped := _passes(bias.potential(charges[0]) - partner.notes[1], generator):

@@ -7,9 +7,10 @@ follow any action: the target's own gives HMC, a learned one SLHMC, and both are
 import math
 from dataclasses import dataclass
 
+import numpy as np
 from numpy.random import Generator
 
-from ..actions.action import Action
+from ..actions.action import Action, Point
 from ..backend import pointwise
 from ..backend.groups.group import Field
 from ..backend.kernels.noise import draw_normal
@@ -45,19 +46,29 @@ class HybridMonteCarlo(Update):
         self.lattice, self.target, self.integrator = target.lattice, target, integrator
         self.proposed_links = self.lattice.new_links()
         self._momenta = self.lattice.new_algebra()
+        self._end: Point | None = None
+
+    def _start_at(self, links: Field) -> Point:
+        """After an accepted trajectory this is its end, with all that is known there."""
+        end, self._end = self._end, None
+        is_same = end is not None and np.array_equal(links, self.proposed_links)
+        if all(self.lattice.ranks.gather(is_same)) and end:
+            return end
+        np.copyto(self.proposed_links, links)
+        return Point(self.proposed_links)
 
     def propose(self, links: Field, generator: Generator) -> Proposal:
         """Run one trajectory into `proposed_links`. `links` is left as it is.
 
         Work on the proposed links is kept for the next trajectory, so nobody else may change them.
         """
-        lattice, momenta, proposed = self.lattice, self._momenta, self.proposed_links
+        lattice, momenta, target = self.lattice, self._momenta, self.target
         draw_normal(lattice, momenta, generator)
-        lattice.standstill.assign(proposed, links)
-        before = self.target.refreshed_value(proposed, generator)
+        start = self._start_at(links)
+        before = target.refreshed_value(start, generator)
         kinetic = kinetic_energy(lattice, momenta)
         ends: list[float] = []
-        self.integrator.evolve(proposed, momenta, lambda: ends.append(self.target.value(proposed)))
+        self._end = self.integrator.evolve(start, momenta, lambda at: ends.append(target.value(at)))
         (after,) = ends
         delta_h = (kinetic_energy(lattice, momenta) - kinetic) + (after - before)
         return Proposal(before, after, delta_h if math.isfinite(delta_h) else math.inf)

@@ -2,20 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, replace
 
-import numpy as np
-
-from ..actions.action import Action, Sum
+from ..actions.action import Action, Point, Sum
 from ..backend import pointwise
 from ..backend.groups.group import Field
 from ..backend.kernels.rounding import drift_and_round, kick_from_single, round_field
 from ..backend.layout.lattice import Lattice
 from ..backend.layout.single_lattice import as_singles
-
-_FORCE = "force"
 
 
 def _palindrome(*first_half: float) -> list[float]:
@@ -45,42 +39,58 @@ class TimeScale:
 
     action: Action
     steps: int
+    # Whether the links alone decide its force, which may then serve the next trajectory too.
+    is_fixed: bool = False
 
 
-class _Motion:
-    """`fields` are the links that the actions read, and the gradient that they write."""
+class _State:
+    """Links and momenta on their way. `force` is the gradient of `source` at `point`."""
 
-    def __init__(self, lattice: Lattice, links: Field, momenta: Field) -> None:
-        self._lattice, self._links, self._momenta = lattice, links, momenta
-        self.fields = links, lattice.scratch(_FORCE)
+    def __init__(self, lattice: Lattice, start: Point, momenta: Field, memory: Field) -> None:
+        self.lattice, self.links, self.momenta = lattice, start.links, momenta
+        self.point, self.force = start, memory
+        self.source: Action | None = None
 
-    def kick(self, step: float) -> None:
-        pointwise.kick(self._lattice, self._momenta, *self.fields[::-1], step)
+    def kick(self, action: Action, step: float) -> None:
+        if action is not self.source:
+            action.gradient(self.point, self.force)
+            self.source = action
+        self._push(step)
 
     def drift(self, step: float) -> None:
-        pointwise.drift(self._lattice, self._links, self._momenta, step)
+        self._move(step)
+        self.point, self.source = Point(self.point.links), None
 
-    def settle(self) -> None:
-        pointwise.reunitarize(self._lattice, self._links)
+    def _push(self, step: float) -> None:
+        pointwise.kick(self.lattice, self.momenta, self.force, self.links, step)
+
+    def _move(self, step: float) -> None:
+        pointwise.drift(self.lattice, self.links, self.momenta, step)
+
+    def settle(self) -> Point:
+        """After the last drift: remove its rounding, and give the end in double precision."""
+        pointwise.reunitarize(self.lattice, self.links)
+        return self.point
 
 
-class _SingleMotion(_Motion):
+class _SingleState(_State):
     """Links and momenta stay in double precision, and the actions read a rounded copy."""
 
-    def __init__(self, lattice: Lattice, links: Field, momenta: Field) -> None:
-        super().__init__(lattice, links, momenta)
-        gradient, copy = np.split(as_singles(self.fields[1]), 2)
-        self.fields = round_field(lattice, copy, links), gradient
+    def __init__(self, lattice: Lattice, start: Point, momenta: Field, memory: Field) -> None:
+        super().__init__(lattice, start, momenta, memory)
+        halves, middle = as_singles(memory), len(memory) // 2
+        self.force, self.point = halves[:middle], Point(halves[middle:])
+        round_field(lattice, self.point.links, self.links)
 
-    def kick(self, step: float) -> None:
-        kick_from_single(self._lattice, self._momenta, *self.fields[::-1], step)
+    def _push(self, step: float) -> None:
+        kick_from_single(self.lattice, self.momenta, self.force, self.point.links, step)
 
-    def drift(self, step: float) -> None:
-        drift_and_round(self._lattice, self.fields[0], self._links, self._momenta, step)
+    def _move(self, step: float) -> None:
+        drift_and_round(self.lattice, self.point.links, self.links, self.momenta, step)
 
-    def settle(self) -> None:
-        super().settle()
-        round_field(self._lattice, self.fields[0], self._links)
+    def settle(self) -> Point:
+        round_field(self.lattice, super().settle().links, self.links)
+        return Point(self.links)
 
 
 class Integrator:
@@ -96,20 +106,19 @@ class Integrator:
         self.lattice, self.poll = scales[0].action.lattice.double, poll
         self.is_single = scales[0].action.lattice.is_single
         # Kicks with no drift between them commute, so each action's are merged into one.
-        schedule: list[tuple[Any, float]] = []
-        pending: dict[Action, float] = {}
+        self._kicks: list[dict[Action, float]] = [{}]
+        self._drifts: list[float] = []
         for action, step in self._unroll(0, length):
-            if action is None:
-                schedule += [*pending.items(), (None, step)]
-                pending = {}
+            if action:
+                self._kicks[-1][action] = self._kicks[-1].get(action, 0.0) + step
             else:
-                pending[action] = pending.get(action, 0.0) + step
-        count = len(pending)
-        # A force that may be known from the last trajectory is the first, and the last.
-        self._opening = sorted(schedule[:count], key=lambda kick: kick[0].signature is None)
-        self._middle = schedule[count:]
-        self._closing = sorted(pending.items(), key=lambda kick: kick[0].signature is not None)
-        self._distinct_moves = {*schedule, *self._closing}
+                self._drifts.append(step)
+                self._kicks.append({})
+        # The force that one trajectory hands to the next is its last, and the other's first.
+        self._handed_on = next((scale.action for scale in scales if scale.is_fixed), None)
+        if action := self._handed_on:
+            self._kicks[0] = {action: self._kicks[0][action]} | self._kicks[0]
+            self._kicks[-1][action] = self._kicks[-1].pop(action)
 
     def _unroll(self, level: int, length: float) -> Iterator[tuple[Action | None, float]]:
         if level == len(self.scales):
@@ -121,49 +130,33 @@ class Integrator:
                 step = fraction * length / scale.steps
                 yield from self._unroll(level + 1, step) if index % 2 else [(scale.action, step)]
 
+    def _run(self, state: _State, at_end: Callable[[Point], None]) -> Point:
+        for kicks, drift in zip(self._kicks, self._drifts, strict=False):
+            for action, step in kicks.items():
+                state.kick(action, step)
+            state.drift(drift)
+            self.poll()
+        at_end(end := state.settle())
+        for action, step in self._kicks[-1].items():
+            state.kick(action, step)
+        return end
+
     def evolve(
-        self, links: Field, momenta: Field, at_end: Callable[[], None] | None = None
-    ) -> None:
-        """`at_end` is called on the final links, which must then stay so; see `standstill`."""
-        lattice, standstill = self.lattice, self.lattice.standstill
-        has_force = standstill.holds(_FORCE, links, self._opening[0][0].signature)
-        motion = (_SingleMotion if self.is_single else _Motion)(lattice, links, momenta)
-        # Recorded anew for each trajectory, since weights may change between them.
-        repeater = lattice.tape.repeater
-        forces = {
-            action: (repeater if action.replayable and not lattice.is_large else partial)(
-                action.gradient, *motion.fields
-            )
-            for action in (scale.action for scale in self.scales)
-        }
-        moves = {
-            (action, step): (
-                (forces[action], repeater(motion.kick, step))
-                if action
-                else (repeater(motion.drift, step), self.poll)
-            )
-            for action, step in self._distinct_moves
-        }
-        for index, move in enumerate(self._opening):
-            for call in moves[move][has_force and not index :]:
-                call()
-        standstill.end()
-        for middle in self._middle:
-            first, second = moves[middle]
-            first()
-            second()
-        motion.settle()
-        if at_end:
-            standstill.begin(links)
-        # A replayed force reuses nothing, and on a large lattice a force spoils the smeared links.
-        if at_end and lattice.is_large:
-            at_end()
-        for move in self._closing:
-            for call in moves[move]:
-                call()
-        standstill.done(_FORCE, links, self._closing[-1][0].signature)
-        if at_end and not lattice.is_large:
-            at_end()
+        self, start: Point, momenta: Field, at_end: Callable[[Point], None] = lambda end: None
+    ) -> Point:
+        """Move the links and momenta in place. The point that is returned replaces `start`.
+
+        `at_end` sees it before the last kicks, whose way back may overwrite the smeared links.
+        """
+        workspace, (source, label) = self.lattice.workspace, start.force
+        kept = workspace.take_labelled(label) if source is self._handed_on else None
+        block, kind = kept or workspace.take(1), _SingleState if self.is_single else _State
+        state = kind(self.lattice, start, momenta, block.views[0])
+        state.source = source if kept else None
+        end = self._run(state, at_end)
+        end.force = self._handed_on, self._handed_on and object()
+        workspace.give_back(block, end.force[1])
+        return end
 
 
 def with_time_scale(
@@ -179,7 +172,7 @@ def with_time_scale(
     for level, scale in enumerate(scales):
         own, above, below = math.ceil(steps / drifts), scales[:level], scales[level + 1 :]
         if own * nested <= scale.steps and own < scale.steps:
-            finer = TimeScale(scale.action, math.ceil(scale.steps / (own * nested)))
+            finer = replace(scale, steps=math.ceil(scale.steps / (own * nested)))
             return [*above, TimeScale(action, own), finer, *below]
         if own <= scale.steps or not below:
             return [*above, TimeScale(Sum([scale.action, action]), max(own, scale.steps)), *below]

@@ -92,7 +92,7 @@ def coarse_force(md: MdSpec, target: FermionSpec) -> EffectiveSpec | None:
 
 def check_coarse_force(md: MdSpec, key: str, target: FermionSpec | None) -> None:
     for name in ("slices", "gap"):
-        if getattr(md, name) and not (target and target.kind.family == "chiral"):
+        if getattr(md, name) and not (target and target.kind.family.is_chiral):
             raise InputError(f"{key}.{name} applies only to domain-wall and overlap quarks")
     if md.slices == 1:
         raise wrong(f"{key}.slices", 1, "at least 2, or 0 for no wall of its own")

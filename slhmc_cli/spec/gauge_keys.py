@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .parts import LAYERS, OWN_LAYER, LayerKind
+from .arrays import Arrays, real_arrays
+from .parts import LAYERS, OWN_FUNCTION, OWN_LAYER, LayerKind, split_function
 from .values import boolean, canonical, choice, integer, list_of, number, setting, table, text
 
 MOST_LAYERS, MOST_FLOW_STEPS = 64, 1000
@@ -23,8 +24,17 @@ def _weight_row(value: Any, key: str) -> Any:
     return (list_of(_weight, 1, 10**9) if isinstance(value, list) else _weight)(value, key)
 
 
+def _weights(value: Any, key: str) -> Any:
+    """Rows of numbers, or for a function a table of arrays or the name of their file."""
+    if isinstance(value, str) and value.lower().endswith(".npz"):
+        return text(value, key)
+    if isinstance(value, dict | Arrays):
+        return real_arrays(value, f"{key}.")
+    return list_of(_weight_row, 1, 1024)(value, key)
+
+
 def _layer_type(value: Any, key: str) -> str:
-    if isinstance(value, str) and value.endswith(".py"):
+    if isinstance(value, str) and split_function(value)[0].endswith(".py"):
         return text(value, key)
     return choice(*LAYERS)(value, key)
 
@@ -37,26 +47,44 @@ def canonical_name(value: Any, key: str) -> str:
 class LayerSpec:
     type: str = setting(_layer_type, "stout")
     loops: tuple[str, ...] | None = setting(list_of(canonical_name, 1, 64, distinct=True), None)
-    weights: tuple[Any, ...] | None = setting(list_of(_weight_row, 1, 1024), None)
+    weights: tuple[Any, ...] | Arrays | str | None = setting(_weights, None)
     sharing: str = setting(choice("shared", "direction", "link"), "shared")
     frozen: bool = setting(boolean, False)
     time: float | None = setting(number(1e-9, 100), None)
     steps: int | None = setting(integer(1, MOST_FLOW_STEPS), None)
     integrator: str | None = setting(choice("rk3", "euler"), None)
+    channels: tuple[int, ...] | None = setting(list_of(integer(1, 64), 1, 32), None)
+    kernel: int | None = setting(integer(1, 8), None)
+    shifts: str | None = setting(choice("both", "forward"), None)
+    reach: int | None = setting(integer(1, 8), None)
 
     @property
     def is_own(self) -> bool:
         """Whether it is in a user's own file."""
-        return self.type.endswith(".py")
+        return split_function(self.type)[0].endswith(".py")
 
     @property
     def kind(self) -> LayerKind:
-        return OWN_LAYER if self.is_own else LAYERS[self.type]
+        if self.is_own:
+            return OWN_FUNCTION if split_function(self.type)[1] else OWN_LAYER
+        return LAYERS[self.type]
+
+    @property
+    def is_function(self) -> bool:
+        """Whether its weights are named arrays, and not rows."""
+        return self.kind.style == "function"
+
+    @property
+    def rows(self) -> tuple[Any, ...]:
+        return self.weights if isinstance(self.weights, tuple) else ()
+
+    def options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.kind.options}
 
     @property
     def weight_names(self) -> list[str]:
         if self.is_own:
-            return [f"w{index + 1}" for index in range(len(self.weights or ()))]
+            return [f"w{index + 1}" for index in range(len(self.rows))]
         return list(self.kind.weights or self.loops or ())
 
 

@@ -4,7 +4,7 @@ import math
 
 from .chiral_rules import coarse_force
 from .gauge_keys import LayerSpec
-from .parts import MEASUREMENTS, UPDATES
+from .parts import CHIRAL, MEASUREMENTS, STAGGERED, UPDATES, Family
 from .quark_keys import OperatorSpec
 from .schema import DEEPEST_CHARGE_NETWORK, LatticeSpec, RunSpec
 
@@ -15,8 +15,6 @@ _FIELDS_OF_A_CHAIN = 10.5
 LEAN_BYTES, _SAVED_BY_A_LEAN_CHAIN = 30 * 2**20, 3.5
 # On a split lattice: copies on their way to a file or a line, and the buffers of the widest kernel.
 _FIELDS_IN_TRANSIT, _HALO_FIELDS = 4, 100
-# A pseudofermion, in colour vectors on the even sites.
-_VECTOR_SIZES = {"staggered": 1, "wilson": 4, "chiral": 8}
 # In spinor fields on all sites: the clover term for each colour, and a coarse sign function.
 _CLOVER_FIELDS, _COARSE_SIGN_FIELDS = 2.5, 100
 _COPIES_OF_WEIGHTS, _COPIES_OF_A_JACOBIAN = 12, 3
@@ -26,9 +24,9 @@ def link_field_bytes(lattice: LatticeSpec) -> int:
     return lattice.volume * 4 * 8 * (4 if lattice.colors == 2 else 2 * lattice.colors**2)
 
 
-def _vector_bytes(spec: RunSpec, family: str | None = None) -> int:
-    family = family or (spec.fermion.kind.family if spec.fermion else "staggered")
-    return spec.lattice.volume * spec.lattice.colors * 8 * _VECTOR_SIZES[family]
+def _vector_bytes(spec: RunSpec, family: Family | None = None) -> int:
+    family = family or (spec.fermion.kind.family if spec.fermion else STAGGERED)
+    return spec.lattice.volume * spec.lattice.colors * 8 * family.vector_size
 
 
 def _spinor_fields(quarks: OperatorSpec, colors: int) -> float:
@@ -53,9 +51,9 @@ def _vectors_of_a_chain(spec: RunSpec) -> int:
         return 0
     poles = 1 + (len(spec.effective.extra_masses) if spec.effective else 0)
     family = fermion.kind.family
-    if family != "chiral" and (fermion.is_rooted or spec.md_for("hmc").hasenbusch):
+    if not family.is_chiral and (fermion.is_rooted or spec.md_for("hmc").hasenbusch):
         # The order that Zolotarev's error formula asks for.
-        condition = 1e6 if family == "wilson" else 1 + 16 / min(fermion.mass) ** 2
+        condition = family.condition(min(fermion.mass))
         poles += int(math.log(16 * condition) * math.log(4 / fermion.rational_error) / 19)
     solvers = 1 + spec.has_effective_operator
     return 2 * poles * solvers + _pseudofermions(spec) * (2 + len(spec.md_for("hmc").hasenbusch))
@@ -69,6 +67,8 @@ def bias_samples(spec: RunSpec) -> int:
 
 
 def _fields_of(layer: LayerSpec, is_lean: bool) -> float:
+    if callable(layer.kind.link_fields):
+        return layer.kind.link_fields(**layer.options())
     if layer.integrator == "rk3":
         return layer.kind.link_fields * (layer.steps or 1) * 3
     each = {"stout": 2 - is_lean, "flow": 2 - is_lean}.get(layer.type, layer.kind.link_fields)
@@ -97,7 +97,7 @@ def chain_bytes(spec: RunSpec) -> int:
         fields += 2
     fields += sum(MEASUREMENTS[name].link_fields for name in spec.measure)
     vectors = _vectors_of_a_chain(spec) * _vector_bytes(spec)
-    vectors += int(spinors * _vector_bytes(spec, "chiral"))
+    vectors += int(spinors * _vector_bytes(spec, CHIRAL))
     return _INTERPRETER + int(fields * link_field_bytes(spec.lattice) + vectors * copies)
 
 

@@ -5,27 +5,44 @@ find its data. Its `code` names, as `module:name` in this package, what `assembl
 the part. `link_fields` is the memory that the part keeps, in fields of links.
 """
 
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from ..quarks.coefficients import ASQTAD, HISQ_FIRST_LEVEL, HISQ_SECOND_LEVEL, PATHS
-from .values import choice, integer, list_of, number, setting
+from .values import Parser, choice, integer, list_of, number, setting, text, wrong
 
 
 @dataclass(frozen=True)
 class LayerKind:
-    """`code` is a `Layer`, called with its weights, its loops and, as keywords, its options."""
+    """By its `style`, `code` is one of these.
+
+    "function": a function of `nn`, with its options as keywords. Its weights are named arrays.
+    "formula": a function of `nn.smearing`, of the links and of rows of weights.
+    "class": a `Layer`, called with its weights, its loops and, as keywords, its options.
+    """
 
     code: str
-    # For each stage, where the options make several.
-    link_fields: float
+    # For each stage, where the options make several. A function gets the options.
+    link_fields: float | Callable[..., float]
     # Their names, with the values that make the layer the identity; None means one for each loop.
     weights: Mapping[str, float] | None = None
     # The keys of a layer that apply to this kind only, with their defaults.
     options: Mapping[str, Any] = field(default_factory=dict)
     # "SU(N)" or "U(N)" if it projects its output onto that; else it stays in that of its input.
     group: str | None = None
+    style: str = "class"
+    # The same network as an action, if it can be one.
+    action_code: str = ""
+    # Whether it may have more weights than a training has samples.
+    is_deep: bool = False
+
+
+def _lcnn_fields(channels: tuple[int, ...], kernel: int, shifts: str) -> float:
+    """It keeps each block's input, and the way back holds the gradients of one block's shifts."""
+    inputs, steps = (6, *channels[:-1]), (kernel - 1) * (8 if shifts == "both" else 4)
+    return (sum(inputs) + (steps + 3) * max(inputs)) / 4 + steps + 4
 
 
 USUAL_FLOW_STEPS = 4
@@ -33,19 +50,61 @@ _NESTED = {"alpha1": 0.0, "alpha2": 0.0, "alpha3": 0.0}
 _FAT = {name: float(name == "link") for name in PATHS[:5]}
 LAYERS = {
     "stout": LayerKind("network.stout:Stout", 2.75),
-    "ape": LayerKind("network.ape:Ape", 3, {"w1": 1.0, "w2": 0.0}, group="SU(N)"),
-    "hyp": LayerKind("network.nested:Hyp", 22, _NESTED, group="SU(N)"),
-    "nhyp": LayerKind("network.nested:Nhyp", 22, _NESTED, group="U(N)"),
+    "ape": LayerKind("nn.smearing:ape", 4, {"w1": 1.0, "w2": 0.0}, {}, "SU(N)", "formula"),
+    "hyp": LayerKind("nn.smearing:hyp", 22, _NESTED, {}, "SU(N)", "formula"),
+    "nhyp": LayerKind("nn.smearing:nhyp", 22, _NESTED, {}, "U(N)", "formula"),
     "fat7": LayerKind("network.fattening:Fat7", 7, _FAT, group="U(N)"),
-    "hex": LayerKind("network.nested:Hex", 27, _NESTED),
+    "hex": LayerKind("nn.smearing:hex", 22, _NESTED, style="formula"),
     "flow": LayerKind(
         "network.stout:Flow",
         2.75,
         options={"time": 1.0, "steps": USUAL_FLOW_STEPS, "integrator": "rk3"},
     ),
+    "lcnn": LayerKind(
+        "nn.lcnn:layer",
+        _lcnn_fields,
+        options={"channels": (4, 4), "kernel": 2, "shifts": "both"},
+        style="function",
+        action_code="nn.lcnn:action",
+        is_deep=True,
+    ),
+    "cask": LayerKind(
+        "nn.cask:layer", lambda reach: 30 + 20 * reach, options={"reach": 2}, style="function"
+    ),
 }
-# Stands for a layer in a user's own file.
-OWN_LAYER = LayerKind("", 2.75)
+# These stand for a layer in a user's own file. A function's memory is checked when it is traced.
+OWN_LAYER, OWN_FUNCTION = LayerKind("", 2.75), LayerKind("", 4, style="function", is_deep=True)
+
+
+def split_function(name: str) -> tuple[str, str]:
+    """The two parts of file.py:function. Any other name is all file."""
+    found = re.fullmatch(r"(.*\.py):(\w+)", name, re.DOTALL)
+    return (found[1], found[2]) if found else (name, "")
+
+
+@dataclass(frozen=True)
+class Family:
+    """Kinds of one family have the same pseudofermions, so one can drive another's dynamics."""
+
+    mass: Parser
+    # A pseudofermion, in colour vectors on the even sites.
+    vector_size: int
+    # Smearing then shifts the spectrum, and the mass is part of the operator.
+    has_spin: bool = True
+    # Whether it applies its own propagator, where the others have rational functions of K.
+    is_chiral: bool = False
+    takes_kappa: bool = False
+    # Where Hasenbusch masses are twisted ones, and so any of them is heavier: some that often do.
+    twisted_masses: tuple[float, ...] = ()
+    # The condition number of K, for the lightest mass.
+    condition: Callable[[float], float] = lambda mass: 1e6
+
+
+quark_mass = number(1e-6, 1e3)
+STAGGERED = Family(quark_mass, 1, has_spin=False, condition=lambda mass: 1 + 16 / mass**2)
+WILSON = Family(number(-3, 1e3), 4, takes_kappa=True, twisted_masses=(0.05, 0.15, 0.4))
+# Its propagator is divided by 1 − m.
+CHIRAL = Family(number(1e-6, 0.999), 8, is_chiral=True)
 
 
 @dataclass(frozen=True)
@@ -60,8 +119,7 @@ class QuarkKind:
     # Those of its `parameters` that are keys of [effective], with their usual values.
     weights: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     link_fields: float = 1.5
-    # Kinds of one family have the same pseudofermions, so one can drive the dynamics of another.
-    family: str = "staggered"
+    family: Family = STAGGERED
     # Further keys that `code` takes, where a table has them.
     takes: tuple[str, ...] = ()
     # Those of its `parameters` that `train.sign` trains.
@@ -87,7 +145,7 @@ QUARKS = {
         2,
         {"csw": 0.0},
         link_fields=2.5,
-        family="wilson",
+        family=WILSON,
         takes=("mass",),
         spinor_fields=4,
     ),
@@ -96,7 +154,7 @@ QUARKS = {
         2,
         {"height": 1.4, "slices": 8, "b": (1.5,), "c": (0.5,)},
         link_fields=2.5,
-        family="chiral",
+        family=CHIRAL,
         sign_numbers=("height", "b", "c"),
         spinor_fields=8,
     ),
@@ -105,7 +163,7 @@ QUARKS = {
         2,
         {"height": 1.4, "modes": 8},
         link_fields=4.5,
-        family="chiral",
+        family=CHIRAL,
         takes=("rational_error", "poles", "residues"),
         sign_numbers=("height", "poles", "residues"),
         spinor_fields=220,
@@ -191,6 +249,24 @@ class WilsonLoopsSpec(IntervalSpec):
     size: tuple[int, ...] = setting(list_of(integer(1, 128), 2, 2), (2, 2))
 
 
+def _function(value: Any, key: str) -> str:
+    if not split_function(text(value, key))[1]:
+        raise wrong(key, value, 'a file and a function in it, such as "mine.py:density"')
+    return str(value)
+
+
+def _functions(value: Any, key: str) -> tuple[str, ...]:
+    functions = list_of(_function, 1, 64)(value, key)
+    if len({split_function(function)[1] for function in functions}) < len(functions):
+        raise wrong(key, value, "functions of different names, since those name the columns")
+    return tuple(functions)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OwnSpec(IntervalSpec):
+    functions: tuple[str, ...] = setting(_functions)
+
+
 @dataclass(frozen=True)
 class MeasurementKind:
     """`code` is a `Meter`, and `keys` are those of its table under [measure]."""
@@ -216,4 +292,5 @@ MEASUREMENTS = {
         "observables.gluonic:WilsonLoopMeter", WilsonLoopsSpec, link_fields=1
     ),
     "index": MeasurementKind("observables.index:IndexMeter", needs_quarks=True, link_fields=6),
+    "own": MeasurementKind("observables.own:OwnMeter", OwnSpec, link_fields=4),
 }

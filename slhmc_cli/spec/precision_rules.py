@@ -15,8 +15,8 @@ def single_obstacle(spec: RunSpec, md: MdSpec, uses_effective: bool, has_bias: b
     )
     for table in tables + ["bias.layers"] * has_bias:
         for index, layer in enumerate(spec.networks().get(table, ()), 1):
-            if layer.is_own:
-                return f"{table}.{index} is a layer in a file of its own"
+            if layer.is_own and not layer.is_function:
+                return f"{table}.{index} is a layer in a file of its own, and not a function"
     if not (target := spec.fermion):
         return None
     if uses_effective and spec.effective and not spec.effective.kind.has_single:

@@ -6,14 +6,12 @@ from typing import Any, Self
 
 from ..quarks.coefficients import tree_level_epsilon
 from .gauge_keys import LayerSpec, layer_list, rectangle_coefficient
-from .parts import QUARKS, QuarkKind
+from .parts import QUARKS, QuarkKind, quark_mass
 from .values import choice, integer, list_of, number, setting, text
 
 MOST_SPECIES, MOST_SLICES = 8, 64
 # Below this, Naik's term would change its sign.
 LOWEST_EPSILON = -1.0
-
-quark_mass = number(1e-6, 1e3)
 
 
 def _flavor_count(value: Any, key: str) -> float:
@@ -116,6 +114,7 @@ class EffectiveSpec(OperatorSpec):
     poles: tuple[float, ...] | None = setting(list_of(_weight, 1, 48), None)
     residues: tuple[float, ...] | None = setting(list_of(_weight, 2, 49), None)
     gauge_layers: tuple[LayerSpec, ...] = setting(layer_list, ())
+    terms: tuple[LayerSpec, ...] = setting(layer_list, ())
 
     def quark_numbers(self) -> dict[str, tuple[float, ...]]:
         """The trainable keys of the quarks, as far as this action has them."""
@@ -129,6 +128,6 @@ class EffectiveSpec(OperatorSpec):
 
     def numbers(self) -> list[Any]:
         """The trainable numbers: the rows of each layer, then of c, of β and of the quarks."""
-        tables = [layer.weights for layer in (*self.layers, *self.gauge_layers)]
+        tables = [layer.weights for layer in (*self.layers, *self.gauge_layers, *self.terms)]
         quarks = self.quark_numbers().values()
         return [*tables, (self.scale, *self.extra_scales), (self.beta,), *quarks]

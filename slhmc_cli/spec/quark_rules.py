@@ -12,16 +12,13 @@ from .quark_keys import (
     FermionSpec,
     OperatorSpec,
     ValenceSpec,
-    quark_mass,
 )
-from .values import number, with_defaults, wrong
+from .values import with_defaults, wrong
 
 Quarks = TypeVar("Quarks", FermionSpec, EffectiveSpec, ValenceSpec)
 _SPECIAL_KEYS = [
     name for kind in QUARKS.values() for name in (*kind.options, *kind.weights, *kind.sign_numbers)
 ]
-# The propagator of chiral quarks is divided by 1 − m.
-MASSES = {"staggered": quark_mass, "wilson": number(-3, 1e3), "chiral": number(1e-6, 0.999)}
 
 
 def _require_each(values: tuple[Any, ...], key: str, count: int, owner: str) -> None:
@@ -31,7 +28,7 @@ def _require_each(values: tuple[Any, ...], key: str, count: int, owner: str) -> 
 
 def _with_mass(quarks: Quarks, table: str, usual: OperatorSpec | None) -> Quarks:
     """From `mass`, from `kappa`, or else from the usual quarks."""
-    if quarks.kappa and quarks.kind.family != "wilson":
+    if quarks.kappa and not quarks.kind.family.takes_kappa:
         raise InputError(f'{table}.kappa does not apply with action = "{quarks.action}"')
     if quarks.kappa and quarks.mass:
         raise InputError(f"{table}.kappa takes the place of {table}.mass; give only one of them")
@@ -40,7 +37,7 @@ def _with_mass(quarks: Quarks, table: str, usual: OperatorSpec | None) -> Quarks
         hint = ", and there is no [fermion] table to give it" * (table == "valence")
         raise InputError(f"{table}.mass is missing{hint}")
     for index, mass in enumerate(masses, 1):
-        MASSES[quarks.kind.family](mass, f"{table}.mass" + f".{index}" * (len(masses) > 1))
+        quarks.kind.family.mass(mass, f"{table}.mass" + f".{index}" * (len(masses) > 1))
     return replace(quarks, mass=masses, kappa=None)
 
 
@@ -69,7 +66,7 @@ def _with_options(quarks: Quarks, table: str, target: OperatorSpec | None = None
                 f'{table}.naik_epsilon = "auto" is a series in the mass, which fails for one as '
                 f"large as {max(quarks.mass or ()):g}; give a number"
             )
-    if kind.family == "chiral":
+    if kind.family.is_chiral:
         check_chiral(quarks, table)
     return quarks
 
@@ -123,7 +120,7 @@ def resolve_effective_quarks(effective: EffectiveSpec, target: FermionSpec | Non
             + " or ".join(f'"{name}"' for name in fitting)
         )
     effective, count = _with_mass(effective, "effective", target), len(target.mass)
-    if target.kind.family == "chiral":
+    if target.kind.family.is_chiral:
         effective = with_sign_start(effective, target)
     _require_each(effective.mass or (), "effective.mass", count, "fermion")
     if effective.mass_factors:

@@ -19,11 +19,12 @@ from .values import choice, with_defaults, wrong
 
 _BUFFER_BYTES, _LONGEST_BUFFER, _SHORTEST_BUFFER = 256 * 2**20, 1000, 50
 _RATES = {"sgd": 1e-7, "adam": 3e-4}
+_BATCH, _BATCH_RATES = 8, _RATES | {"adam": 1e-3}
 
 
 def _layer(layer: LayerSpec, key: str, spec: RunSpec) -> LayerSpec:
     kind = layer.kind
-    unused = ["loops"] * bool(kind.weights)
+    unused = ["loops"] * bool(kind.weights or layer.is_function)
     unused += [
         name for other in LAYERS.values() for name in other.options if name not in kind.options
     ]
@@ -32,6 +33,17 @@ def _layer(layer: LayerSpec, key: str, spec: RunSpec) -> LayerSpec:
             raise InputError(f"{key}.{name} does not apply to a layer of type {layer.type!r}")
     needs_steps = layer.type == "flow" and layer.steps is None
     layer = with_defaults(layer, **kind.options)
+    if layer.is_function:
+        if layer.sharing != "shared":
+            raise InputError(f"{key}.sharing does not apply to a layer of type {layer.type!r}")
+        if layer.rows:
+            expectation = "the name of an .npz file, or a table such as {name = 0.1}"
+            raise wrong(f"{key}.weights", list(layer.rows), expectation)
+        return layer
+    if layer.weights is not None and not layer.rows:
+        raise InputError(
+            f"{key}.weights must be a list of numbers for a layer of type {layer.type!r}"
+        )
     if kind.weights:
         layer = with_defaults(layer, weights=tuple(kind.weights.values()))
     else:
@@ -39,7 +51,7 @@ def _layer(layer: LayerSpec, key: str, spec: RunSpec) -> LayerSpec:
         for name in layer.loops or ():
             choice(*NAMED_PATHS, *POLYAKOV_DIRECTIONS, *spec.loops)(name, f"{key}.loops")
         layer = with_defaults(layer, weights=(0.0,) * len(layer.loops or ()))
-    names, rows = layer.weight_names, list(layer.weights or ())
+    names, rows = layer.weight_names, list(layer.rows)
     if len(rows) != len(names):
         raise wrong(f"{key}.weights", rows, f"a list of {len(names)}, for {', '.join(names)}")
     widths = {"shared": [1], "direction": [1, 4], "link": [1, 4, 4 * spec.lattice.volume]}
@@ -65,7 +77,7 @@ def _network(layers: tuple[LayerSpec, ...], key: str, spec: RunSpec) -> tuple[La
 
 def _with_fixed_layers(quarks: Any, table: str, spec: RunSpec) -> Any:
     for index, layer in enumerate(quarks.layers, 1):
-        if layer.weights is None:
+        if layer.weights is None and not (layer.is_own and layer.is_function):
             what = "the target" if table == "fermion" else "a measurement"
             raise InputError(f"{table}.layers.{index}.weights is missing; {what} is not trained")
     return replace(quarks, layers=_network(quarks.layers, f"{table}.layers", spec))
@@ -90,7 +102,7 @@ def _extra_poles(effective: EffectiveSpec, spec: RunSpec) -> EffectiveSpec:
         raise wrong(
             "effective.extra_scales", list(scales), "one number for each effective.extra_masses"
         )
-    if masses and spec.fermion and spec.fermion.kind.family != "staggered":
+    if masses and spec.fermion and spec.fermion.kind.family.has_spin:
         raise InputError("effective.extra_masses applies only to staggered quarks")
     if masses and not (
         spec.fermion and len(spec.fermion.mass) == 1 and spec.fermion.powers[0] <= 1
@@ -107,16 +119,31 @@ def _like_target(
     """Smearing shifts the Wilson operator's spectrum, so the identity would be a hopeless start."""
     started = list(layers or target)
     for index, (own, theirs) in enumerate(zip(layers, target, strict=False)):
-        if own.weights is None and own.type == theirs.type:
-            rows = dict(zip(theirs.weight_names, theirs.weights or (), strict=True))
+        if own.weights is not None or own.type != theirs.type:
+            continue
+        if own.is_function:
+            own = with_defaults(own, **theirs.options())
+            if own.options() == theirs.options():
+                started[index] = replace(own, weights=theirs.weights)
+        else:
+            rows = dict(zip(theirs.weight_names, theirs.rows, strict=True))
             names = theirs.weight_names if own.kind.weights else own.loops or ("plaquette",)
             started[index] = replace(own, weights=tuple(rows.get(name, 0.0) for name in names))
     return tuple(started)
 
 
+def _terms(terms: tuple[LayerSpec, ...], spec: RunSpec) -> tuple[LayerSpec, ...]:
+    for index, term in enumerate(terms, 1):
+        if not (term.kind.action_code or (term.is_own and term.is_function)):
+            kinds = [f'"{name}"' for name, kind in LAYERS.items() if kind.action_code]
+            expectation = f'an action: {", ".join(kinds)}, or a function such as "mine.py:action"'
+            raise wrong(f"effective.terms.{index}.type", term.type, expectation)
+    return _network(terms, "effective.terms", spec)
+
+
 def _effective(effective: EffectiveSpec, spec: RunSpec) -> EffectiveSpec:
     effective = resolve_effective_quarks(effective, spec.fermion)
-    if spec.fermion and spec.fermion.kind.family != "staggered":
+    if spec.fermion and spec.fermion.kind.family.has_spin:
         effective = replace(effective, layers=_like_target(effective.layers, spec.fermion.layers))
     return replace(
         with_defaults(
@@ -124,6 +151,7 @@ def _effective(effective: EffectiveSpec, spec: RunSpec) -> EffectiveSpec:
         ),
         layers=_network(effective.layers, "effective.layers", spec),
         gauge_layers=_network(effective.gauge_layers, "effective.gauge_layers", spec),
+        terms=_terms(effective.terms, spec),
     )
 
 
@@ -132,7 +160,7 @@ def _quark_training(train: TrainSpec, spec: RunSpec, effective: EffectiveSpec) -
     has_sign = bool(effective.action and effective.kind.sign_numbers)
     # Another kind of quark has another renormalisation of its mass.
     is_other_kind = bool(spec.fermion and spec.fermion.action != effective.action)
-    has_spin = bool(spec.fermion and spec.fermion.kind.family != "staggered")
+    has_spin = bool(spec.fermion and spec.fermion.kind.family.has_spin)
     has_mass = all(effective.mass or ()) and not effective.extra_masses
     train = with_defaults(train, mass=(is_other_kind or has_spin) and has_mass, fattening=has_paths)
     train = with_defaults(train, loss="robust" if has_sign else "difference")
@@ -152,33 +180,43 @@ def _quark_training(train: TrainSpec, spec: RunSpec, effective: EffectiveSpec) -
     return train
 
 
+def _optimizer(train: TrainSpec, spec: RunSpec, is_deep: bool) -> TrainSpec:
+    fitting = min(_LONGEST_BUFFER, _BUFFER_BYTES // sample_bytes(spec))
+    if (is_deep or train.batch) and not train.fit_every:
+        train = with_defaults(train, optimizer="adam")
+    for key in ("rate", "batch"):
+        if getattr(train, key) is not None and train.optimizer in (None, "lm"):
+            raise InputError(f'train.{key} applies only with train.optimizer = "sgd" or "adam"')
+    can_fit = train.buffer or train.fit_every or fitting >= _SHORTEST_BUFFER
+    train = with_defaults(train, optimizer="lm" if can_fit else "adam")
+    if train.optimizer == "lm":
+        train = with_defaults(train, buffer=max(fitting, _SHORTEST_BUFFER))
+        return with_defaults(train, fit_every=max(1, (train.buffer or 0) // 4))
+    if is_deep:
+        train = with_defaults(train, batch=max(1, min(_BATCH, train.buffer or fitting)))
+    if train.fit_every:
+        raise InputError('train.fit_every applies only with train.optimizer = "lm"')
+    if train.buffer and not train.batch:
+        raise InputError('train.buffer applies only with train.optimizer = "lm", or a train.batch')
+    if train.batch:
+        train = with_defaults(train, buffer=max(fitting, train.batch))
+        if (train.batch or 0) > (train.buffer or 0):
+            raise wrong("train.batch", train.batch, f"at most train.buffer ({train.buffer})")
+    rates = _BATCH_RATES if train.batch else _RATES
+    return with_defaults(train, rate=rates[train.optimizer or ""])
+
+
 def _train(spec: RunSpec, effective: EffectiveSpec) -> TrainSpec:
     train = _quark_training(spec.train or TrainSpec(), spec, effective)
     if train.scale and not spec.fermion:
         raise InputError("train.scale needs a [fermion] table: c multiplies the fermion action")
-    if train.rate is not None and train.optimizer in (None, "lm"):
-        raise InputError('train.rate applies only with train.optimizer = "sgd" or "adam"')
-    fitting = min(_LONGEST_BUFFER, _BUFFER_BYTES // sample_bytes(spec))
-    train = with_defaults(
-        train,
-        optimizer="lm"
-        if train.buffer or train.fit_every or fitting >= _SHORTEST_BUFFER
-        else "adam",
-        scale=train.loss != "action" and spec.fermion is not None,
-    )
-    if train.optimizer == "lm":
-        train = with_defaults(train, buffer=max(fitting, _SHORTEST_BUFFER))
-        train = with_defaults(train, fit_every=max(1, (train.buffer or 0) // 4))
-    elif train.buffer or train.fit_every:
-        key = "train.buffer" if train.buffer else "train.fit_every"
-        raise InputError(f'{key} applies only with train.optimizer = "lm"')
-    layers = (*effective.layers, *effective.gauge_layers)
+    layers = (*effective.layers, *effective.gauge_layers, *effective.terms)
+    train = _optimizer(train, spec, any(x.kind.is_deep and not x.frozen for x in layers))
+    train = with_defaults(train, scale=train.loss != "action" and spec.fermion is not None)
     numbers = train.scale, train.beta, train.mass, train.fattening, train.sign
     if not any(numbers) and all(layer.frozen for layer in layers):
         train = replace(train, steps=0)
-    return with_defaults(
-        train, rate=_RATES.get(train.optimizer or ""), validation=min(train.steps, 200)
-    )
+    return with_defaults(train, validation=min(train.steps, 200))
 
 
 def _bias(bias: BiasSpec, spec: RunSpec) -> BiasSpec:
@@ -279,11 +317,10 @@ def _measure(spec: RunSpec) -> dict[str, Any]:
 
 
 def _check_hasenbusch(masses: tuple[float, ...], key: str, spec: RunSpec) -> None:
-    family = spec.fermion and spec.fermion.kind.family
-    # Those of Wilson quarks are twisted masses, and any of them makes a quark heavier.
-    if family != "wilson" and not (spec.fermion and min(masses) > min(spec.fermion.mass)):
+    fermion = spec.fermion
+    if not (fermion and (fermion.kind.family.twisted_masses or min(masses) > min(fermion.mass))):
         raise wrong(key, list(masses), "heavier than fermion.mass")
-    if family == "chiral" and max(masses) >= 1:
+    if fermion.kind.family.is_chiral and max(masses) >= 1:
         raise wrong(key, list(masses), "below 1, the Pauli–Villars mass")
 
 

@@ -1,14 +1,14 @@
 """The keys of a run file, with their ranges and defaults. `None` is filled in by `resolve`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields, make_dataclass, replace
 from math import prod
 from typing import Any, Self
 
 from ..sampling.warmup import UNTESTED_TRAJECTORIES, closing_length
 from .gauge_keys import LayerSpec, canonical_name, layer_list, rectangle_coefficient
-from .parts import MEASUREMENTS, UPDATES
-from .quark_keys import MOST_SLICES, EffectiveSpec, FermionSpec, ValenceSpec, quark_mass
+from .parts import MEASUREMENTS, UPDATES, quark_mass
+from .quark_keys import MOST_SLICES, EffectiveSpec, FermionSpec, ValenceSpec
 from .values import (
     boolean,
     choice,
@@ -116,8 +116,13 @@ def update_keys(algorithm: str) -> list[str]:
     return [*(key.name for key in fields(MdSpec) if kind.has_dynamics), *kind.own_keys]
 
 
-def _settings_of(algorithm: str) -> Any:
-    return setting(some_of(UpdateSpec, update_keys(algorithm)), {})
+# Under [produce], each update has a table of its own.
+_UpdateTables: Any = make_dataclass(
+    "_UpdateTables",
+    [(name, dict, setting(some_of(UpdateSpec, update_keys(name)), {})) for name in UPDATES],
+    frozen=True,
+    kw_only=True,
+)
 
 
 @dataclass(frozen=True)
@@ -176,13 +181,14 @@ class TrainSpec:
     sign: bool | None = setting(boolean, None)
     l1: float = setting(number(0, 1e12), 0.0)
     l2: float = setting(number(0, 1e12), 0.0)
+    batch: int | None = setting(integer(1, 10**4), None)
     buffer: int | None = setting(integer(1, 10**6), None)
     fit_every: int | None = setting(integer(1), None)
     validation: int | None = setting(integer(0, 10**6), None)
 
 
 @dataclass(frozen=True)
-class ProduceSpec:
+class ProduceSpec(_UpdateTables):  # type: ignore[misc]
     algorithms: tuple[str, ...] | None = setting(
         list_of(choice(*UPDATES), 1, len(UPDATES), True), None
     )
@@ -191,11 +197,6 @@ class ProduceSpec:
     discard: int = setting(integer(0), 100)
     save_every: int = setting(integer(0), 0)
     format: str = setting(choice("ildg", "nersc", "txt", "npy", aliases={"text": "txt"}), "ildg")
-    hmc: dict[str, Any] = _settings_of("hmc")
-    slhmc: dict[str, Any] = _settings_of("slhmc")
-    biased: dict[str, Any] = _settings_of("biased")
-    tempered: dict[str, Any] = _settings_of("tempered")
-    heatbath: dict[str, Any] = _settings_of("heatbath")
 
     def length_of(self, stream: int) -> int:
         """A stream's trajectories, the discarded ones included."""
@@ -234,19 +235,23 @@ class RunSpec:
 
     @property
     def has_chiral_quarks(self) -> bool:
-        return bool(self.fermion and self.fermion.kind.family == "chiral")
+        return bool(self.fermion and self.fermion.kind.family.is_chiral)
 
     @property
     def has_effective_operator(self) -> bool:
         """Whether the effective action needs another M than the target's."""
         if not (self.fermion and self.effective and self.train):
             return False
-        if self.fermion.kind.family != "staggered":
+        if self.fermion.kind.family.has_spin:
             return True
         usual = self.fermion.kind.weights
         has_other_weights = any(getattr(self.effective, name) != usual[name] for name in usual)
         is_other_kind = self.effective.operator() != self.fermion.operator()
         return is_other_kind or has_other_weights or bool(self.train.fattening)
+
+    @property
+    def own_observables(self) -> tuple[str, ...]:
+        return self.measure["own"].functions if "own" in self.measure else ()
 
     def heatbath_obstacle(self) -> str | None:
         """Why the links cannot be updated one at a time, if they cannot."""
@@ -264,6 +269,7 @@ class RunSpec:
         if self.effective:
             found["effective.layers"] = self.effective.layers
             found["effective.gauge_layers"] = self.effective.gauge_layers
+            found["effective.terms"] = self.effective.terms
         return found | ({"bias.layers": self.bias.layers} if self.bias else {})
 
     def with_each_layer(self, change: Callable[[LayerSpec, str], LayerSpec]) -> Self:

@@ -1,4 +1,4 @@
-"""Readers that turn TOML values into checked settings, and name the key when they cannot."""
+"""Parsers that turn TOML values into checked settings, and name the key when they cannot."""
 
 import dataclasses
 import difflib
@@ -7,9 +7,11 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError
 
-Reader = Callable[[Any, str], Any]
+Parser = Callable[[Any, str], Any]
 
 # A slip of the fingers leaves at least this share of a word as it is.
 _CLOSE = 0.65
@@ -39,7 +41,7 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e300
 
 
-def integer(low: int, high: int = 10**12) -> Reader:
+def integer(low: int, high: int = 10**12) -> Parser:
     def read(value: Any, key: str) -> int:
         if not _is_number(value) or value != int(value) or not low <= value <= high:
             raise wrong(key, value, f"a whole number from {low:,} to {high:,}")
@@ -48,7 +50,7 @@ def integer(low: int, high: int = 10**12) -> Reader:
     return read
 
 
-def number(low: float = -math.inf, high: float = math.inf) -> Reader:
+def number(low: float = -math.inf, high: float = math.inf) -> Parser:
     def read(value: Any, key: str) -> float:
         if not _is_number(value) or not low <= value <= high:
             bounds = f" from {low:g} to {high:g}" if math.isfinite(high) else ""
@@ -72,7 +74,7 @@ def text(value: Any, key: str) -> str:
     return value
 
 
-def choice(*options: str, aliases: Mapping[str, str] | None = None) -> Reader:
+def choice(*options: str, aliases: Mapping[str, str] | None = None) -> Parser:
     def read(value: Any, key: str) -> str:
         word = canonical(value) if isinstance(value, str) else ""
         word = (aliases or {}).get(word, word)
@@ -84,7 +86,7 @@ def choice(*options: str, aliases: Mapping[str, str] | None = None) -> Reader:
     return read
 
 
-def list_of(item: Reader, fewest: int, most: int, distinct: bool = False) -> Reader:
+def list_of(item: Parser, fewest: int, most: int, distinct: bool = False) -> Parser:
     """A lone value stands for a list of one."""
 
     def read(value: Any, key: str) -> tuple[Any, ...]:
@@ -101,7 +103,7 @@ def list_of(item: Reader, fewest: int, most: int, distinct: bool = False) -> Rea
     return read
 
 
-def setting(read: Reader, default: Any = dataclasses.MISSING) -> Any:
+def setting(read: Parser, default: Any = dataclasses.MISSING) -> Any:
     if isinstance(default, dict):
         return dataclasses.field(default_factory=dict, metadata={"read": read})
     return dataclasses.field(default=default, metadata={"read": read})
@@ -127,7 +129,7 @@ def entries(value: Any, key: str) -> dict[str, Any]:
     return result
 
 
-def some_keys(readers: Mapping[str, Reader], value: Any, key: str) -> dict[str, Any]:
+def some_keys(readers: Mapping[str, Parser], value: Any, key: str) -> dict[str, Any]:
     prefix, result = f"{key}." if key else "", {}
     for name, entry in entries(value, key).items():
         if name not in readers:
@@ -136,7 +138,7 @@ def some_keys(readers: Mapping[str, Reader], value: Any, key: str) -> dict[str, 
     return result
 
 
-def some_of(kind: Any, only: Iterable[str] | None = None) -> Reader:
+def some_of(kind: Any, only: Iterable[str] | None = None) -> Parser:
     """Any of the settings of the dataclass `kind`, as a dictionary."""
     readers = {field.name: field.metadata["read"] for field in dataclasses.fields(kind)}
     return partial(some_keys, {name: readers[name] for name in only or readers})
@@ -152,7 +154,7 @@ class UnknownKey(InputError):
         self.key, self.name = prefix + name, name
 
 
-def table(kind: Any) -> Reader:
+def table(kind: Any) -> Parser:
     def read(value: Any, key: str) -> Any:
         given = some_of(kind)(value, key)
         for field in dataclasses.fields(kind):
@@ -173,6 +175,8 @@ def to_plain(value: Any) -> Any:
             for name, entry in vars(value).items()
             if entry not in (None, (), {}) or (entry == () and defaults[name] is None)
         }
-    if isinstance(value, dict):
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    if isinstance(value, Mapping):
         return {name: to_plain(entry) for name, entry in value.items()}
     return [to_plain(entry) for entry in value] if isinstance(value, tuple | list) else value

@@ -79,8 +79,9 @@ def write_checkpoint(out: SharedFile, progress: Progress, arrays: Mapping[str, A
     members = [_append_member(out, "meta.json", json.dumps(meta).encode())]
     for name, array in arrays.items():
         if isinstance(array, Shard):
-            header, rows = array_header(array.shape, float), np.ascontiguousarray(array.own_rows())
-            members.append(_append_member(out, f"{name}.npy", header, rows))
+            with array.own_rows() as rows:
+                parts = array_header(array.shape, float), np.ascontiguousarray(rows)
+                members.append(_append_member(out, f"{name}.npy", *parts))
         else:
             np.lib.format.write_array(whole := io.BytesIO(), np.asarray(array), allow_pickle=False)
             members.append(_append_member(out, f"{name}.npy", whole.getvalue()))

@@ -58,6 +58,7 @@ class RunDirectory:
                     chain.remove()
                 for path in results.get(stage, ()):
                     path.unlink(missing_ok=True)
+                    path.with_suffix(".npz").unlink(missing_ok=True)
 
     def record_command(self, arguments: Sequence[str], changes: Sequence[str]) -> None:
         entry = {

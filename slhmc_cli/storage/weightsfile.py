@@ -1,19 +1,28 @@
-"""`weights.toml` and `bias.toml`: trained numbers, with what is needed to interpret them."""
+"""`weights.toml` and `bias.toml`: trained numbers, with what is needed to interpret them.
 
-from dataclasses import dataclass
+The arrays of functions are in an `.npz` file of the same name, and the TOML file sums them up.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tomli_w
 
 from ..errors import InputError
+from ..spec.arrays import Arrays, npz_content, read_arrays
+from ..spec.gauge_keys import LayerSpec
 from ..spec.quark_keys import EffectiveSpec
 from ..spec.runfile import read_toml
 from ..spec.schema import BiasSpec, GaugeSpec, LatticeSpec, RunSpec
-from ..spec.values import integer, setting, table, to_plain
-from .atomic import write_text
+from ..spec.values import entries, integer, setting, table, to_plain
+from .atomic import replacing, write_text
 
-FORMAT = 1
+# The second has arrays. A file without any is still written in the first.
+FORMAT = 2
+_LONGEST_SHOWN = 16
 
 
 @dataclass(frozen=True)
@@ -26,32 +35,88 @@ class _Heading:
 @dataclass(frozen=True)
 class WeightsFile(_Heading):
     effective: EffectiveSpec = setting(table(EffectiveSpec))
-
-
-def write_weights(path: Path, spec: RunSpec, effective: EffectiveSpec) -> None:
-    content = WeightsFile(FORMAT, spec.lattice, spec.gauge, effective)
-    write_text(path, tomli_w.dumps(to_plain(content)), locked=True)
+    summary: dict[str, Any] = setting(entries, {})
 
 
 @dataclass(frozen=True)
 class BiasFile(_Heading):
     bias: BiasSpec = setting(table(BiasSpec))
+    summary: dict[str, Any] = setting(entries, {})
 
 
-def write_bias(path: Path, spec: RunSpec, bias: BiasSpec) -> None:
-    content = BiasFile(FORMAT, spec.lattice, spec.gauge, bias)
+def arrays_file(path: Path) -> Path:
+    return path.with_suffix(".npz")
+
+
+def _with_each_layer(numbers: Any, change: Callable[[LayerSpec, str], LayerSpec]) -> Any:
+    """`change` gets a layer and its name, such as gauge_layer1."""
+    keys = [key for key in ("layers", "gauge_layers", "terms") if hasattr(numbers, key)]
+    lists = {
+        key: tuple(change(x, f"{key[:-1]}{k}") for k, x in enumerate(getattr(numbers, key), 1))
+        for key in keys
+    }
+    return replace(numbers, **lists)
+
+
+def _summary(array: Any) -> Any:
+    if array.size <= _LONGEST_SHOWN:
+        return array.tolist()
+    sizes = {"rms": float(np.sqrt(np.mean(array**2))), "largest": float(np.abs(array).max())}
+    return {"shape": " x ".join(map(str, array.shape)), **sizes}
+
+
+def _write(path: Path, kind: type, spec: RunSpec, numbers: Any) -> None:
+    arrays: dict[str, Any] = {}
+
+    def put_aside(layer: LayerSpec, name: str) -> LayerSpec:
+        if not isinstance(layer.weights, Arrays):
+            return layer
+        arrays.update({f"{name}.{key}": array for key, array in layer.weights.items()})
+        return replace(layer, weights=arrays_file(path).name if layer.weights else None)
+
+    numbers = _with_each_layer(numbers, put_aside)
+    if arrays:
+        with replacing(arrays_file(path), locked=True) as file:
+            file.write(npz_content(arrays))
+    summary = {name: _summary(array) for name, array in arrays.items()}
+    content = kind(FORMAT if arrays else 1, spec.lattice, spec.gauge, numbers, summary)
     write_text(path, tomli_w.dumps(to_plain(content)), locked=True)
 
 
+def _with_arrays(path: Path, numbers: Any) -> Any:
+    def fetch(layer: LayerSpec, name: str) -> LayerSpec:
+        if layer.weights != (file := arrays_file(path)).name:
+            return layer
+        try:
+            return replace(layer, weights=read_arrays(file).of_layer(name))
+        except InputError as error:
+            raise InputError(f"{error}. Delete {path} to have both written again") from None
+
+    return _with_each_layer(numbers, fetch)
+
+
+def write_weights(path: Path, spec: RunSpec, effective: EffectiveSpec) -> None:
+    _write(path, WeightsFile, spec, effective)
+
+
+def write_bias(path: Path, spec: RunSpec, bias: BiasSpec) -> None:
+    _write(path, BiasFile, spec, bias)
+
+
 def read_weights(path: Path) -> WeightsFile:
+    """Its layers name the file of their arrays."""
     return _read(path, WeightsFile)
+
+
+def read_effective(path: Path) -> EffectiveSpec:
+    return _with_arrays(path, read_weights(path).effective)
 
 
 def read_bias(path: Path) -> BiasSpec:
     bias: BiasSpec = _read(path, BiasFile).bias
     if not (bias.layers and bias.scale and bias.peak and bias.heights):
         raise InputError(f"{path} is incomplete; delete it to have it written again")
-    return bias
+    return _with_arrays(path, bias)
 
 
 def _read(path: Path, kind: type) -> Any:

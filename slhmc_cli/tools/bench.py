@@ -15,8 +15,9 @@ from typing import Any
 
 import numpy as np
 
+from ..actions.action import Action, Point
 from ..actions.gauge import GaugeAction
-from ..assembly.room import require_room
+from ..assembly.capacity import require_capacity
 from ..assembly.samplers import hybrid_monte_carlo
 from ..assembly.theory import Theory
 from ..backend import pointwise
@@ -29,7 +30,7 @@ from ..backend.kernels.rounding import round_field
 from ..backend.layout.lattice import Lattice
 from ..execution.context import Context
 from ..network.loops import make_loop
-from ..network.weights import Parameter
+from ..network.weights import Parameter, slopes_for
 from ..quarks.solver import Solver
 from ..ranks import BYTES, GLOBAL_SUMS, MESSAGES, NANOSECONDS, Ranks
 from ..sampling.starts import smooth_links
@@ -99,6 +100,10 @@ def _exchanges(traffic: Any) -> dict[str, float]:
     }
 
 
+def _force(action: Action, links: Field, out: Field) -> None:
+    action.gradient(Point(links), out)
+
+
 def _fermion_cases(solver: Solver, links: Field, mass: float) -> Iterator[_Case]:
     lattice, source = solver.lattice, solver.operator.new_vectors()
     vector, link = lattice.group.vector_size, lattice.group.link_size
@@ -110,12 +115,12 @@ def _fermion_cases(solver: Solver, links: Field, mass: float) -> Iterator[_Case]
     def solve() -> None:
         solver.solve(source, np.array([mass**2]), 1e-10)
 
-    before = solver.iterations
+    before = solver.effort.iterations
     solve()
     # Each link is read twice and a vector on half of the sites 11 times, in this many bytes each.
     sizes = (2 if lattice.is_large else 4, 4) if lattice.layout.has_wide_sites else (8, 8)
     doubles = (8 * link * sizes[0] + 5.5 * vector * sizes[1]) / 8
-    yield _Case("solver iteration", solve, None, doubles, solver.iterations - before)
+    yield _Case("solver iteration", solve, None, doubles, solver.effort.iterations - before)
     yield _Case("solve to 1e-10", solve)
 
 
@@ -128,7 +133,7 @@ def _quark_cases(name: str, shape: LatticeSpec, context: Context, links: Field) 
     theory, generator = Theory(spec, context), np.random.default_rng(0)
     assert theory.fermions
     solver, md = theory.fermions.solver, replace(spec.md, tolerance=1e-5)
-    theory.target(md).refresh(links, generator)
+    theory.target(md).refresh(Point(links), generator)
     (phi,) = theory.pseudofermions()
 
     def propagate() -> None:
@@ -143,7 +148,7 @@ def _quark_cases(name: str, shape: LatticeSpec, context: Context, links: Field) 
             action = theory.target_scales(replace(md, precision=precision))[0].action
             out, own = action.lattice.new_links(), action.lattice.new_links()
             own = round_field(action.lattice, own, links) if action.lattice.is_single else links
-            yield _Case(f"{name}, force in {precision}", partial(action.gradient, own, out))
+            yield _Case(f"{name}, force in {precision}", partial(_force, action, own, out))
 
 
 def _gauge_cases(theory: Theory, links: Field) -> Iterator[_Case]:
@@ -155,7 +160,7 @@ def _gauge_cases(theory: Theory, links: Field) -> Iterator[_Case]:
         "plaquette staples", lambda: plaquette.set_staples(out, links, 1.0), 48 * product, 8 * link
     )
     improved = GaugeAction(lattice, Parameter(["beta"], [1.0]), -0.331)
-    yield _Case("improved gauge force", partial(improved.gradient, links, out))
+    yield _Case("improved gauge force", partial(_force, improved, links, out))
     yield _Case(
         "kick",
         lambda: pointwise.kick(lattice, momenta, out, links, 1e-12),
@@ -177,11 +182,17 @@ def _gauge_cases(theory: Theory, links: Field) -> Iterator[_Case]:
         for name, kind in LAYERS.items()
         if kind.weights
     }
+    layers |= {
+        name: LayerSpec(name, **kind.options)
+        for name, kind in LAYERS.items()
+        if kind.style == "function"
+    }
     out.fill(0.0)  # Any other gradient would overflow, passed back again and again.
     for name, spec in layers.items():
-        network = theory.network([spec])
-        yield _Case(f"{name}, forward", partial(network.forward, links))
-        yield _Case(f"{name}, backward", partial(network.backward, out, train=True))
+        network = theory.builder.network([spec])
+        plan, slopes = network.plan(lattice), slopes_for(network.parameters().values())
+        yield _Case(f"{name}, forward", partial(plan.forward, links))
+        yield _Case(f"{name}, backward", partial(plan.backward, out, slopes))
 
 
 def _cases(theory: Theory, trajectories: bool, quarks: Sequence[str]) -> Iterator[_Case]:
@@ -234,7 +245,7 @@ def run_benchmarks(
         ]
     spec = read_run(find_preset("mh04-published"), overrides)
     needed, ranks = chain_bytes(spec) + 60 * link_field_bytes(spec.lattice), context.ranks
-    require_room(spec.lattice, needed, "a benchmark of this size", context)
+    require_capacity(spec.lattice, needed, "a benchmark of this size", context)
     context.shares_cores = False  # The rows must be those of the stated number of threads.
     theory, rows = Theory(spec, context), []
     threads = theory.lattice.team.size

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 
-from ..actions.action import Sum
+from ..actions.action import Point, Sum
 from ..actions.bias import Bias
 from ..actions.potential import Potential
 from ..assembly.model import Model
@@ -16,9 +16,11 @@ from ..assembly.networks import plain_stouts
 from ..assembly.samplers import biased_monte_carlo, hybrid_monte_carlo, with_tuning
 from ..assembly.theory import Theory
 from ..backend.groups.group import Field
+from ..backend.layout.lattice import Lattice
 from ..execution.context import Context
 from ..network.layer import Network
 from ..network.weights import Parameter
+from ..nn.model import Bound, FunctionLayer
 from ..sampling.hmc import HybridMonteCarlo
 from ..sampling.starts import smooth_links
 from ..spec.gauge_keys import keeps_phase
@@ -28,6 +30,7 @@ from ..workflow.chain import saved_links
 from ..workflow.run import Run
 from ..workflow.seeds import make_generator
 from . import verify
+from .verify_functions import function_errors
 
 _EXACT, _SOLVED, _DIFFERENCED, _POWER = 1e-11, 1e-9, 1e-6, 0.3
 _SMALL, _SINGLE, _INSTANT = 1e-3, 1e-3, 1e-6
@@ -72,7 +75,7 @@ def _model(run: Run, theory: Theory) -> Model | None:
     )
     _wake_zeros(model.parameters, generator)
     for name, parameter in model.parameters.items():
-        parameter.frozen &= "layer" in name
+        parameter.frozen &= "layer" in name or name.startswith("term")
     return model
 
 
@@ -80,7 +83,7 @@ def _stand_in_bias(run: Run, theory: Theory, links: Field) -> Bias:
     """Before training: the starting layers, and a potential that slopes at this field's q."""
     assert run.spec.bias
     charge = theory.charge(run.spec.bias.layers or plain_stouts([CHARGE_WEIGHT] * 2))
-    potential = Potential(math.ceil(abs(charge.value(links))) + 1, 0.1)
+    potential = Potential(math.ceil(abs(charge.value(Point(links)))) + 1, 0.1)
     potential.heights = np.cos(potential.knots())
     return Bias(charge, potential)
 
@@ -111,14 +114,35 @@ def _bias_checks(run: Run, theory: Theory, links: Field, model: Model | None) ->
         yield from _dynamics_checks(run.spec, "biased", md, make_sampler, links, generator)
 
 
+def function_checks(
+    lattice: Lattice, subject: str, bound: Bound, links: Field, generator: Generator
+) -> Iterator[Result]:
+    _wake_zeros((woken := Bound(bound.traced, bound.vector.copy())).parameters, generator)
+    errors = function_errors(lattice, bound.traced, woken.vector, links, generator)
+    for check, error in errors.items():
+        yield Result(check, subject, error, _SOLVED if "covariance" in check else _DIFFERENCED)
+
+
 def _network_checks(
     theory: Theory, name: str, network: Network, links: Field, generator: Generator
 ) -> Iterator[Result]:
-    error = verify.covariance_error(theory.lattice, network, links, generator)
+    lattice, plan = theory.lattice, network.plan(theory.lattice)
+    error = verify.covariance_error(lattice, plan, links, generator)
     yield Result("gauge covariance", name, error, _EXACT)
     has_phase = keeps_phase(theory.spec.networks()[name])
-    error = verify.unitarity_error(theory.lattice, network.forward(links), has_phase)
+    error = verify.unitarity_error(lattice, plan.forward(links), has_phase)
     yield Result("unitarity", name, error, _EXACT)
+    for index, layer in enumerate(plan.layers, 1):
+        if isinstance(layer, FunctionLayer):
+            yield from function_checks(lattice, f"{name}.{index}", layer.bound, links, generator)
+
+
+def _own_functions(theory: Theory, model: Model | None) -> Iterator[tuple[str, Bound]]:
+    """Those that are no layers, with their keys."""
+    for index, term in enumerate(model.terms if model else (), 1):
+        yield f"effective.terms.{index}", term
+    for index, name in enumerate(theory.spec.own_observables, 1):
+        yield f"measure.own.functions.{index}", Bound(theory.observable(name), np.zeros(0))
 
 
 def _dynamics_checks(
@@ -130,7 +154,7 @@ def _dynamics_checks(
     generator: Generator,
 ) -> Iterator[Result]:
     sampler = make_sampler(md)
-    sampler.target.refresh(links, generator)
+    sampler.target.refresh(Point(links), generator)
     if is_single := sampler.integrator.is_single:
         instant = replace(md, length=_INSTANT, steps=1, tolerance=TIGHTEST_SINGLE_TOLERANCE)
         single, double = (make_sampler(m).integrator for m in (instant, instant.in_double()))
@@ -161,8 +185,10 @@ def _all_checks(run: Run, context: Context) -> Iterator[Result]:
             "effective.gauge_layers": model.gauge_network,
         }
     for name, network in networks.items():
-        if network.layers:
+        if network.blueprints:
             yield from _network_checks(theory, name, network, links, generator)
+    for name, bound in _own_functions(theory, model):
+        yield from function_checks(theory.lattice, name, bound, links, generator)
     for algorithm, learned in [("hmc", None), *([("slhmc", model)] if model else [])]:
         md, name = spec.md_for(algorithm), "effective action" if learned else "target action"
         make_sampler = partial(hybrid_monte_carlo, theory, model=learned)
@@ -175,7 +201,7 @@ def _all_checks(run: Run, context: Context) -> Iterator[Result]:
             verify.invariance_error(action, fields, links, generator),
             _SOLVED,
         )
-        sampler.target.refresh(links, generator)
+        sampler.target.refresh(Point(links), generator)
         yield Result("force", name, verify.force_error(action, links, generator), _DIFFERENCED)
         for owner, parameter in learned.parameters.items() if learned else ():
             if not parameter.frozen:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..assembly.room import require_division, require_room
+from ..assembly.capacity import require_capacity, require_division
 from ..errors import InputError, SolveError
 from ..execution.context import Context
 from ..spec.gauge_keys import keeps_phase
@@ -66,6 +66,7 @@ class RunMeasurer:
             context.reporter.warning("the run's bias is not trained yet, so q is left out")
 
     def __call__(self, slab: Slab) -> dict[str, Any]:
+        from ..actions.action import Point
         from ..assembly.meters import Meters
         from ..assembly.theory import Theory
 
@@ -82,7 +83,7 @@ class RunMeasurer:
         meters, packed = Meters(theory, generator), _packed(theory.lattice, slab)
         result: dict[str, Any] = dict(zip(meters.columns, meters.row(packed, 0), strict=True))
         if self._bias:
-            result["q"] = theory.bias(self._bias).charge.value(packed)
+            result["q"] = theory.bias(self._bias).charge.value(Point(packed))
         return result
 
 
@@ -94,7 +95,7 @@ def _measure_flow(
     from ..observables.meter import Apparatus
 
     needed = chain_bytes(RunSpec(shape, GaugeSpec(0), measure={"flow": flow}))
-    require_room(shape, needed, "the flow", context)
+    require_capacity(shape, needed, "the flow", context)
     lattice = make_lattice(shape, context)
     apparatus = Apparatus(lattice, np.random.default_rng(0), None, context.poll, context.warn_once)
     meter = FlowMeter(apparatus, flow.action, flow.times, flow.step)
@@ -194,7 +195,7 @@ def smear_file(
     size: Sequence[int] | None = None,
     network: str | None = None,
 ) -> None:
-    from ..assembly.networks import build_network
+    from ..assembly.networks import NetworkBuilder
     from ..assembly.theory import make_lattice
     from ..sampling.starts import onto_group
     from ..workflow.transfer import links_of, slab_of
@@ -227,7 +228,7 @@ def smear_file(
         context.reporter.warning(
             f"{source} is not of the run's lattice.size; the weights are used as they are"
         )
-    require_room(shape, chain_bytes(replace(spec, lattice=shape)), "smearing it", context)
+    require_capacity(shape, chain_bytes(replace(spec, lattice=shape)), "smearing it", context)
     home: Path | str = "the run file"
     if key.startswith("effective") and trained:
         home = run.directory.weights_file
@@ -236,7 +237,8 @@ def smear_file(
     context.reporter.message(f"Smearing with {key} from {home}")
     run.announce(context, {key: networks[key]})
     lattice = make_lattice(shape, context)
-    layers = build_network(lattice, networks[key], spec.loops, run.find_input)
+    builder = NetworkBuilder(lattice, spec, run.find_input, context.warn_once)
+    layers = builder.network(networks[key], key.partition(".")[2][:-1]).plan(lattice)
     # Without this mark, the field would pass for a member of the ensemble.
     marks = [origin.get("smeared"), f"{key} of {run.directory.path.resolve().name}"]
     origin["smeared"] = "; ".join(filter(None, marks))

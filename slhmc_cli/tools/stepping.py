@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..actions.action import Point
 from ..actions.bias import Bias
 from ..assembly.model import Model
 from ..assembly.samplers import USUAL_BIAS_STEP, biased_monte_carlo, hybrid_monte_carlo
@@ -83,9 +84,10 @@ class StepTuner:
 
     def _yardstick(self) -> float:
         """The seconds that a fixed piece of work takes now: a shared machine's speed drifts."""
-        gradient, started = self._theory.lattice.scratch("force"), work_clock()
-        for _ in range(_YARDSTICK_FORCES):
-            self._theory.gauge.gradient(self._fields[0], gradient)
+        with self._theory.lattice.borrow(1) as (gradient,):
+            started = work_clock()
+            for _ in range(_YARDSTICK_FORCES):
+                self._theory.gauge.gradient(Point(self._fields[0]), gradient)
         return self._theory.slowest(work_clock() - started)
 
     def _run(self, sampler: HybridMonteCarlo, trials: range) -> tuple[float, float, bool]:
@@ -131,7 +133,7 @@ class StepTuner:
         generator = make_generator(self._theory.spec, "tools", stream=4)
         limit = reversibility_limit(md.tolerance, sampler.integrator.is_single)
         for links in self._fields[:3]:
-            sampler.target.refresh(links, generator)
+            sampler.target.refresh(Point(links), generator)
             if not reversibility_error(sampler.integrator, links, generator) < limit:
                 return False
         return True
@@ -172,8 +174,8 @@ class StepTuner:
                 self._try(replace(md, gap=min(max(round(gap * factor, 4), 1e-4), 3)))
 
     def _heavier_masses(self, fermion: FermionSpec) -> list[float]:
-        if fermion.kind.family == "wilson":  # Its bare mass says little about its spectrum.
-            return [0.05, 0.15, 0.4]
+        if twisted := fermion.kind.family.twisted_masses:
+            return list(twisted)
         masses = [round(factor * min(fermion.mass), 6) for factor in (2, 4, 8)]
         return [mass for mass in masses if mass < 1 or not self._is_chiral]
 

@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.random import Generator
 
-from ..actions.action import Action, Sum
+from ..actions.action import Action, Point, Sum
 from ..actions.pseudofermion import AuxiliaryField
 from ..backend import pointwise
 from ..backend.groups.group import Field, Matrices
 from ..backend.kernels.noise import draw_normal
 from ..backend.layout.lattice import Lattice
-from ..network.layer import Network
+from ..network.layer import NetworkPlan
 from ..network.weights import Parameter
 from ..quarks.dirac import Quark, sites_of
 from ..sampling.heatbath import Sweeper
@@ -49,7 +49,7 @@ class GaugeTransformation:
 
 
 def covariance_error(
-    lattice: Lattice, network: Network, links: Field, generator: Generator
+    lattice: Lattice, network: NetworkPlan, links: Field, generator: Generator
 ) -> float:
     transform = GaugeTransformation(lattice, generator)
     expected = transform(network.forward(links))
@@ -86,11 +86,11 @@ def invariance_error(
     for field, sources in [(links, vectors), (transform(links), rotated)]:
         for pseudofermion, source in zip(pseudofermions, sources, strict=True):
             np.copyto(pseudofermion.field, pseudofermion.operator.pack(source))
-        values.append(action.value(field))
+        values.append(action.value(Point(field)))
     return abs(values[1] - values[0]) / max(abs(values[0]), 1.0)
 
 
-def _slope_error(function: Callable[[float], float], slope: float, scale: float) -> float:
+def slope_error(function: Callable[[float], float], slope: float, scale: float) -> float:
     """Against fourth-order central differences, at whichever step suits the function best."""
     errors = []
     for step in (1e-3, 1e-4, 1e-5):
@@ -105,17 +105,17 @@ def force_error(action: Action, links: Field, generator: Generator, floor: float
     """Relative to the size of the force, or to `floor` if that is larger."""
     lattice = action.lattice
     gradient, force = lattice.new_links(), lattice.new_algebra()
-    action.gradient(links, gradient)
+    action.gradient(Point(links), gradient)
     pointwise.kick(lattice, force, gradient, links, -1.0)
     direction = _random_algebra(lattice, generator)
 
     def along(step: float) -> float:
         moved = lattice.copy_links(links)
         pointwise.drift(lattice, moved, direction, step)
-        return action.value(moved)
+        return action.value(Point(moved))
 
     slope = pointwise.algebra_dot(lattice, force, direction)
-    return _slope_error(
+    return slope_error(
         along, slope, max(pointwise.algebra_dot(lattice, force, force) ** 0.5, floor)
     )
 
@@ -123,27 +123,27 @@ def force_error(action: Action, links: Field, generator: Generator, floor: float
 def weight_error(
     action: Action, parameter: Parameter, links: Field, generator: Generator, floor: float = 1.0
 ) -> float:
-    parameter.gradient.fill(0.0)
-    action.gradient(links, action.lattice.new_links(), train=True)
+    gradient = np.zeros_like(parameter.values)
+    action.gradient(Point(links), action.lattice.new_links(), {parameter: gradient})
     start, direction = parameter.values.copy(), generator.normal(size=parameter.values.shape)
 
     def along(step: float) -> float:
-        parameter.values[:] = start + step * direction
-        return action.value(links)
+        parameter.values[...] = start + step * direction
+        return action.value(Point(links))
 
     try:
-        slope = float(np.vdot(parameter.gradient, direction))
-        return _slope_error(along, slope, max(float(np.linalg.norm(parameter.gradient)), floor))
+        slope = float(np.vdot(gradient, direction))
+        return slope_error(along, slope, max(float(np.linalg.norm(gradient)), floor))
     finally:
-        parameter.values[:] = start
+        parameter.values[...] = start
 
 
 def precision_error(single: Integrator, double: Integrator, links: Field) -> float:
     """The relative distance of their forces, from trajectories too short to move the links."""
     lattice = double.lattice
     ours, exact = lattice.new_algebra(), lattice.new_algebra()
-    single.evolve(lattice.copy_links(links), ours)
-    double.evolve(lattice.copy_links(links), exact)
+    single.evolve(Point(lattice.copy_links(links)), ours)
+    double.evolve(Point(lattice.copy_links(links)), exact)
     ours -= exact
     squares = [pointwise.algebra_dot(lattice, field, field) for field in (ours, exact)]
     return float((squares[0] / max(squares[1], 1e-300)) ** 0.5)
@@ -166,7 +166,7 @@ def reversibility_error(integrator: Integrator, links: Field, generator: Generat
     moved, momenta = lattice.copy_links(links), _random_algebra(lattice, generator)
     start = momenta.copy()
     for is_first in (True, False):
-        integrator.evolve(moved, momenta)
+        integrator.evolve(Point(moved), momenta)
         momenta *= -1.0
         if is_first and integrator.is_single:
             pointwise.drift(lattice, moved, momenta, _NUDGE)
@@ -184,7 +184,7 @@ def order_error(
     lattice, (coarse, *finer) = integrator.lattice, integrator.scales
     action, order = Sum([scale.action for scale in integrator.scales]), ORDERS[integrator.scheme]
     starts = [_random_algebra(lattice, generator) for _ in range(3)]
-    before, first_step = action.value(links), 0.05 * order
+    before, first_step = action.value(Point(links)), 0.05 * order
     steps = 1 if may_jump else 8 // order
     length = steps * first_step
 
@@ -194,9 +194,9 @@ def order_error(
         for start in starts:
             moved, momenta = lattice.copy_links(links), lattice.new_algebra()
             np.copyto(momenta, start)
-            trial.evolve(moved, momenta)
+            trial.evolve(Point(moved), momenta)
             kinetic = kinetic_energy(lattice, momenta) - kinetic_energy(lattice, start)
-            squares.append((kinetic + action.value(moved) - before) ** 2)
+            squares.append((kinetic + action.value(Point(moved)) - before) ** 2)
         return float(np.sort(squares)[: len(starts) - may_jump].sum() ** 0.5)
 
     # Halve the step until the power settles. With a wrong force it settles at zero instead.
@@ -217,8 +217,8 @@ def overrelaxation_errors(
     """The relative change of the action in a sweep, and the distance left after its reverse."""
     moved, classes = sweeper.lattice.copy_links(links), generator.permutation(sweeper.classes)
     sweeper.update(moved, classes, False, generator)
-    before = gauge.value(links)
-    change = abs(gauge.value(moved) - before) / max(abs(before), 1.0)
+    before = gauge.value(Point(links))
+    change = abs(gauge.value(Point(moved)) - before) / max(abs(before), 1.0)
     sweeper.update(moved, classes[::-1], False, generator, backward=1)
     lattice, rest = sweeper.lattice, moved - links
     return change, (

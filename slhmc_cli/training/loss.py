@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..actions.action import Action
+from ..actions.action import Action, Point
 from ..actions.pseudofermion import AuxiliaryField
 from ..backend.groups.group import Field
-from ..network.weights import Parameter, Weights
+from ..network.weights import Parameter, slopes_for
 from ..sampling.hmc import Proposal
 
 
@@ -35,8 +35,9 @@ class Trainable:
         self._parameters = [parameter for parameter in parameters if not parameter.frozen]
         # The penalty is l1 Σ|ρ| + l2 Σρ² over the layers' weights; c and β go free.
         self.is_weight = np.concatenate(
-            [np.full(p.values.size, isinstance(p, Weights)) for p in self._parameters]
+            [np.full(p.values.size, p.is_penalized) for p in self._parameters]
         )
+        self.paces = np.concatenate([np.full(p.values.size, p.pace) for p in self._parameters])
         self.l1, self.l2 = l1 * self.is_weight, l2 * self.is_weight
 
     @property
@@ -47,7 +48,7 @@ class Trainable:
     def theta(self, values: Field) -> None:
         for parameter in self._parameters:
             own, values = np.split(values, [parameter.values.size])
-            parameter.values[:] = own.reshape(parameter.values.shape)
+            parameter.values[...] = own.reshape(parameter.values.shape)
 
     def penalty(self) -> float:
         return float(self.l1 @ np.abs(self.theta) + self.l2 @ self.theta**2)
@@ -57,10 +58,8 @@ class Trainable:
 
     def slope_of(self, action: Action, links: Field, out: Field) -> Field:
         """∂S/∂θ. `out` gets the gradient for the links."""
-        for parameter in self._parameters:
-            parameter.gradient.fill(0.0)
-        action.gradient(links, out, train=True)
-        return np.concatenate([parameter.gradient.ravel() for parameter in self._parameters])
+        action.gradient(Point(links), out, slopes := slopes_for(self._parameters))
+        return np.concatenate([slopes[parameter].ravel() for parameter in self._parameters])
 
 
 class Objective(Trainable):
@@ -90,7 +89,7 @@ class Objective(Trainable):
 
     def blank_sample(self, target: float) -> Sample:
         """With fields of the right shapes."""
-        links = [self.lattice.scratch("force")] * (1 + (self.loss != "action"))
+        links = [self.lattice.new_links()] * (1 + (self.loss != "action"))
         return Sample(np.array(links), np.array(self._pseudofermions), target)
 
     def residual(self, sample: Sample) -> float:
@@ -99,14 +98,14 @@ class Objective(Trainable):
 
     def _mismatch(self, sample: Sample) -> float:
         self._load(sample)
-        values = [self._effective.value(links) for links in sample.links]
+        values = [self._effective.value(Point(links)) for links in sample.links]
         return values[0] - sum(values[1:]) - sample.target
 
     def slope(self, sample: Sample) -> Field:
         """∂r/∂θ."""
         self._load(sample)
-        force = self.lattice.scratch("force")
-        slopes = [self.slope_of(self._effective, links, force) for links in sample.links]
+        with self.lattice.borrow(1) as (force,):
+            slopes = [self.slope_of(self._effective, links, force) for links in sample.links]
         damping = math.hypot(1, 2 * self._mismatch(sample)) if self.loss == "robust" else 1.0
         return (slopes[0] - sum(slopes[1:])) / damping
 

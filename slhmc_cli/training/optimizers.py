@@ -12,39 +12,86 @@ from ..backend.groups.group import Field
 from .loss import Objective, Sample
 from .squares import minimize_squares
 
+# With batches, the rate has fallen to a half after this many steps.
+_HALVING_STEPS = 300
+
 
 class Optimizer(ABC):
-    def __init__(self, objective: Objective) -> None:
-        self.objective = objective
-        self.memory: dict[str, Any] = {}
+    """It keeps the latest `buffer` samples. `poll` is called between them, and may raise."""
 
-    @abstractmethod
+    def __init__(self, objective: Objective, buffer: int, poll: Callable[[], None]) -> None:
+        self.objective, self._poll = objective, poll
+        self.memory: dict[str, Any] = {}
+        self._samples: deque[Sample] = deque(maxlen=buffer)
+
     def update(self, sample: Sample, residual: float, step: int, is_last: bool) -> None:
         """Move `objective.theta`. If this raises, the optimizer's own state is unchanged."""
+        self._move(
+            [*self._samples, sample][-(self._samples.maxlen or 1) :], residual, step, is_last
+        )
+        self._samples.append(sample)
+        if is_last:
+            self._samples.clear()  # They would be most of a finished run's size on disk.
+
+    @abstractmethod
+    def _move(self, samples: list[Sample], residual: float, step: int, is_last: bool) -> None:
+        """The last of the samples is the new one, and has that residual."""
+
+    def _fields(self) -> Iterator[tuple[str, Field, int | None]]:
+        """Of all samples, each with its name in a checkpoint and its parity."""
+        for k, sample in enumerate(self._samples):
+            for kind, parity in [("links", None), ("pseudofermions", self.objective.parity)]:
+                for j, field in enumerate(getattr(sample, kind)):
+                    yield f"{kind}_{k}_{j}", field, parity
 
     def state(self) -> dict[str, Any]:
-        return dict(self.memory)
+        state, shard = dict(self.memory), self.objective.lattice.shard
+        if self._samples.maxlen:
+            state["target"] = np.array([sample.target for sample in self._samples])
+        return state | {name: shard(field, parity) for name, field, parity in self._fields()}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self.memory = {name: state[name] for name in self.memory}
+        self._samples.extend(map(self.objective.blank_sample, state.get("target", ())))
+        for name, field, parity in self._fields():
+            self.objective.lattice.fill(field, state[name], parity)
 
 
 class GradientDescent(Optimizer):
-    def __init__(self, objective: Objective, rate: float) -> None:
-        super().__init__(objective)
-        self._rate = rate
+    """A `batch` is the new sample and others from the buffer. With one, the rate falls in time."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        rate: float,
+        batch: int | None = None,
+        buffer: int = 0,
+        poll: Callable[[], None] = lambda: None,
+    ) -> None:
+        super().__init__(objective, buffer, poll)
+        self._rate, self._batch = rate, batch
 
     def _direction(self, gradient: Field, step: int) -> Field:
         return gradient
 
-    def update(self, sample: Sample, residual: float, step: int, is_last: bool) -> None:
-        gradient = residual * self.objective.slope(sample) + self.objective.penalty_slope()
-        self.objective.theta -= self._rate * self._direction(gradient, step)
+    def _move(self, samples: list[Sample], residual: float, step: int, is_last: bool) -> None:
+        objective, rate = self.objective, self._rate
+        gradient, count = (
+            residual * objective.slope(samples[-1]),
+            min(self._batch or 1, len(samples)),
+        )
+        for index in np.random.default_rng(step).permutation(len(samples) - 1)[: count - 1]:
+            self._poll()
+            gradient += objective.residual(samples[index]) * objective.slope(samples[index])
+        if self._batch:
+            rate /= 1 + step / _HALVING_STEPS
+        direction = self._direction(gradient / count + objective.penalty_slope(), step)
+        objective.theta -= rate * objective.paces * direction
 
 
 class Adam(GradientDescent):
-    def __init__(self, objective: Objective, rate: float) -> None:
-        super().__init__(objective, rate)
+    def __init__(self, objective: Objective, *arguments: Any) -> None:
+        super().__init__(objective, *arguments)
         self.memory = dict.fromkeys(["mean", "square"], np.zeros_like(objective.theta))
 
     def _direction(self, gradient: Field, step: int) -> Field:
@@ -59,16 +106,8 @@ class LevenbergMarquardt(Optimizer):
     def __init__(
         self, objective: Objective, buffer: int, fit_every: int, poll: Callable[[], None]
     ) -> None:
-        super().__init__(objective)
-        self._samples: deque[Sample] = deque(maxlen=buffer)
-        self._fit_every, self._poll = fit_every, poll
-
-    def update(self, sample: Sample, residual: float, step: int, is_last: bool) -> None:
-        if is_last or step % self._fit_every == 0:
-            self._fit([*self._samples, sample][-(self._samples.maxlen or 0) :])
-        self._samples.append(sample)
-        if is_last:
-            self._samples.clear()  # They would be most of a finished run's size on disk.
+        super().__init__(objective, buffer, poll)
+        self._fit_every = fit_every
 
     def _each(self, function: Callable[[Sample], Any], samples: list[Sample]) -> Field:
         results = []
@@ -77,26 +116,7 @@ class LevenbergMarquardt(Optimizer):
             results.append(function(sample))
         return np.array(results) / np.sqrt(len(samples))
 
-    def _fit(self, samples: list[Sample]) -> None:
-        objective = self.objective
-        parts = (
-            partial(self._each, part, samples) for part in (objective.residual, objective.slope)
-        )
-        minimize_squares(objective, *parts)
-
-    def _fields(self) -> Iterator[tuple[str, Field, int | None]]:
-        """Of all samples, each with its name in a checkpoint and its parity."""
-        for k, sample in enumerate(self._samples):
-            for kind, parity in [("links", None), ("pseudofermions", self.objective.parity)]:
-                for j, field in enumerate(getattr(sample, kind)):
-                    yield f"{kind}_{k}_{j}", field, parity
-
-    def state(self) -> dict[str, Any]:
-        shard = self.objective.lattice.shard
-        targets = {"target": np.array([sample.target for sample in self._samples])}
-        return targets | {name: shard(field, parity) for name, field, parity in self._fields()}
-
-    def restore(self, state: Mapping[str, Any]) -> None:
-        self._samples.extend(map(self.objective.blank_sample, state["target"]))
-        for name, field, parity in self._fields():
-            self.objective.lattice.fill(field, state[name], parity)
+    def _move(self, samples: list[Sample], residual: float, step: int, is_last: bool) -> None:
+        if is_last or step % self._fit_every == 0:
+            parts = self.objective.residual, self.objective.slope
+            minimize_squares(self.objective, *(partial(self._each, f, samples) for f in parts))

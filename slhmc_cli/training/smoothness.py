@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..actions.action import Point
 from ..actions.charge import NetworkCharge
 from ..backend import pointwise
 from ..backend.groups.group import Field
@@ -25,7 +26,7 @@ class Smoothness(Trainable):
     def __init__(
         self, charge: NetworkCharge, fields: Sequence[Field], poll: Callable[[], None]
     ) -> None:
-        super().__init__([layer.weights for layer in charge.network.layers])
+        super().__init__(list(charge.network.parameters().values()))
         self._charge, self._fields, self._poll = charge, fields, poll
         lattice = self._lattice = charge.lattice
         self._gradient, self._direction = lattice.new_links(), lattice.new_algebra()
@@ -38,7 +39,7 @@ class Smoothness(Trainable):
         return math.sqrt(pointwise.algebra_dot(self._lattice, self._direction, self._direction))
 
     def _read(self, links: Field) -> tuple[float, float]:
-        q = self._charge.chain_rule(links, self._gradient, lambda q: 1.0)
+        q = self._charge.chain_rule(Point(links), self._gradient, lambda q: 1.0)
         return q, self._steepness(links)
 
     def _slopes(self, links: Field) -> tuple[float, float, Field, Field]:
@@ -47,7 +48,7 @@ class Smoothness(Trainable):
         steepness, moved = self._steepness(links), self._lattice.copy_links(links)
         pointwise.drift(self._lattice, moved, self._direction, _NUDGE / steepness)
         change = self.slope_of(self._charge, moved, self._gradient) - slope
-        return self._charge.value(links), steepness, slope, change / _NUDGE
+        return self._charge.value(Point(links)), steepness, slope, change / _NUDGE
 
     @staticmethod
     def _parts(q: Field, steepness: Field) -> tuple[float, Field, Field, Field]:

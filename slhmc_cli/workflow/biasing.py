@@ -17,8 +17,8 @@ import numpy as np
 
 from ..actions.potential import Potential
 from ..analysis.sectors import EXPLORE, FLATTEN, SURVEY, VALIDATE, round_trips
+from ..assembly.charge_search import ChargeSearch
 from ..assembly.networks import plain_stouts
-from ..assembly.reader import ReaderSearch
 from ..assembly.samplers import USUAL_BIAS_STEP, USUAL_SWEEPS, biased
 from ..assembly.theory import Theory
 from ..backend.groups.group import Field
@@ -190,17 +190,17 @@ class BiasTraining(Chain):
         inside = np.minimum(np.abs(charges), old.charge)
         logarithms, bins = np.array(list(map(old, inside))), np.digitize(inside, old.knots()[1::2])
         weights = np.exp(logarithms - logarithms.max()) / np.bincount(bins)[bins]
-        search = ReaderSearch(
+        search = ChargeSearch(
             self.theory, lesson.samples, flowed, weights if train else np.ones(len(bins))
         )
-        reader = search.trained(len(lesson.bias.layers)) if train else search.untrained()
-        scale, noise = reader.calibration.scale, reader.calibration.noise
+        chosen = search.trained(len(lesson.bias.layers)) if train else search.untrained()
+        scale, noise = chosen.calibration.scale, chosen.calibration.noise
         new = Potential(self._wanted.charge if train else 1, noise)
-        heights = tuple(carried_over(old, new, charges, reader.charges).tolist())
+        heights = tuple(carried_over(old, new, charges, chosen.charges).tolist())
         bias = replace(
             lesson.bias,
             charge=new.charge,
-            layers=reader.layers,
+            layers=chosen.layers,
             scale=scale,
             peak=noise,
             heights=heights,

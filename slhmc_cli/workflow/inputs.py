@@ -10,8 +10,10 @@ import numpy as np
 from ..errors import InputError
 from ..network.paths import POLYAKOV_DIRECTIONS
 from ..spec.gauge_keys import LayerSpec
+from ..spec.parts import split_function
 from ..spec.resolve import resolve
 from ..spec.schema import LatticeSpec, RunSpec
+from ..spec.values import to_plain
 from ..storage.lookups import expand_home, path_exists
 from ..storage.rundir import RunDirectory
 from ..storage.weightsfile import WeightsFile, read_weights
@@ -56,7 +58,7 @@ def _with_weights(spec: RunSpec, source: WeightsFile, path: Path) -> RunSpec:
     if source.lattice.colors != spec.lattice.colors:
         raise InputError(f"{problem}: it is for {source.lattice.colors} colors")
     changes: dict[str, Any] = {}
-    for name in ("layers", "gauge_layers"):
+    for name in ("layers", "gauge_layers", "terms"):
         theirs, ours = getattr(source.effective, name), list(getattr(spec.effective, name))
         if len(theirs) > len(ours):
             raise InputError(f"{problem}: it has {len(theirs)} {name}, and this run {len(ours)}")
@@ -64,10 +66,18 @@ def _with_weights(spec: RunSpec, source: WeightsFile, path: Path) -> RunSpec:
             key = f"effective.{name}.{index + 1}"
             if old.type != new.type or not set(old.loops or ()) <= set(new.loops or ()):
                 raise InputError(f"{problem}: {key} must be a {old.type} layer with its loops")
+            if old.is_function:
+                if old.options() != new.options():
+                    options = ", ".join(f"{k} = {to_plain(v)}" for k, v in old.options().items())
+                    raise InputError(f"{problem}: {key} must have {options}")
+                is_file = isinstance(old.weights, str)
+                weights = str(path.absolute().parent / old.weights) if is_file else old.weights
+                ours[index] = replace(new, weights=weights)
+                continue
             if old.sharing == "link" and source.lattice.size != spec.lattice.size:
                 raise InputError(f"{problem}: weights for each link need the same lattice.size")
-            rows = list(new.weights)
-            for position, row in enumerate(old.weights or ()):
+            rows = list(new.rows)
+            for position, row in enumerate(old.rows):
                 if old.loops and not old.is_own:
                     loop = old.loops[position]
                     position = new.loops.index(loop)
@@ -97,23 +107,37 @@ def take_in(spec: RunSpec, base: Path) -> tuple[RunSpec, dict[str, Path]]:
     """Rename each file by its content, as `inputs/…`, and say where it is now."""
     sources: dict[str, Path] = {}
 
-    def adopt(name: str, key: str) -> str:
+    def adopt(name: str, key: str, suffix: str) -> str:
         path = _find(name, key, base)
         if not path.is_file():
             raise InputError(f"{key}: {path} is not a file")
-        stored = f"inputs/{_digest(path)}{'.py' if name.endswith('.py') else '.gauge'}"
-        sources[stored] = path
+        sources[stored := f"inputs/{_digest(path)}{suffix}"] = path
         return stored
 
+    def adopt_code(name: str, key: str) -> str:
+        file, function = split_function(name)
+        return adopt(file, key, ".py") + f":{function}" * bool(function)
+
     def adopt_layer(layer: LayerSpec, key: str) -> LayerSpec:
-        return replace(layer, type=adopt(layer.type, f"{key}.type")) if layer.is_own else layer
+        return replace(layer, type=adopt_code(layer.type, f"{key}.type")) if layer.is_own else layer
+
+    def adopt_weights(layer: LayerSpec, key: str) -> LayerSpec:
+        if not isinstance(layer.weights, str):
+            return layer
+        return replace(layer, weights=adopt(layer.weights, f"{key}.weights", ".npz"))
 
     spec = spec.with_each_layer(adopt_layer)
+    if functions := tuple(adopt_code(f, "measure.own.functions") for f in spec.own_observables):
+        spec = replace(
+            spec, measure=spec.measure | {"own": replace(spec.measure["own"], functions=functions)}
+        )
     if spec.thermalize.starts_from_file:
-        start = adopt(spec.thermalize.start, 'thermalize.start is not "hot", "cold" or a file')
+        start = adopt(
+            spec.thermalize.start, 'thermalize.start is not "hot", "cold" or a file', ".gauge"
+        )
         spec = replace(spec, thermalize=replace(spec.thermalize, start=start))
     if spec.effective and spec.effective.start_from:
         path = _find(spec.effective.start_from, "effective.start_from", base)
         path = RunDirectory(path).weights_file if path.is_dir() else path
         spec = resolve(_with_weights(spec, read_weights(path), path))
-    return spec, sources
+    return spec.with_each_layer(adopt_weights), sources

@@ -135,9 +135,9 @@ class Validation(Chain):
             theory, hybrid_monte_carlo(theory, spec.md), make_generator(spec, "validate")
         )
         self.columns += ["before", "after"]
-        self._effectives = spec.effective, context.ranks.from_root(run.stored_weights)
         # One model takes each set of weights in turn, since layers are most of a run's memory.
         self._model = theory.model()
+        self._effectives = self._model.current_spec(), context.ranks.from_root(run.stored_weights)
         self._learned = hybrid_monte_carlo(theory, spec.md_for("slhmc"), self._model)
         self.start_from(run.directory.train)
 

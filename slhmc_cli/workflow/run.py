@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from ..assembly.room import require_room
+from ..assembly.capacity import require_capacity
 from ..errors import InputError, RunError
 from ..execution.context import Context
 from ..spec.flow_rules import unstable_layers
@@ -19,7 +19,7 @@ from ..spec.memory import (
     link_weight_bytes,
     sample_bytes,
 )
-from ..spec.parts import UPDATES
+from ..spec.parts import UPDATES, split_function
 from ..spec.quark_keys import EffectiveSpec
 from ..spec.runfile import format_run, read_run
 from ..spec.schema import BiasSpec, LatticeSpec, RunSpec
@@ -28,7 +28,7 @@ from ..storage.gaugefiles.formats import read_slab
 from ..storage.locks import IN_USE, SETTINGS, Locks
 from ..storage.lookups import path_exists
 from ..storage.rundir import RunDirectory
-from ..storage.weightsfile import read_bias, read_weights
+from ..storage.weightsfile import read_bias, read_effective
 from .changes import BIASED, LEARNED, STAGES, Change, changes_between
 from .inputs import holds_input, take_in
 
@@ -72,7 +72,9 @@ class Run:
         for key, layers in self.spec.networks().items():
             for index, layer in enumerate(layers, 1):
                 if layer.is_own:
-                    users.setdefault(layer.type, []).append(f"{key}.{index}")
+                    users.setdefault(split_function(layer.type)[0], []).append(f"{key}.{index}")
+        for index, name in enumerate(self.spec.own_observables, 1):
+            users.setdefault(split_function(name)[0], []).append(f"measure.own.functions.{index}")
         for name, keys in users.items():
             path = self.sources.get(name, self.directory.path / name)
             say(f"This run executes the Python code in {path}, for {', '.join(keys)}.")
@@ -105,7 +107,7 @@ class Run:
         return RunError(message)
 
     def stored_weights(self) -> EffectiveSpec:
-        return read_weights(self.directory.weights_file).effective
+        return read_effective(self.directory.weights_file)
 
     def trained_weights(self) -> EffectiveSpec | None:
         """The result of a finished training that belongs to these settings, if there is one."""
@@ -150,7 +152,7 @@ class Run:
         what, extra = max(extras.items(), key=lambda item: item[1])
         what = "this lattice.size with its layers" + f" and {what}" * bool(extra)
         needed = chain_bytes(spec) + 2 * extra
-        require_room(spec.lattice, needed, what, context, on_each=link_weight_bytes(spec))
+        require_capacity(spec.lattice, needed, what, context, on_each=link_weight_bytes(spec))
         if spec.thermalize.start in self.sources and not (path / spec.thermalize.start).exists():
             context.with_all_ranks(_try_reading, self.sources[spec.thermalize.start], spec.lattice)
         if blocking := next((p for p in (path, *path.parents) if p.is_file()), None):
@@ -188,7 +190,8 @@ class Run:
         renewed = BIASED if spoiled & LEARNED and spoiled & LEARNED <= BIASED else LEARNED
         if conflicts := self.conflicts(STAGES - renewed if retrain else STAGES):
             raise self.refusal(conflicts[0])
-        results = ["analysis", "bias.toml", *["weights.toml"] * ("train" in renewed)]
+        results = ["analysis", "bias.toml", "bias.npz"]
+        results += ["weights.toml", "weights.npz"] * ("train" in renewed)
         streams, trainings = sorted(renewed & set(UPDATES)), sorted(renewed - set(UPDATES))
         if retrain and (folder := directory.set_aside([*streams, *results, *trainings])):
             context.reporter.message(f"The earlier training and its data are now in {folder}")

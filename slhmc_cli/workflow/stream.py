@@ -25,7 +25,7 @@ def _listed(values: Iterable[Any]) -> str:
 
 
 def _layer_text(layer: LayerSpec) -> str:
-    options = [f"{name} {getattr(layer, name)}" for name in layer.kind.options]
+    options = [f"{name} {to_plain(value)}" for name, value in layer.options().items()]
     # The weights of every link would not fit in a header.
     weights = "for each link" if layer.sharing == "link" else str(to_plain(layer.weights))
     return " ".join([layer.type, *(layer.loops or ()), weights, *options])

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from setups import build, document
 
-from slhmc_cli.assembly.room import require_room
+from slhmc_cli.assembly.capacity import require_capacity
 from slhmc_cli.assembly.samplers import hybrid_monte_carlo
 from slhmc_cli.errors import InputError
 from slhmc_cli.execution import limits
@@ -87,7 +87,7 @@ def test_a_lattice_that_fits_only_when_split_is_refused_with_a_command_that_fits
 
     def require(ranks):
         context.ranks, context.memory = SimpleNamespace(size=ranks), 8 * 2**30
-        require_room(spec.lattice, memory.chain_bytes(spec), "it", context)
+        require_capacity(spec.lattice, memory.chain_bytes(spec), "it", context)
 
     for ranks in (1, 2, 12):
         with pytest.raises(InputError, match=r"`mpiexec -n 16 slhmc run 'my run.toml' --split 16`"):

@@ -52,6 +52,11 @@ class Element:
         """This element may be overwritten."""
         return self + left @ right
 
+    def store_product(self, memory: Memory, right: Any, accumulate: bool) -> None:
+        """memory = self @ right, or memory += that."""
+        total = self.load(memory, len(self)) if accumulate else self * 0.0
+        total.plus_product(self, right).store(memory)
+
     def plus_products(self, pairs: Sequence[tuple[Any, Any]], mask: Value | None = None) -> Self:
         """With the products' lanes swapped by the mask."""
         total = self if mask is None else self * 0.0
@@ -65,7 +70,10 @@ class Element:
 
 
 class Dual:
-    """value + ε tangent with ε² = 0: a formula evaluated on it also yields its derivative."""
+    """value + ε tangent with ε² = 0: a formula evaluated on it also yields its derivative.
+
+    Both parts may be duals themselves, for higher derivatives.
+    """
 
     def __init__(self, value: Any, tangent: Any) -> None:
         self.value, self.tangent = value, tangent
@@ -98,6 +106,9 @@ class Dual:
         tangent = (self.tangent @ other.value).plus_product(self.value, other.tangent)
         return Dual(self.value @ other.value, tangent)
 
+    def plus_product(self, left: Any, right: Any) -> Dual:
+        return self + left @ right
+
     def inner(self, other: Any) -> Dual:
         return self._bilinear(other, lambda a, b: a.inner(b))
 
@@ -107,7 +118,7 @@ class Dual:
 
 
 def value_of(item: Any) -> Any:
-    return item.value if isinstance(item, Dual) else item
+    return value_of(item.value) if isinstance(item, Dual) else item
 
 
 def apply_linear(function: Callable[[Any], Any], item: Any) -> Any:
@@ -132,11 +143,17 @@ class Cell:
 
     @staticmethod
     def _split(item: Any) -> list[Any]:
-        return [item.value, item.tangent] if isinstance(item, Dual) else [item]
+        return (
+            Cell._split(item.value) + Cell._split(item.tangent)
+            if isinstance(item, Dual)
+            else [item]
+        )
 
     def get(self) -> Any:
         items = [self._kind.load(memory, self._size) for memory in self._memories]
-        return Dual(*items) if len(items) == 2 else items[0]
+        while len(items) > 1:
+            items = list(map(Dual, items[::2], items[1::2]))
+        return items[0]
 
     def set(self, item: Any) -> None:
         for part, memory in zip(self._split(item), self._memories, strict=True):

@@ -6,9 +6,8 @@ for two groups, or before and after an edit of the source.
 
 import gc
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import llvmlite
 import numba
@@ -16,9 +15,9 @@ from llvmlite import binding, ir
 from numba.core.registry import cpu_target
 
 from .shelf import Shelf
-from .trace import DOUBLE, Value, emitting_into
+from .trace import I64, Value, emitting_into
 
-Body = Callable[[list[Any]], Value | None]
+Body = Callable[..., Value | None]
 _TRACED = "kernel"
 
 
@@ -38,11 +37,11 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
-def _instructions(parameters: Sequence[Any], body: Body) -> str:
-    function = ir.Function(module := ir.Module(), ir.FunctionType(DOUBLE, parameters), _TRACED)
+def _instructions(parameters: int, body: Body) -> str:
+    function = ir.Function(module := ir.Module(), ir.FunctionType(I64, [I64] * parameters), _TRACED)
     with emitting_into(builder := ir.IRBuilder(function.append_basic_block())):
-        result = body(list(function.args))
-    builder.ret(DOUBLE(0.0) if result is None else result.llvm)
+        result = body(*map(Value, function.args))
+        builder.ret(I64(0) if result is None else result.reinterpreted(I64).llvm)
     return str(module)
 
 
@@ -62,8 +61,8 @@ class Machine:
         symbol = self._shelf.take(f"{name}_{self.digest}.name")
         return self._load(symbol.decode()) if symbol else None
 
-    def build(self, name: str | None, parameters: Sequence[Any], body: Body) -> int:
-        """The address of a C function of these parameters, which returns a double."""
+    def build(self, name: str | None, parameters: int, body: Body) -> int:
+        """The address of a C function of so many words, which returns the bits of its result."""
         with _without_collecting():
             instructions = _instructions(parameters, body)
         symbol = f"kernel_{_digest(self.digest + instructions)}"

@@ -1,48 +1,57 @@
-"""Machine code as a Python function. Numba checks and unpacks the arguments, and frees the GIL."""
+"""Machine code as a Python function, which checks and unpacks its arguments and frees the GIL.
 
-import hashlib
+On a small lattice a kernel takes a microsecond or two, and so would a call through Numba or ctypes.
+One small traced function therefore reads the arguments straight from their Python objects.
+"""
+
+import ctypes
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
-from llvmlite import ir
-from numba import types
+import numpy as np
 from numba.core.caching import FunctionCache
-from numba.extending import intrinsic
 
 from ...errors import InputError
 from .machine import Body, Machine
 from .shelf import Shelf
-from .trace import DOUBLE, I64
+from .splicing import address_of, call_at
+from .trace import DOUBLE, I32, I64, Memory, Value, builder, call, loop, when
 
 # Called when a function has to be compiled, as opposed to loaded from the cache.
 compile_observers: list[Callable[[], None]] = []
 _compile_times: list[float] = []
-_POINTER = ir.IntType(8).as_pointer()
+
+_MOST_ARGUMENTS, _METH_FASTCALL = 64, 0x80
+# In words: where NumPy 2's C interface has an array's data, axes, type and flags, and its type's
+# kind and item size.
+_HEAD = object.__basicsize__ // 8
+_DATA, _AXES, _TYPE, _FLAGS, _KIND, _ITEM_SIZE = (_HEAD + k for k in (0, 1, 5, 6, 1, 3))
+_CONTIGUOUS_AND_WRITABLE = 0x401
+_INTEGER, _REAL = 0, 1
+
+
+class Argument(NamedTuple):
+    """A number, or a contiguous array with so many axes. None allows any."""
+
+    dtype: Any
+    axes: int | None = 0
+
+    @property
+    def code(self) -> int:
+        kind = np.dtype(self.dtype)
+        if self.axes == 0:
+            return _REAL if kind.kind == "f" else _INTEGER
+        return ord(kind.kind) + (kind.itemsize << 8) + ((self.axes or 0) << 16)
 
 
 def work_clock() -> float:
     """Seconds, on a clock that stands still while a kernel is compiled or loaded."""
     return time.perf_counter() - sum(_compile_times)
-
-
-class _ForgivingCache(FunctionCache):  # type: ignore[misc]
-    def load_overload(self, *arguments: Any) -> Any:
-        try:
-            # Numba's own method first imports all that it can compile, which takes half a second.
-            return self._load_overload(*arguments)
-        except Exception:  # Unpickling a damaged file can raise anything.
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, *arguments: Any) -> None:
-        with suppress(OSError):
-            super().save_overload(*arguments)
 
 
 def _announce() -> None:
@@ -52,7 +61,7 @@ def _announce() -> None:
 
 @cache
 def _machine() -> Machine:
-    """Its code is kept where Numba keeps that of this file."""
+    """Its code is kept where Numba would keep that of this file."""
     if numba.config.DISABLE_JIT:
         raise InputError(
             "NUMBA_DISABLE_JIT is set, but slhmc's kernels run only compiled; unset it"
@@ -63,57 +72,74 @@ def _machine() -> Machine:
     return Machine(Shelf(folder), _announce)
 
 
-def _parameters(signature: tuple[Any, ...]) -> list[Any]:
-    return [{types.float64: DOUBLE, types.int64: I64}.get(kind, _POINTER) for kind in signature]
-
-
-@cache
-def _entry(signature: tuple[Any, ...]) -> Any:
-    """A Numba function that calls an address with arguments of these types."""
-
-    def emit(context: Any, builder: Any, _: Any, given: Any) -> Any:
-        arguments = [builder.extract_value(given[1], k) for k in range(len(signature))]
-        for k, kind in enumerate(signature):
-            if isinstance(kind, types.Array):
-                data = context.make_array(kind)(context, builder, arguments[k]).data
-                arguments[k] = builder.bitcast(data, _POINTER)
-        function = ir.FunctionType(DOUBLE, _parameters(signature))
-        return builder.call(builder.inttoptr(given[0], function.as_pointer()), arguments)
-
-    def call(context: Any, address: Any, packed: Any) -> Any:
-        return types.float64(address, packed), emit
-
-    # Numba names cache files after the function, and numbers those of different types and CPUs in
-    # the order of saving. With a name for each, processes that save at once never mix them up.
-    name = f"entry_{hashlib.sha256(repr(signature).encode()).hexdigest()[:12]}_{_machine().digest}"
-    names = ", ".join(f"a{k}" for k in range(len(signature)))
-    scope = {"call": intrinsic(call), "__name__": __name__}
-    source = f"def {name}(address, {names}): return call(address, ({names},))"
-    exec(compile(source, __file__, "exec"), scope)
-    function = numba.njit(nogil=True, _nrt=False, no_cfunc_wrapper=True)(scope[name])
-    # A missing cache folder, a damaged cache file or a full disk must not stop a run.
-    with suppress(RuntimeError, OSError):
-        function._cache = _ForgivingCache(scope[name])
-    function.compile((types.int64, *signature))
-    function.disable_compile()
-    return function
-
-
-class Native(NamedTuple):
-    """Call either function with the address, and then the arguments. One checks their types."""
-
-    checked: Callable[..., float]
-    unchecked: Callable[..., float]
-    address: int
-
-
-def compile_native(name: str | None, signature: tuple[Any, ...], body: Body) -> Native:
-    """`body` gets each number as it is, and each array as a pointer.
+def compile_code(name: str | None, body: Body, parameters: int = 1) -> int:
+    """The address of a C function of so many words, which returns one.
 
     `name` must change with whatever changes its instructions. Without one, each process traces it.
     """
     started, machine = time.perf_counter(), _machine()
-    address = (name and machine.kept(name)) or machine.build(name, _parameters(signature), body)
-    entry = _entry(signature)
+    address = (name and machine.kept(name)) or machine.build(name, parameters, body)
     _compile_times.append(time.perf_counter() - started)
-    return Native(entry, entry.get_overload((types.int64, *signature)), address)
+    return address
+
+
+def _words_at(address: Value) -> Memory:
+    return Memory.at_address(address, I64)
+
+
+def _enter(owner: Value, given: Value, count: Value) -> Value:
+    """What Python calls. `owner` is the array that `as_function` has made."""
+    table = _words_at(_words_at(owner)[_DATA])
+    address, expected, array_type, error_type, message = (table[k] for k in range(5))
+    words = Memory.on_stack(I64, _MOST_ARGUMENTS)
+
+    def refuse_unless(condition: Value) -> None:
+        with when(condition ^ 1):
+            call("PyErr_SetString", I32, error_type, message)
+            builder().ret(I64(0))
+
+    refuse_unless(count.equals(expected))
+    for k in loop(0, count):
+        item, code = _words_at(given)[k], table[5 + k]
+        with when(code.equals(_INTEGER)):
+            words[k] = call("PyLong_AsLongLong", I64, item)
+        with when(code.equals(_REAL)):
+            words[k] = call("PyFloat_AsDouble", DOUBLE, item).reinterpreted(I64)
+        with when(code > _REAL):
+            array = _words_at(item)
+            refuse_unless(call("PyType_IsSubtype", I32, array[_HEAD - 1], array_type) > 0)
+            kind, axes = _words_at(array[_TYPE]), code >> 16
+            refuse_unless(
+                ((kind[_KIND] & 255) + kind[_ITEM_SIZE] * 256).equals(code & 65535)
+                & (axes.equals(0) | axes.equals(array[_AXES] & 255))
+                & (array[_FLAGS] & _CONTIGUOUS_AND_WRITABLE).equals(_CONTIGUOUS_AND_WRITABLE)
+            )
+            words[k] = array[_DATA]
+    with when(call("PyErr_Occurred", I64).equals(0) ^ 1):
+        builder().ret(I64(0))
+    thread = call("PyEval_SaveThread", I64)
+    result = call_at(address, address_of(words))
+    call("PyEval_RestoreThread", I32, thread)
+    return call("PyFloat_FromDouble", I64, result.reinterpreted(DOUBLE))
+
+
+# Python keeps only the addresses of these, and a function may be called for as long as it runs.
+_definitions: list[Any] = []
+
+
+@cache
+def _entry() -> int:
+    return compile_code(None, _enter, 3)
+
+
+def as_function(address: int, signature: Sequence[Argument], title: str) -> Callable[..., float]:
+    """The code gets the address of the arguments' words, and returns the bits of a double."""
+    assert len(signature) <= _MOST_ARGUMENTS
+    kinds = (np.dtype(a.dtype).name + (f"[{a.axes or ''} axes]" * (a.axes != 0)) for a in signature)
+    text = np.frombuffer(f"{title} takes {', '.join(kinds)}, all contiguous\0".encode(), np.uint8)
+    definition = np.array([text.ctypes.data, _entry(), _METH_FASTCALL, 0])
+    header = [address, len(signature), id(np.ndarray), id(TypeError), text.ctypes.data]
+    _definitions.append((text, definition))
+    make = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
+    table = np.array([*header, *(argument.code for argument in signature)])
+    return make(("PyCFunction_NewEx", ctypes.pythonapi))(definition.ctypes.data, table, None)

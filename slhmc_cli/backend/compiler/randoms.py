@@ -7,6 +7,7 @@ number in the counter, no result depends on the thread or the lane that draws it
 import math
 from collections.abc import Sequence
 
+from .functions import polynomial
 from .trace import VECTOR, WORDS, Number, Value, choose, sqrt, vector
 
 _LOW = 2**32 - 1
@@ -36,13 +37,6 @@ def uniforms(key: Value, link: Value, purpose: Number, attempt: Number) -> list[
     return [(_as_real(word) + 0.5) * 2.0**-32 for word in words]
 
 
-def _polynomial(coefficients: Sequence[float], x: Value) -> Value:
-    result = vector(coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        result = result * x + coefficient
-    return result
-
-
 def logarithm(x: Value) -> Value:
     """Of a positive number, to rounding: x = 2^e m, and ln m = 2 artanh((m − 1)/(m + 1))."""
     bits = x.reinterpreted(WORDS)
@@ -51,7 +45,7 @@ def logarithm(x: Value) -> Value:
     exponent = _as_real(bits >> 52) - choose(is_large, vector(1022.0), 1023.0)
     mantissa = choose(is_large, mantissa * 0.5, mantissa)
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
-    series = _polynomial([2 / (2 * k + 1) for k in range(10)], ratio * ratio)
+    series = polynomial([2 / (2 * k + 1) for k in range(10)], ratio * ratio)
     return exponent * math.log(2) + ratio * series
 
 
@@ -59,7 +53,7 @@ def on_circle(fraction: Value) -> tuple[Value, Value]:
     """The cosine and sine of 2π (fraction − 1/2), from the series for half that angle."""
     half = (fraction - 0.5) * math.pi
     cosine, sinc = (
-        _polynomial([(-1) ** k / math.factorial(2 * k + odd) for k in range(11)], half * half)
+        polynomial([(-1) ** k / math.factorial(2 * k + odd) for k in range(11)], half * half)
         for odd in (0, 1)
     )
     return cosine * cosine * 2.0 - 1.0, cosine * sinc * half * 2.0

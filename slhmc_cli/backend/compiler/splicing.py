@@ -64,11 +64,11 @@ def address_of_text(text: str) -> Value:
     return address_of(_constant(ir.IntType(8), bytearray(text.encode() + b"\0")))
 
 
-def call_at(address: Value, *arguments: Value | int) -> None:
+def call_at(address: Value, *arguments: Value | int) -> Value:
     """Call a C function of integers and pointers. On 64-bit systems both are passed alike."""
-    signature = ir.FunctionType(I32, [I64] * len(arguments))
+    signature = ir.FunctionType(I64, [I64] * len(arguments))
     words = [I64(word) if isinstance(word, int) else word.llvm for word in arguments]
-    builder().call(builder().inttoptr(address.llvm, signature.as_pointer()), words)
+    return Value(builder().call(builder().inttoptr(address.llvm, signature.as_pointer()), words))
 
 
 def prefetch(memory: Memory, start: int, count: int) -> None:

@@ -1,6 +1,6 @@
 """Explicit SIMD by tracing: Python arithmetic on a `Value` emits LLVM instructions.
 
-A kernel's Python body runs once, when Numba compiles it. Python's own `for` and `if` therefore
+A kernel's Python body runs once, when it is compiled. Python's own `for` and `if` therefore
 unroll and select at compile time; `loop`, `repeat_while` and `when` branch at run time.
 
 A product that is added to something is fused with that addition here, and LLVM may change no

@@ -52,8 +52,20 @@ class Group(ABC):
     def vector_size(self) -> int:
         return 2 * self.colors
 
-    def exp(self, exponent: Any) -> Any:
-        """exp(Q) for Q in the algebra, by scaling and squaring. A `Dual` gives the derivative."""
+    def scalar(self, number: complex) -> Any:
+        """That multiple of the unit matrix."""
+        return self.link(self.pack_links(number * np.eye(self.colors, dtype=complex)).tolist())
+
+    def polar_step(self, matrix: Any) -> tuple[Any, Value]:
+        """Newton–Schulz, X ← X + X (1 − X†X)/2, and the squared norm of 1 − X†X."""
+        defect = (matrix.dagger @ matrix) * -1.0 + self.scalar(1)
+        return matrix + (matrix @ defect) * 0.5, value_of(defect).inner(value_of(defect))
+
+    def exp(self, exponent: Any, series: Callable[[Any], Any] | None = None) -> Any:
+        """exp(Q) by scaling and squaring. A `Dual` gives the derivative.
+
+        Q is in the algebra, unless a `series` takes the place of `small_exp`.
+        """
         size = across_lanes(value_of(exponent).inner(value_of(exponent)), larger)
         scale, squarings = Variable(1.0), Variable(0)
 
@@ -63,7 +75,7 @@ class Group(ABC):
         with repeat_while(too_large):
             squarings.add(1)
             scale.set(choose(squarings.get() > _MOST_SQUARINGS, np.nan, scale.get() * 0.5))
-        result = Cell(self.small_exp(exponent * scale.get()))
+        result = Cell((series or self.small_exp)(exponent * scale.get()))
         for _ in loop(0, squarings.get()):
             result.set(result.get() @ result.get())
         return result.get()

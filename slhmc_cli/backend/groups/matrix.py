@@ -105,17 +105,17 @@ class Matrix(Element):
             )
             return Element([part for row in rows for part in row])
         result = Memory.on_stack(reals(), len(self))
-        self._multiply_into(result, other, accumulate=False)
+        self.store_product(result, other, accumulate=False)
         return self._view(result, self.n)
 
-    def _multiply_into(self, out: Memory, other: Matrix, accumulate: bool) -> None:
-        form = self._daggered, other._daggered, accumulate
+    def store_product(self, memory: Memory, right: Any, accumulate: bool) -> None:
+        form = self._daggered, right._daggered, accumulate
         name, body = "multiply_{}_{}_{}".format(*form), partial(_multiply, self.n, *form)
-        subroutine(name, body, out, self._in_memory(), other._in_memory())
+        subroutine(name, body, memory, self._in_memory(), right._in_memory())
 
     def plus_product(self, left: Any, right: Any) -> Matrix:
         assert not self._daggered
-        left._multiply_into(memory := self._in_memory(), right, accumulate=True)
+        left.store_product(memory := self._in_memory(), right, accumulate=True)
         return self._view(memory, self.n)
 
     def plus_products(self, pairs: Sequence[tuple[Any, Any]], mask: Value | None = None) -> Matrix:

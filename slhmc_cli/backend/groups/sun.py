@@ -130,11 +130,6 @@ class SUN(Group):
     def imaginary_inner(self, left: Any, right: Any) -> Value:
         return left.times_i().inner(right)
 
-    def _polar_step(self, matrix: Any) -> tuple[Any, Value]:
-        """Newton–Schulz, X ← X + X (1 − X†X)/2, and the squared norm of 1 − X†X."""
-        defect = (matrix.dagger @ matrix) * -1.0 + self._scalar(1.0)
-        return matrix + (matrix @ defect) * 0.5, value_of(defect).inner(value_of(defect))
-
     def unitarize(self, matrix: Any) -> tuple[Any, Value]:
         """No eigenvalue is computed, so degenerate ones need no care."""
         # With ⟨X, X⟩ = 2 every singular value is below √3, inside the region of convergence.
@@ -148,7 +143,7 @@ class SUN(Group):
             return (worst > tolerance) & (steps.get() < _MOST_POLAR_STEPS)
 
         with repeat_while(unconverged):
-            improved, size = self._polar_step(current.get())
+            improved, size = self.polar_step(current.get())
             current.set(improved)
             defect.set(size)
             steps.add(1)
@@ -159,7 +154,7 @@ class SUN(Group):
         return self.unitarize(Dual(matrix, gradient))[0].tangent
 
     def reunitarize(self, link: Any) -> Matrix:
-        unitary, _ = self._polar_step(link)
+        unitary, _ = self.polar_step(link)
         return self._times(unitary, (1.0, unitary.determinant()[1] * (-1 / self.colors)))
 
     def project(self, matrix: Any) -> tuple[Matrix, Value]:

@@ -14,15 +14,26 @@ from typing import Any, get_type_hints
 
 import numpy as np
 
-from ..compiler.native import Native, compile_native
+from ..compiler.native import as_function, compile_code
 from ..compiler.splicing import address_of_text
-from ..compiler.trace import LANES, SINGLES, VECTOR, Memory, Value, Variable, computing_in, when
+from ..compiler.trace import (
+    DOUBLE,
+    I64,
+    LANES,
+    SINGLES,
+    VECTOR,
+    Memory,
+    Value,
+    Variable,
+    computing_in,
+    when,
+)
 from ..layout.grid import Grid
 from ..layout.halo import Reach
 from ..layout.lattice import Lattice
 from ..layout.split_grid import SplitGrid
 from .sources import source_digest
-from .views import Bundle, ElementField, Table, in_single_precision
+from .views import Bundle, ElementField, Real, Table, in_single_precision
 
 Body = Callable[..., Value | None]
 
@@ -30,13 +41,14 @@ Body = Callable[..., Value | None]
 _QUESTION = -1
 
 
-def _name(owners: Sequence[Any], constants: Mapping[str, int]) -> str | None:
-    """What tells a kernel from all others without a trace. Nothing does so for a closure."""
+def code_name(owners: Sequence[Any], constants: Mapping[str, Any], lattice: Lattice) -> str | None:
+    """What tells some code from all other without a trace. Nothing does so for a closure."""
     files = [__file__, *map(inspect.getfile, owners)]
     if owners[0].__closure__ or not (digest := source_digest(map(Path, files))):
         return None
     labels = [owner.__name__ for owner in owners] + [f"{k}{v}" for k, v in constants.items()]
-    return "_".join([*labels, digest])
+    colors, is_single, is_split = lattice.variant
+    return "_".join([*labels, digest, f"su{colors}_x{LANES}{'s' * is_single}{'_split' * is_split}"])
 
 
 def _flattened(views: Iterable[Any]) -> Iterator[Any]:
@@ -48,22 +60,26 @@ def _argument(view: Any, raw: Iterator[Any], grid: Grid) -> Any:
     if issubclass(view, Bundle):
         return view(*(_argument(part, raw, grid) for part in view.views))
     if issubclass(view, Value):
-        return Value(next(raw))
-    memory = Memory(next(raw), view.item)
+        return next(raw).reinterpreted(DOUBLE) if issubclass(view, Real) else next(raw)
+    memory = Memory.at_address(next(raw), view.item)
     return view(memory, grid) if issubclass(view, ElementField) else memory
 
 
-def _compile(body: Body, name: str | None, views: list[Any], lattice: Lattice) -> Native:
+def _compile(
+    body: Any, name: str | None, views: list[Any], lattice: Lattice
+) -> Callable[..., float]:
     group, is_split, wide = lattice.group, bool(lattice.halos), int(lattice.is_single)
     views = list(map(in_single_precision, views)) if wide else views
+    signature = [view.argument for view in _flattened([Table, *views])]
 
     def run(grid: Grid, raw: list[Any]) -> Value | None:
         remaining = iter(raw)
         with computing_in(SINGLES if wide else VECTOR):
             return body(grid, *[_argument(view, remaining, grid) for view in views])
 
-    def trace(raw: list[Any]) -> Value | None:
-        context = Memory(raw[0], Table.item)
+    def trace(address: Value) -> Value | None:
+        raw = [Memory.at_address(address, I64)[k] for k in range(len(signature))]
+        context = Memory.at_address(raw[0], I64)
         if not is_split:
             return run(Grid(context, group, wide), raw[1:])
         result, is_question = Variable(0.0), context[0].equals(_QUESTION)
@@ -75,9 +91,7 @@ def _compile(body: Body, name: str | None, views: list[Any], lattice: Lattice) -
             context[0] = address_of_text(grid.needs.as_text())
         return result.get()
 
-    signature = tuple(view.numba_type for view in _flattened([Table, *views]))
-    variant = f"_su{group.colors}_x{LANES}{'_single' * wide}{'_split' * is_split}"
-    return compile_native(name and name + variant, signature, trace)
+    return as_function(compile_code(name, trace), signature, body.func.__name__)
 
 
 def kernel(
@@ -93,35 +107,37 @@ def kernel(
     owners: list[Any] = [body, *(variant if isinstance(variant, tuple) else [variant])]
     hints, parameters = get_type_hints(body), list(inspect.signature(body).parameters)[1:]
     views = [(meanings or {}).get(hints[p], hints[p]) for p in parameters if p not in constants]
-    compiled: dict[tuple[int, bool, bool], Native] = {}
+    compiled: dict[tuple[int, bool, bool], Callable[..., float]] = {}
 
     def load(lattice: Lattice) -> None:
         if (key := lattice.variant) not in compiled:
-            name = _name(owners, constants)
+            name = code_name(owners, constants, lattice)
             compiled[key] = _compile(partial(body, **constants), name, views, lattice)
 
     def needs(lattice: Lattice, arguments: tuple[Any, ...]) -> str:
         lattice.ranks.from_root(partial(load, lattice))  # The others then find it in the cache.
         load(lattice)
         question = np.array([_QUESTION])
-        function, _, address = compiled[lattice.variant]
-        function(address, question, *arguments)
+        compiled[lattice.variant](question, *arguments)
         return ctypes.string_at(question.item()).decode()
+
+    def launch_together(lattice: Lattice, arguments: tuple[Any, ...], reach: Reach | None) -> float:
+        halos, team = lattice.halos, lattice.team
+        if halos:
+            halos.prepare((launch, lattice.variant), partial(needs, lattice, arguments), reach)
+        else:
+            load(lattice)
+        function = compiled[lattice.variant]
+        if team.size > 1 and (count := team.available()) > 1:
+            return team.run(count, function, arguments)
+        if team.size == 1 and not halos:
+            lattice.lone_kernels[launch] = partial(function, team.alone)
+        return function(team.alone, *arguments)
 
     @wraps(body)
     def launch(lattice: Lattice, *arguments: Any, reach: Reach | None = None) -> float:
-        halos, team, tape = lattice.halos, lattice.team, lattice.tape
-        if halos:
-            tape.calls = None  # A replay would skip this, and exchanges that Python makes.
-            halos.prepare((launch, lattice.variant), partial(needs, lattice, arguments), reach)
-        elif lattice.variant not in compiled:
-            load(lattice)
-        function, unchecked, address = compiled[lattice.variant]
-        if team.size > 1 and (count := team.available()) > 1:
-            tape.calls = None  # Threads are for lattices too large to gain from a replay.
-            return team.run(count, partial(function, address), arguments)
-        if tape.calls is not None:
-            tape.calls.append((unchecked, (address, team.alone, *arguments)))
-        return function(address, team.alone, *arguments)
+        if alone := lattice.lone_kernels.get(launch):
+            return alone(*arguments)
+        return launch_together(lattice, arguments, reach)
 
     return launch

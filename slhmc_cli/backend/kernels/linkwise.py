@@ -110,6 +110,13 @@ def kick(grid: Grid, momenta: Algebra, gradient: Links, links: Links, step: Real
         momenta[link] = momenta[link] - force * (step * 0.5)
 
 
+@kernel
+def from_algebra(grid: Grid, out: Links, components: Algebra) -> None:
+    """out = i π^a T^a."""
+    for link in grid.each_link():
+        out[link] = grid.group.from_algebra(components[link])
+
+
 def drifted(grid: Grid, link: Any, components: Element) -> Any:
     return grid.group.exp(grid.group.from_algebra(components)) @ link
 

@@ -7,9 +7,10 @@ along a link see the same rounding, and M† stays the adjoint of M.
 
 from typing import Any
 
-from numba import types
+import numpy as np
 
 from ..compiler.elements import Element
+from ..compiler.native import Argument
 from ..compiler.trace import (
     HALF_WORDS,
     SHORT_WORDS,
@@ -31,7 +32,7 @@ PACKED_UNIT = 0.5 / (2**15 - 2) / 2**16
 
 
 class PackedLinks(Links):
-    numba_type, item = types.int32[:, :, ::1], SHORT_WORDS
+    argument, item = Argument(np.int32, 3), SHORT_WORDS
 
     @staticmethod
     def element(group: Group) -> tuple[type[Element], int]:
@@ -45,7 +46,7 @@ class PackedLinks(Links):
 class _HalfWords(Memory):
     """The same memory, in the halves of its vectors that stand for narrow sites."""
 
-    numba_type, item = PackedLinks.numba_type, HALF_WORDS
+    argument, item = PackedLinks.argument, HALF_WORDS
 
 
 def _word(first: Value, second: Value) -> Value:

@@ -2,13 +2,15 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..compiler.trace import SINGLES, Value, computing_in, loop, to_double, to_single
 from ..groups.group import Field
 from ..layout.grid import Grid
 from ..layout.lattice import Lattice
 from .launch import kernel
 from .linkwise import drifted
-from .views import Algebra, Integer, LinkReals, Links, Real, SingleLinks, in_single_precision
+from .views import Algebra, Integer, Lanes, Links, Real, SingleLinks, in_single_precision
 
 
 def rounded(low: Any, high: Any) -> Any:
@@ -19,20 +21,24 @@ def widened(element: Any, half: int) -> Any:
     return type(element)([to_double(part, half) for part in element.parts])
 
 
-_SingleReals: Any = in_single_precision(LinkReals)
+_SingleReals: Any = in_single_precision(Lanes)
 
 
 @kernel
-def _round(grid: Grid, out: _SingleReals, field: LinkReals, count: Integer) -> None:
+def _round(grid: Grid, out: _SingleReals, field: Lanes, count: Integer) -> None:
     for k in grid.sweep(count):
         out[k] = to_single(field[k], field[k + count])
 
 
 def round_field(lattice: Lattice, out: Field, field: Field) -> Field:
     """Of links, vectors or any other field over sites."""
-    singles, doubles = (array.reshape(-1, 1, array.shape[-1]) for array in (out, field))
-    _round(lattice.double, singles, doubles, len(singles))
+    _round(lattice.double, out, field, out.size // out.shape[-1])
     return out
+
+
+def widened_field(field: Field) -> Field:
+    """The reverse of `round_field`, in new memory."""
+    return np.concatenate(np.split(field, 2, axis=-1), dtype=float)
 
 
 def _link_count(grid: Grid) -> Value:

@@ -17,14 +17,14 @@ from .linkwise import write
 from .views import Integer, Links, Real
 
 # Reads a link, or a link with its tangent: at a place, in a direction, and from their stacks.
-Reader = Callable[..., Any]
+LinkSource = Callable[..., Any]
 
 
-def plain(links: Links) -> Reader:
+def plain(links: Links) -> LinkSource:
     return lambda place, direction, stack=0, _=0: links.at(place, direction, stack)
 
 
-def dual(links: Links, tangent: Links) -> Reader:
+def dual(links: Links, tangent: Links) -> LinkSource:
     def read(place: Place, direction: Number, stack: Number = 0, tangent_stack: Number = 0) -> Dual:
         return Dual(links.at(place, direction, stack), tangent.at(place, direction, tangent_stack))
 
@@ -50,7 +50,7 @@ def _zero(grid: Grid) -> Any:
     return grid.group.link([0.0] * grid.group.link_size)
 
 
-def _plaquettes_at(grid: Grid, here: Place, link: Reader) -> _Totals:
+def _plaquettes_at(grid: Grid, here: Place, link: LinkSource) -> _Totals:
     totals = _Totals(grid.group)
     for mu in loop(0, 4):
         total = Cell(_zero(grid))
@@ -70,7 +70,7 @@ def _plaquettes_at(grid: Grid, here: Place, link: Reader) -> _Totals:
     return totals
 
 
-def _plaquette(grid: Grid, out: Links, link: Reader, weight: Value, accumulate: Value) -> None:
+def _plaquette(grid: Grid, out: Links, link: LinkSource, weight: Value, accumulate: Value) -> None:
     for site in grid.sweep(grid.sites):
         totals = _plaquettes_at(grid, Place(site), link)
         for mu in loop(0, 4):
@@ -109,7 +109,7 @@ class Work:
 def _rectangle(
     grid: Grid,
     out: Links,
-    link: Reader,
+    link: LinkSource,
     double: Work,
     handed: Links,
     weight: Value,

@@ -3,13 +3,11 @@
 from collections.abc import Callable, Iterator
 from typing import Any, cast
 
-import numpy as np
-
 from ..compiler.elements import Cell, Dual, Element
 from ..compiler.trace import Memory, Value, Variable, choose, loop, when
 from ..layout.grid import Grid, Place
 from .launch import kernel
-from .staples import Reader, Work, dual, plain, wanted
+from .staples import LinkSource, Work, dual, plain, wanted
 from .views import Factors, Integer, Links, Real, Table
 
 
@@ -25,7 +23,7 @@ def _rows(table: Memory) -> Iterator[tuple[Value, Value, Memory]]:
         yield entry[0], entry[1], entry + 2
 
 
-def _walk(grid: Grid, out: Links, link: Reader, table: Memory, weight: Value) -> None:
+def _walk(grid: Grid, out: Links, link: LinkSource, table: Memory, weight: Value) -> None:
     for start in grid.sweep(grid.sites):
         for mu, length, steps in _rows(table):
             site, mask, product = Variable(start), Variable(0), Cell(link(Place(start), 0))
@@ -52,14 +50,14 @@ def _walk(grid: Grid, out: Links, link: Reader, table: Memory, weight: Value) ->
 
 
 def _carry(
-    grid: Grid, out: Links, link: Reader, held: Work, moved: Work, table: Memory, weight: Value
+    grid: Grid, out: Links, link: LinkSource, held: Work, moved: Work, table: Memory, weight: Value
 ) -> None:
     """The products of all sites move along a path together, and then back to their starts."""
 
     def each_site() -> Iterator[Place]:
         return map(Place, grid.sweep(grid.sites))
 
-    one = grid.group.link(grid.group.pack_links(np.eye(grid.group.colors, dtype=complex)).tolist())
+    one = grid.group.scalar(1)
     for mu, length, steps in _rows(table):
         for here in each_site():
             moved.set(here, 0, Dual(one, one * 0.0) if moved.is_dual else one)

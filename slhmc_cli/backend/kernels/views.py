@@ -2,9 +2,10 @@
 
 from typing import Any, ClassVar
 
-from numba import types
+import numpy as np
 
 from ..compiler.elements import Element
+from ..compiler.native import Argument
 from ..compiler.splicing import prefetch
 from ..compiler.trace import DOUBLE, I64, LANES, SINGLES, VECTOR, WORDS, Memory, Number, Value
 from ..groups.group import Group
@@ -12,37 +13,43 @@ from ..layout.grid import Grid, Place
 
 
 class Real(Value):
-    numba_type = types.float64
+    argument = Argument(np.float64)
 
 
 class Integer(Value):
-    numba_type = types.int64
+    argument = Argument(np.int64)
 
 
 class Table(Memory):
-    numba_type, item = types.int64[::1], I64
+    argument, item = Argument(np.int64, 1), I64
 
 
 class Reals(Memory):
-    numba_type, item = types.float64[::1], DOUBLE
+    argument, item = Argument(np.float64, 1), DOUBLE
 
 
 class LinkReals(Memory):
     """One real number a link: [site, direction, lane]."""
 
-    numba_type, item = types.float64[:, :, ::1], VECTOR
+    argument, item = Argument(np.float64, 3), VECTOR
+
+
+class Lanes(Memory):
+    """Any field over sites, as a row of vectors."""
+
+    argument, item = Argument(np.float64, None), VECTOR
 
 
 class LinkIntegers(Memory):
     """One integer a link: [site, direction, lane]."""
 
-    numba_type, item = types.int64[:, :, ::1], WORDS
+    argument, item = Argument(np.int64, 3), WORDS
 
 
 class ElementField:
     """Elements on every site, or on those of one parity. Only `at` can reach a neighbour's."""
 
-    numba_type: ClassVar[Any] = types.float64[:, :, :, ::1]
+    argument: ClassVar[Argument] = Argument(np.float64, 4)
     item: ClassVar[Any] = VECTOR
     per_site: ClassVar[int] = 4
     is_half: ClassVar[bool] = False
@@ -110,7 +117,7 @@ class Factors(ElementField):
 class Vectors(ElementField):
     """Colour vectors on one parity, indexed by site >> 1."""
 
-    numba_type, per_site, is_half = types.float64[:, :, ::1], 1, True
+    argument, per_site, is_half = Argument(np.float64, 3), 1, True
 
     @staticmethod
     def element(group: Group) -> tuple[type[Element], int]:
@@ -118,7 +125,7 @@ class Vectors(ElementField):
 
 
 class SingleLinks(Links):
-    numba_type, item = types.float32[:, :, :, ::1], SINGLES
+    argument, item = Argument(np.float32, 4), SINGLES
 
 
 class Bundle:
@@ -136,5 +143,5 @@ def in_single_precision(view: Any) -> Any:
     if issubclass(view, Bundle):
         changes = {"views": tuple(map(in_single_precision, view.views))}
     elif getattr(view, "item", None) == VECTOR:
-        changes = {"numba_type": view.numba_type.copy(dtype=types.float32), "item": SINGLES}
+        changes = {"argument": view.argument._replace(dtype=np.float32), "item": SINGLES}
     return type(view.__name__, (view,), changes | {"__module__": view.__module__})

@@ -5,7 +5,8 @@ is a real array [site, direction, component, lane], of this rank's sites only. W
 gives values by their points is collective; see `ranks`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from math import prod
 from typing import Any
@@ -14,7 +15,6 @@ import numpy as np
 
 from ...errors import InputError
 from ...ranks import ALONE, Ranks, Route, Shard
-from ..compiler.tape import Tape
 from ..compiler.trace import LANES
 from ..groups.group import Field, Group, Matrices
 from ..groups.su2 import SU2
@@ -24,9 +24,9 @@ from .grid import Facts
 from .halo import Halos
 from .lanes import Layout, coordinates_in, number_in
 from .ledger import ledger_vectors
-from .standstill import Standstill
 from .team import MOST_THREADS, Team
 from .tiling import Indices
+from .workspace import Loan, Workspace
 
 # A field of links of this size has left the cache, and copies of it are worth saving.
 LARGE_BYTES = 20 * 2**20
@@ -59,9 +59,10 @@ class Lattice:
         self.halos = Halos(self.layout, ranks) if ranks.size > 1 else None
         threads = min(threads, MOST_THREADS)
         self.team = Team(threads, self._facts(threads), adaptive)
-        self.tape = Tape()
-        self.standstill = Standstill(self.tape, ranks)
-        self._scratch: dict[tuple[str, int], Field] = {}
+        # The kernels that have been loaded, where they need neither threads nor halos.
+        self.lone_kernels: dict[Any, Callable[..., float]] = {}
+        sites, shape = self.sites, (4, self.group.link_size, LANES)
+        self.workspace = Workspace(lambda stack: aligned_zeros(stack * sites, *shape))
         self._share_routes: dict[int | None, Route] = {}
 
     def _facts(self, threads: int) -> Facts[Any]:
@@ -125,16 +126,9 @@ class Lattice:
         """A colour vector on each site of one parity, or several such fields end to end."""
         return self.zeros(stack * self.sites // 2, self.group.vector_size)
 
-    def scratch(self, name: str, stack: int = 1) -> Field:
-        """Link-shaped working memory, shared by all who ask for it by this name."""
-        self.standstill.forget(name)
-        if (name, stack) not in self._scratch:
-            self._scratch[name, stack] = self.new_links(stack)
-        return self._scratch[name, stack]
-
-    def scratch_pair(self, stack: int = 1) -> tuple[Field, Field]:
-        """Two such fields for a kernel's own use, of which nothing outlasts the call."""
-        return self.scratch("first of a pair", stack), self.scratch("second of a pair", stack)
+    def borrow(self, *stacks: int) -> Loan:
+        """Working memory: for each number, so many fields of links end to end."""
+        return Loan(self.workspace, stacks, self.is_single)
 
     def unit_links(self) -> Field:
         links = self.new_links()
@@ -210,16 +204,18 @@ class Lattice:
         return self._share_routes[parity]
 
     def shard(self, field: Field, parity: int | None = None) -> Shard:
-        """The field in point order, which depends neither on the CPU nor on the split.
-
-        Its rows may be in working memory, so they must be stored before anything else is done.
-        """
+        """The field in point order, which depends neither on the CPU nor on the split."""
         shape = len(field) * LANES * self.ranks.size, *field.shape[1:-1]
-        if self.is_large and not self.halos and shape == (self.volume, 4, self.group.link_size):
-            return Shard(
-                shape, lambda: self.from_lanes(field, self.scratch("force").reshape(shape))
-            )
-        return Shard(shape, lambda: self.fetch(field, self._share_route(parity)))
+
+        @contextmanager
+        def own_rows() -> Iterator[Field]:
+            if self.is_large and not self.halos and shape == (self.volume, 4, self.group.link_size):
+                with self.borrow(1) as (memory,):
+                    yield self.from_lanes(field, memory.reshape(shape))
+            else:
+                yield self.fetch(field, self._share_route(parity))
+
+        return Shard(shape, own_rows)
 
     def fill(self, field: Field, by_point: Any, parity: int | None = None) -> Field:
         """From a stored `shard`, of which a rank reads only its share."""

@@ -27,7 +27,7 @@ class SingleLattice(Lattice):
         self.size, self.volume = double.size, double.volume
         self.colors, self.group = double.colors, double.group
         self.ranks, self.layout, self.halos = double.ranks, double.layout, double.halos
-        self.team, self.tape, self.standstill = double.team, double.tape, double.standstill
+        self.team, self.workspace, self.lone_kernels = double.team, double.workspace, {}
 
     @property
     def double(self) -> Lattice:
@@ -36,7 +36,3 @@ class SingleLattice(Lattice):
     @property
     def points(self) -> Indices:
         return np.hstack(np.split(self._double.points, 2))
-
-    def scratch(self, name: str, stack: int = 1) -> Field:
-        """The first half of that in double precision."""
-        return as_singles(self._double.scratch(name, stack))[: stack * self.sites]

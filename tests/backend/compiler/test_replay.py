@@ -6,9 +6,9 @@ import formulas as f
 import numpy as np
 import pytest
 from setups import PAPER_LOOPS, build
+from slhmc_cli.backend.compiler.tape import Tape
 
 from slhmc_cli.assembly.samplers import hybrid_monte_carlo
-from slhmc_cli.backend.compiler.tape import Tape
 from slhmc_cli.errors import RunError
 from slhmc_cli.quarks.solver import Solver
 

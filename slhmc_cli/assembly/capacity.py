@@ -19,7 +19,7 @@ def require_division(size: tuple[int, ...], context: Context) -> None:
         _tiling(size).block_for(context.ranks.size)
 
 
-def require_room(
+def require_capacity(
     shape: LatticeSpec, needed: int, what: str, context: Context, on_each: int = 0
 ) -> None:
     """A split shares out the `needed` memory, but not that which is `on_each` rank."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..actions.action import Point
 from ..backend.groups.group import Field
 from ..errors import RunError
 from ..spec.gauge_keys import LayerSpec
@@ -26,7 +27,7 @@ _NEARLY = 1.5
 
 
 @dataclass(frozen=True)
-class Reader:
+class Candidate:
     """A network, and its q on the fields that it was chosen with."""
 
     layers: tuple[LayerSpec, ...]
@@ -35,7 +36,7 @@ class Reader:
     loss: float = math.nan
 
 
-class ReaderSearch:
+class ChargeSearch:
     def __init__(
         self, theory: Theory, fields: Sequence[Field], flowed: Field, weights: Field
     ) -> None:
@@ -43,39 +44,39 @@ class ReaderSearch:
         self._theory, self._fields, self._labels = theory, fields, (flowed, weights)
         self._own = theory.spec.bias.layers if theory.spec.bias else ()
 
-    def reader(self, layers: Sequence[LayerSpec], train: bool) -> Reader:
+    def candidate(self, layers: Sequence[LayerSpec], train: bool) -> Candidate:
         charge, poll = self._theory.charge(layers), self._theory.context.poll
         loss = math.nan
         if train and not all(layer.frozen for layer in layers):
             loss = Smoothness(charge, self._fields, poll).fit()
-        raw = np.array([charge.value(links) for links in self._fields])
+        raw = np.array([charge.value(Point(links)) for links in self._fields])
         poll()
         if not np.isfinite(raw).all():
             raise RunError("bias.layers give a charge that is not finite; use smaller weights")
         calibration = calibrate(raw, *self._labels)
-        layers = with_weights_of(layers, charge.network)
-        return Reader(layers, calibration, raw * calibration.scale, loss)
+        layers = with_weights_of(layers, charge.network.blueprints)
+        return Candidate(layers, calibration, raw * calibration.scale, loss)
 
-    def untrained(self) -> Reader:
+    def untrained(self) -> Candidate:
         """The run's own layers, or else as many plain stout layers as make q quiet."""
         if self._own:
-            return self.reader(self._own, train=False)
+            return self.candidate(self._own, train=False)
         found = []
         for depth in range(2, DEEPEST_CHARGE_NETWORK + 1):
-            found.append(self.reader(plain_stouts([CHARGE_WEIGHT] * depth), train=False))
+            found.append(self.candidate(plain_stouts([CHARGE_WEIGHT] * depth), train=False))
             if found[-1].calibration.noise <= _QUIET:
                 return found[-1]
-        limit = _NEARLY * min(reader.calibration.noise for reader in found)
-        return next(reader for reader in found if reader.calibration.noise <= limit)
+        limit = _NEARLY * min(candidate.calibration.noise for candidate in found)
+        return next(candidate for candidate in found if candidate.calibration.noise <= limit)
 
-    def trained(self, depth: int) -> Reader:
+    def trained(self, depth: int) -> Candidate:
         """`depth` is that of the untrained network, of which training may save a third."""
         if self._own:
-            return self.reader(self._own, train=True)
+            return self.candidate(self._own, train=True)
 
-        def fitted(count: int) -> Reader:
+        def fitted(count: int) -> Candidate:
             # Equal weights would stay equal in training.
-            return self.reader(
+            return self.candidate(
                 plain_stouts(CHARGE_WEIGHT * np.linspace(0.8, 1.2, count)), train=True
             )
 

@@ -1,0 +1,127 @@
+"""One kernel that runs any list of site-local instructions, site by site.
+
+An instruction is a *routine* and a table of *items* for it, each of which says where its operands
+are in the thread's *scratch*. A site's values thus stay in the cache from its loads to its stores.
+Each routine is compiled once, so another network needs other tables but no other code.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from ..compiler.native import compile_code
+from ..compiler.splicing import address_of, call_at
+from ..compiler.trace import (
+    I64,
+    SINGLES,
+    VECTOR,
+    Memory,
+    Value,
+    Variable,
+    computing_in,
+    loop,
+    reals,
+    repeat_while,
+)
+from ..groups.group import Group
+from ..layout.grid import Grid
+from ..layout.lattice import Lattice
+from .launch import code_name, kernel
+from .views import Table
+
+T = TypeVar("T")
+
+
+class Setting(NamedTuple, Generic[T]):
+    """What a run of instructions is told. The first six are addresses."""
+
+    scratch: T
+    # Each tile adds to a row of its own, so that no sum depends on threads or ranks.
+    sums: T
+    # The addresses of the fields.
+    board: T
+    weights: T
+    # A count of matrices that could not be projected.
+    failures: T
+    # The pairs of sites, tile by tile.
+    pairs: T
+    # In bytes: a thread's scratch, and a row of the sums.
+    scratch_size: T
+    sums_size: T
+    tiles: T
+    sites: T
+
+
+class Site:
+    """The site that a routine is working on, while tracing."""
+
+    def __init__(self, group: Group, frame: Memory) -> None:
+        self.group, self.number = group, frame[0]
+        self.setting = Setting[Value](*(frame[1 + k] for k in range(len(Setting._fields))))
+
+    def at(self, offset: Value) -> Memory:
+        return Memory.at_address(self.setting.scratch + offset, reals())
+
+    def matrix(self, offset: Value, is_daggered: bool = False) -> Any:
+        matrix = self.group.link.load(self.at(offset), self.group.link_size)
+        return matrix.dagger if is_daggered else matrix
+
+    def size(self, is_matrix: bool) -> int:
+        return self.group.link_size if is_matrix else 1
+
+
+@dataclass(frozen=True)
+class Routine:
+    """`body(site, item, *constants)` traces the work for one item."""
+
+    body: Callable[..., None]
+    constants: tuple[Any, ...] = ()
+
+    def address(self, lattice: Lattice) -> int:
+        return _compiled(self, lattice.variant).on(lattice)
+
+
+class _Code:
+    def __init__(self, routine: Routine) -> None:
+        self._routine, self._address = routine, 0
+
+    def on(self, lattice: Lattice) -> int:
+        body, constants = self._routine.body, self._routine.constants
+
+        def trace(frame: Value, start: Value, count: Value, length: Value) -> None:
+            with computing_in(SINGLES if lattice.is_single else VECTOR):
+                site = Site(lattice.group, Memory.at_address(frame, I64))
+                for k in loop(0, count):
+                    body(site, Memory.at_address(start, I64) + k * length, *constants)
+
+        if not self._address:
+            name = code_name([body], {f"{k}is": v for k, v in enumerate(constants)}, lattice)
+            self._address = compile_code(name, trace, 4)
+        return self._address
+
+
+@cache
+def _compiled(routine: Routine, variant: Any) -> _Code:
+    return _Code(routine)
+
+
+@kernel
+def interpret(grid: Grid, instructions: Table, told: Table) -> None:
+    """An instruction is a routine's address, its items' count and length, and those. 0 ends."""
+    setting = Setting[Value](*(told[k] for k in range(len(Setting._fields))))
+    frame, length = Memory.on_stack(I64, 1 + len(setting)), (setting.sites >> 1) // setting.tiles
+    for tile in grid.sweep(setting.tiles):
+        scratch = setting.scratch + grid.thread * setting.scratch_size
+        own = setting._replace(scratch=scratch, sums=setting.sums + tile * setting.sums_size)
+        for k, word in enumerate(own):
+            frame[1 + k] = word
+        for j in loop(tile * length * 2, (tile + 1) * length * 2):
+            frame[0], next_one = (
+                Memory.at_address(setting.pairs, I64)[j >> 1] * 2 + (j & 1),
+                Variable(0),
+            )
+            with repeat_while(lambda at=next_one: instructions[at.get()] > 0):  # type: ignore[misc]
+                head = instructions + next_one.get()
+                call_at(head[0], address_of(frame), address_of(head + 3), head[1], head[2])
+                next_one.add(head[1] * head[2] + 3)

@@ -1,0 +1,60 @@
+"""The L-CNN of Favoni, Ipp, Müller and Schuh (arXiv:2012.12901), in the order of their weights."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from .. import nn
+
+
+def _extended(w: nn.Matrices) -> nn.Matrices:
+    return nn.concatenate([w, w.dagger, nn.identity(w)[None]])
+
+
+def features(
+    links: nn.Matrices, weights: nn.Weights, channels: Sequence[int], kernel: int, shifts: str
+) -> nn.Matrices:
+    """Site matrices, from the plaquettes through a bilinear block for each of the `channels`."""
+    signs = (-1, 1) if shifts == "both" else (1,)
+    steps = [
+        (mu, sign * length) for mu in range(4) for sign in signs for length in range(1, kernel)
+    ]
+    w = nn.plaquettes(links)
+    for number, count in enumerate(channels, 1):
+        carried = [nn.transport(w, nn.path(links, [step])) for step in steps]
+        near, far = _extended(w), _extended(nn.concatenate([w, *carried]))
+        start = np.zeros((count, len(near), len(far)))
+        start[:, -1] = _plaquette_loops(count, steps) if number == 1 else np.eye(count, len(far))
+        spread = (len(near) * len(far)) ** -0.5
+        block = weights(
+            f"block{number}", *start.shape, start=start, spread=0.1 * spread, pace=30 * spread
+        )
+        w = (near @ nn.mix(block, far)).sum(axis=1)
+    return w
+
+
+def _plaquette_loops(count: int, steps: Sequence[tuple[int, int]]) -> Any:
+    """Channel μ starts as the mean plaquette at the link μ, so a stout layer is within reach."""
+    rows = np.zeros((max(count, 4), 12 * (1 + len(steps)) + 1))
+    dagger = rows.shape[1] // 2
+    for plane, (mu, nu) in enumerate(combinations(range(4), 2)):
+        rows[mu, dagger + plane] = rows[nu, plane] = 1 / 6
+        if (nu, -1) in steps:
+            rows[mu, 6 * (1 + steps.index((nu, -1))) + plane] = 1 / 6
+            rows[nu, dagger + 6 * (1 + steps.index((mu, -1))) + plane] = 1 / 6
+    return rows[:count]
+
+
+def layer(links: nn.Matrices, weights: nn.Weights, **shape: Any) -> nn.Matrices:
+    w = features(links, weights, **shape)
+    return nn.exp(nn.ta(nn.mix(weights("exp", 4, len(w), pace=3.0), w))) @ links
+
+
+def action(links: nn.Matrices, weights: nn.Weights, **shape: Any) -> nn.Numbers:
+    """A density that starts at zero, from the traces of the channels and two dense layers."""
+    w = features(links, weights, **shape)
+    traces = nn.concatenate([nn.trace(w), nn.imaginary_trace(w)]) / links.colors
+    hidden = nn.concatenate([traces, nn.silu(nn.dense(traces, weights, "hidden", len(traces)))])
+    return nn.mix(weights("out", len(hidden), pace=3.0), hidden)
