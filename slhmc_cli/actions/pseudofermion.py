@@ -214,7 +214,7 @@ class FermionAction(Action):
         """The part of the action that each row of the scale multiplies."""
         dot, field = self._operator.dot, term.pseudofermion.field
         poles = fractions.residues * [dot(field, solution) for solution in solutions]
-        forms = np.bincount(np.broadcast_to(term.rows, len(poles)), poles)
+        forms = np.bincount(np.zeros(len(poles), int) + term.rows, poles)
         forms[0] += fractions.constant * dot(field, field)
         forms[0] += term.local_power * self._operator.local_action()
         return cast(Field, forms)
@@ -242,11 +242,9 @@ class FermionAction(Action):
             field = operator.taken(term.pseudofermion.field)
             term, solutions = self._solve(term, field, for_force=True)
             factors = term.factors(self._scale)
-            for factor, solution in zip(factors, solutions, strict=True):
+            for k, image in enumerate(solver.images(solutions)):
                 # With X = (K + σ)⁻¹ φ, the change of φ† X is −2 Re ⟨M X, dM X⟩.
-                operator.gradient(
-                    out, solver.image(solution), solution, -2 * factor, accumulate, slopes
-                )
+                operator.gradient(out, image, solutions[k], -2 * factors[k], accumulate, slopes)
                 accumulate = True
             operator.add_local_gradient(term.local_power * self._scale.values.item(0), slopes)
             if slopes:

@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from ..backend.groups.group import Field
 from ..backend.layout.lattice import Lattice
 from .loops import Loop
@@ -40,7 +42,7 @@ class Layer(ABC):
         """`pull_back`. With `train`, it also adds to `weights.gradient`."""
 
     def pull_back(self, links: Field, gradient: Field, slopes: Slopes) -> None:
-        self.backward(links, gradient, self.weights.collects_into(slopes))
+        self.backward(links, gradient, bool(slopes) and self.weights.collects_into(slopes))
 
 
 @dataclass(frozen=True)
@@ -61,24 +63,24 @@ class NetworkPlan:
         self._values = [p.values for b in blueprints for p in b.parameters.values()]
         self._is_pure = all(blueprint.is_pure for blueprint in blueprints)
         self._keeps_output = all(layer.keeps_output for layer in self.layers)
-        self._inputs: list[Field] = []
+        self._inputs: list[tuple[LinkMap, Field]] = []
         self._passes = 0
 
     def stamp(self) -> object:
         """While this stays the same, the last output and its way back are still good."""
-        return (self._passes, [v.tobytes() for v in self._values]) if self._is_pure else object()
+        return (self._passes, *map(np.ndarray.tobytes, self._values)) if self._is_pure else object()
 
     def forward(self, links: Field) -> Field:
         self._passes, self._inputs = self._passes + 1, []
         for layer in self.layers:
-            self._inputs.append(links)
+            self._inputs.append((layer, links))
             links = layer.forward(links)
         return links
 
     def backward(self, gradient: Field, slopes: Slopes = NO_SLOPES) -> None:
         """After `forward`: turn the output's gradient into the input's, in place."""
         self._passes += not self._keeps_output
-        for layer, links in zip(self.layers[::-1], self._inputs[::-1], strict=True):
+        for layer, links in reversed(self._inputs):
             layer.pull_back(links, gradient, slopes)
 
 

@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from ..backend import pointwise
 from ..backend.groups.group import Field
 from ..backend.kernels import staples, tracks
+from ..backend.kernels.launch import Call, bound
 from ..backend.layout.halo import Reach
 from ..backend.layout.lanes import STEPS
 from ..backend.layout.lattice import Lattice
@@ -79,6 +81,13 @@ class Loop(ABC):
         pointwise.clear(self.lattice, out)
         self.add_pullback(out, links, gradient, weight)
 
+    def staples_call(self, out: Field, links: Field, weight: float, accumulate: bool) -> Call:
+        """`add_staples` or `set_staples`, as a step of a plan."""
+        return partial(self.add_staples if accumulate else self.set_staples, out, links, weight)
+
+    def pullback_call(self, out: Field, links: Field, gradient: Field, weight: float) -> Call:
+        return partial(self.add_pullback, out, links, gradient, weight)
+
 
 class Plaquette(Loop):
     degree = 3
@@ -94,6 +103,12 @@ class Plaquette(Loop):
 
     def set_pullback(self, out: Field, links: Field, gradient: Field, weight: float) -> None:
         staples.plaquette_pullback(self.lattice, out, links, gradient, weight, 0)
+
+    def staples_call(self, out: Field, links: Field, weight: float, accumulate: bool) -> Call:
+        return bound(staples.plaquette, self.lattice, out, links, weight, accumulate)
+
+    def pullback_call(self, out: Field, links: Field, gradient: Field, weight: float) -> Call:
+        return bound(staples.plaquette_pullback, self.lattice, out, links, gradient, weight, 1)
 
 
 class Rectangle(Loop):
@@ -111,8 +126,9 @@ class Rectangle(Loop):
 class PathLoop(Loop):
     """Any closed path; with `symmetrize`, all its rotations and reflections."""
 
-    def __init__(self, lattice: Lattice, steps: Steps, symmetrize: bool = True) -> None:
+    def __init__(self, lattice: Lattice, path: str | Steps, symmetrize: bool = True) -> None:
         super().__init__(lattice)
+        steps = parse_path(path) if isinstance(path, str) else path
         self._paths = Paths(lattice, staples_of(steps, symmetrize))
         self.degree = len(steps) - 1
 
@@ -146,6 +162,17 @@ class Polyakov(Loop):
     def add_pullback(self, out: Field, links: Field, gradient: Field, weight: float) -> None:
         self._on_lines(tracks.polyakov_pullback, weight, out, links, gradient)
 
+    def staples_call(self, out: Field, links: Field, weight: float, accumulate: bool) -> Call:
+        if self.lattice.halos or not accumulate:
+            return super().staples_call(out, links, weight, accumulate)
+        return bound(tracks.polyakov, self.lattice, out, links, self._lines[0].table, -weight)
+
+    def pullback_call(self, out: Field, links: Field, gradient: Field, weight: float) -> Call:
+        if self.lattice.halos:
+            return super().pullback_call(out, links, gradient, weight)
+        table = self._lines[0].table
+        return bound(tracks.polyakov_pullback, self.lattice, out, links, gradient, table, -weight)
+
 
 def closed_loop(lattice: Lattice, steps: Steps) -> Loop:
     """With all its rotations and reflections."""
@@ -157,7 +184,7 @@ def make_loop(
     lattice: Lattice, name: str, custom: Mapping[str, tuple[str, bool]] | None = None
 ) -> Loop:
     if custom and name in custom:
-        return PathLoop(lattice, parse_path(custom[name][0]), custom[name][1])
+        return PathLoop(lattice, *custom[name])
     if name in POLYAKOV_DIRECTIONS:
         return Polyakov(lattice, POLYAKOV_DIRECTIONS[name])
     return closed_loop(lattice, parse_path(NAMED_PATHS[name]))
@@ -169,34 +196,56 @@ class LoopSum:
     def __init__(self, loops: Sequence[Loop], weights: Weights) -> None:
         self._loops, self._weights = loops, weights
 
-    def set_staples(self, out: Field, links: Field, factor: float) -> None:
+    def _add_weighted(self, row: int, out: Field, links: Field, factor: float) -> None:
+        with self._weights.lattice.borrow(1) as (own,):
+            self._loops[row].set_staples(own, links, factor)
+            self._weights.multiply(row, out, own, accumulate=row > 0)
+
+    def staples_plan(self, out: Field, links: Field, factor: float) -> list[Call]:
+        """out = C. Like the other plan, it holds for as long as the weights stay as they are."""
         weights = self._weights
-        for row, loop in enumerate(self._loops):
-            if weights.is_shared:
-                write = loop.add_staples if row else loop.set_staples
-                write(out, links, factor * weights.values.item(row))
-                continue
-            with weights.lattice.borrow(1) as (own,):
+        return [
+            loop.staples_call(out, links, factor * weights.values.item(row), row > 0)
+            if weights.is_shared
+            else partial(self._add_weighted, row, out, links, factor)
+            for row, loop in enumerate(self._loops)
+        ]
+
+    def _pull_back(
+        self, row: int, out: Field, links: Field, gradient: Field, factor: float, train: bool
+    ) -> None:
+        weights, loop = self._weights, self._loops[row]
+        with weights.lattice.borrow(1) as (own,):
+            if weights.is_shared and loop.degree:
+                # Euler's theorem, Re tr Ū†U = degree · Re tr C̄†C, saves computing C again.
+                loop.set_pullback(own, links, gradient, factor)
+                weights.add_gradient(row, own, links, 1 / loop.degree)
+                weights.multiply(row, out, own, accumulate=True)
+                return
+            weights.multiply(row, own, gradient)
+            loop.add_pullback(out, links, own, factor)
+            if train:
                 loop.set_staples(own, links, factor)
-                weights.multiply(row, out, own, accumulate=row > 0)
+                weights.add_gradient(row, gradient, own)
+
+    def pullback_plan(
+        self, out: Field, links: Field, gradient: Field, factor: float, train: bool
+    ) -> list[Call]:
+        """out += the gradient for the links, given that for C."""
+        weights = self._weights
+        return [
+            loop.pullback_call(out, links, gradient, factor * weights.values.item(row))
+            if weights.is_shared and not train
+            else partial(self._pull_back, row, out, links, gradient, factor, train)
+            for row, loop in enumerate(self._loops)
+        ]
+
+    def set_staples(self, out: Field, links: Field, factor: float) -> None:
+        for call in self.staples_plan(out, links, factor):
+            call()
 
     def add_pullback(
         self, out: Field, links: Field, gradient: Field, factor: float, train: bool
     ) -> None:
-        weights = self._weights
-        for row, loop in enumerate(self._loops):
-            if weights.is_shared and not train:
-                loop.add_pullback(out, links, gradient, factor * weights.values.item(row))
-                continue
-            with weights.lattice.borrow(1) as (own,):
-                if weights.is_shared and loop.degree:
-                    # Euler's theorem, Re tr Ū†U = degree · Re tr C̄†C, saves computing C again.
-                    loop.set_pullback(own, links, gradient, factor)
-                    weights.add_gradient(row, own, links, 1 / loop.degree)
-                    weights.multiply(row, out, own, accumulate=True)
-                    continue
-                weights.multiply(row, own, gradient)
-                loop.add_pullback(out, links, own, factor)
-                if train:
-                    loop.set_staples(own, links, factor)
-                    weights.add_gradient(row, gradient, own)
+        for call in self.pullback_plan(out, links, gradient, factor, train):
+            call()

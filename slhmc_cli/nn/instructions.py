@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..backend.kernels import mixing, routines
-from ..backend.kernels.interpreter import Routine
+from ..backend.kernels.interpreter import Routine, operand, row_bytes, scratch_start
 from ..backend.kernels.mixing import COLUMNS, ROWS
 from ..backend.layout.lattice import Lattice
 from .algebra import Mix, Outer, Tally, Weight
@@ -48,13 +48,14 @@ class Packing:
 
 @dataclass(eq=False)
 class _Register:
-    """A piece of the scratch, which is written at one level and last read at another."""
+    """It is written from level `first` to `ready`, and is needed until level `last`."""
 
     is_matrix: bool
     first: int
     ready: int
     last: int
-    offset: int = 0
+    # Where it is in a field. All others are given a place in the scratch.
+    word: int | None = None
 
 
 class StageCode:
@@ -64,28 +65,57 @@ class StageCode:
         schedule: Schedule,
         stage: Stage,
         packings: tuple[Packing, Packing],
-        neighbour: Callable[[Term, Offset], list[int]],
+        neighbour: Callable[[Term, Offset], tuple[int, list[int]]],
     ) -> None:
-        """`packings` are for weights and for sums. `neighbour` gives the rest of a shifted load."""
+        """`packings` are for weights and for sums. `neighbour` gives a table and ghosts."""
         self._lattice, self._schedule, self._stage = lattice, schedule, stage
         self._weights, self._sums = packings
         self._vector = lattice.lanes * np.dtype(lattice.dtype).itemsize
         self._items: dict[tuple[int, Routine, int], list[list[Any]]] = defaultdict(list)
         self._all: list[_Register] = []
         self._registers: dict[Any, _Register] = {}
+        # What is read in place, by the part of the memory that it is in.
+        self._read: dict[tuple[int, int], list[_Register]] = defaultdict(list)
         for term, offset in sorted(stage.loads, key=lambda load: self._order(*load)):
             out = self._registers[term, offset] = self._new(term.is_matrix, 0)
-            words = [out, *self._in_field(*schedule.places[term])]
-            words += [] if offset == HERE else neighbour(term, offset)
-            body = routines.load if offset == HERE else routines.load_shifted
-            self._emit(0, Routine(body, (term.is_matrix,)), words)
+            slot, start = self._in_field(*schedule.places[term])
+            if offset == HERE:
+                out.word = operand(slot, start)
+                self._read[self._part(slot, start)].append(out)
+            else:
+                table, ghosts = neighbour(term, offset)
+                words = [out, table, slot, start, row_bytes(lattice.group), *ghosts]
+                self._emit(0, Routine(routines.load_shifted, (term.is_matrix,)), words)
         for node in stage.nodes:
             self._compute(node)
-        for buffer in stage.writes:
-            for k, source in enumerate(map(self._plain, buffer.refs)):
-                routine = Routine(routines.store, (source.is_matrix,))
-                self._emit(source.ready + 1, routine, [source, *self._in_field(buffer, k)])
+        self._store(
+            [(ref, *self._in_field(b, k)) for b in stage.writes for k, ref in enumerate(b.refs)]
+        )
         self.scratch_size = self._place_registers()
+
+    def _part(self, slot: int, start: int) -> tuple[int, int]:
+        return self._schedule.memory_of(slot), start // self._size(True)
+
+    def _store(self, writes: Sequence[tuple[Ref, int, int]]) -> None:
+        """A term is computed straight into its field, unless what is there is still needed."""
+        sources = [self._plain(ref) for ref, _, _ in writes]
+        for k, source in enumerate(sources):
+            if source.word is not None:  # It is in a field, which another write may overwrite.
+                sources[k] = self._copy(source, self._new(source.is_matrix, 1))
+        for source, (_, slot, start) in zip(sources, writes, strict=True):
+            busy = max((read.last for read in self._read[self._part(slot, start)]), default=-1)
+            if source.word is not None or source.first <= busy:
+                source = self._copy(
+                    source, self._new(source.is_matrix, max(source.ready, busy) + 1)
+                )
+            source.word = operand(slot, start)
+
+    def _copy(self, source: _Register, out: _Register) -> _Register:
+        form = "matrix" if out.is_matrix else "number"
+        self._emit(
+            out.first, Routine(routines.term, (form, *[False] * 4)), [out, source, source, 0]
+        )
+        return out
 
     def _order(self, term: Term, offset: Offset) -> tuple[Any, ...]:
         buffer, k = self._schedule.places[term]
@@ -94,14 +124,11 @@ class StageCode:
     def _size(self, is_matrix: bool) -> int:
         return self._vector * (self._lattice.group.link_size if is_matrix else 1)
 
-    def _in_field(self, buffer: Buffer, index: int) -> list[int]:
-        is_matrix, row = buffer.refs[0].is_matrix, 4 * self._size(True)
+    def _in_field(self, buffer: Buffer, index: int) -> tuple[int, int]:
+        """The slot, and the bytes from the start of a site's row."""
+        is_matrix, field = buffer.refs[0].is_matrix, self._lattice.sites * 4 * self._size(True)
         stack, within = divmod(index, self._schedule.per_field(is_matrix))
-        return [
-            buffer.slot,
-            stack * self._lattice.sites * row + within * self._size(is_matrix),
-            row,
-        ]
+        return buffer.slot, stack * field + within * self._size(is_matrix)
 
     def _new(self, is_matrix: bool, level: int) -> _Register:
         self._all.append(register := _Register(is_matrix, level, level, level))
@@ -173,19 +200,21 @@ class StageCode:
     def _place_registers(self) -> int:
         """Each takes the place of one that has died, if there is one. Returns the bytes of all."""
         free: dict[bool, list[int]] = {False: [], True: []}
-        dying, end = sorted(self._all, key=lambda register: -register.last), 0
-        for register in sorted(self._all, key=lambda register: register.first):
+        registers = [register for register in self._all if register.word is None]
+        dying: list[Any] = sorted(registers, key=lambda register: -register.last)
+        end = scratch_start(self._schedule.slots)
+        for register in sorted(registers, key=lambda register: register.first):
             while dying[-1].last < register.first:
-                free[dying[-1].is_matrix].append(dying.pop().offset)
+                free[dying[-1].is_matrix].append(dying.pop().word)
             if places := free[register.is_matrix]:
-                register.offset = places.pop()
+                register.word = places.pop()
             else:
-                register.offset, end = end, end + self._size(register.is_matrix)
+                register.word, end = operand(None, end), end + self._size(register.is_matrix)
         return end
 
     def table(self) -> Any:
-        words = []
+        words: list[Any] = []
         for (_, routine, length), items in sorted(self._items.items(), key=lambda pair: pair[0][0]):
             words += [routine.address(self._lattice), len(items), length]
-            words += [w.offset if isinstance(w, _Register) else w for item in items for w in item]
+            words += [w.word if isinstance(w, _Register) else w for item in items for w in item]
         return np.array([*words, 0], np.int64)

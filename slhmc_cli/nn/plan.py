@@ -57,8 +57,10 @@ class _Pass:
         self._targets, self._factors = self._packings[1].arrays()
         self._scratch = aligned_zeros(lattice.team.size, -(-max(sizes) // 64) * 64, dtype=np.uint8)
         rows, self._pairs = self._sums.rows, own_tiles(lattice)[1]
+        if not len(self._targets):  # Only sums need the order of the tiles, and caches like this.
+            self._pairs = np.arange(self._pairs.size)
         memories = self._scratch, rows, self._board, self._weights, self.failures, self._pairs
-        lengths = self._scratch.shape[1], rows[0].nbytes, len(rows), lattice.sites
+        lengths = self._scratch.shape[1], rows[0].nbytes, len(rows), schedule.slots, lattice.sites
         self._setting = words_of(Setting[Any](*memories, *lengths))
 
     def _add_stage(self, stage: Stage) -> int:
@@ -74,14 +76,14 @@ class _Pass:
         starts = {load: self._add_ghost(ghosts, *load) for load in stage.loads if load[1] != HERE}
         vector = lattice.lanes * np.dtype(lattice.dtype).itemsize
 
-        def neighbour(term: Term, offset: Offset) -> list[int]:
+        def neighbour(term: Term, offset: Offset) -> tuple[int, list[int]]:
             own, table = ghosts.get(offset), self._neighbours[offset].places.ctypes.data
             field = (
                 [own.board_entry, starts[term, offset] * vector, own.width * vector]
                 if own
                 else [0] * 3
             )
-            return [table, *field]
+            return table, field
 
         code = StageCode(lattice, schedule, stage, self._packings, neighbour)
         self._steps += [(_Pass._fetch, own) for own in ghosts.values()]

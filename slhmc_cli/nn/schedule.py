@@ -30,7 +30,7 @@ class Buffer:
     slot: int = -1
 
     def is_free_at(self, stage: int) -> bool:
-        """A site loads before it stores, so a stage may overwrite what no neighbour reads."""
+        """A stage may overwrite what it reads, as long as no neighbour reads that."""
         is_last_read = self.dies == stage and stage % 2 == 0 and stage not in self.shifted_in
         return self.dies < stage or is_last_read
 
@@ -210,6 +210,10 @@ class Schedule:
             if (slot := next(free, self.slots)) == self.slots:
                 self.borrowed[slot], self.slots = buffer.stack, self.slots + 1
             buffer.slot, tenants[slot] = slot, [buffer]
+
+    def memory_of(self, slot: int) -> int:
+        """The same number for slots that may be the same memory."""
+        return self.gradients[0].slot if self.seeds and slot == self.seeds[0].slot else slot
 
     @property
     def link_fields(self) -> int:

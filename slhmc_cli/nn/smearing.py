@@ -24,26 +24,32 @@ def ape(links: nn.Matrices, weights: nn.Numbers) -> nn.Matrices:
     return nn.project(weights[0] * links + weights[1] * nn.staples(links))
 
 
-def _nested(links: nn.Matrices, smear: Callable[[int, nn.Matrices], nn.Matrices]) -> nn.Matrices:
-    """Three levels that stay within the hypercubes at a link. `smear` gets the mean staples."""
+def _nested(
+    links: nn.Matrices, alpha: nn.Numbers, smear: Callable[..., nn.Matrices]
+) -> nn.Matrices:
+    """Three levels that stay within the hypercubes at a link.
+
+    `smear` gets a level's α, that over the number of its staples, and their sums.
+    """
     decorated = links
     for depth in (2, 1, 0):
         refs = links.graph.node(DecoratedStaples(depth), decorated.refs).refs
         entries = [Entry(ref, HERE, UNITS[k % 4]) for k, ref in enumerate(refs)]
-        decorated = smear(depth, nn.Matrices(links.graph, entries).reshape(-1, 4) / (6 - 2 * depth))
+        staples = nn.Matrices(links.graph, entries).reshape(-1, 4)
+        decorated = smear(alpha[depth], alpha[depth] / (6 - 2 * depth), staples)
     return decorated[0]
 
 
 def hyp(links: nn.Matrices, alpha: nn.Numbers) -> nn.Matrices:
-    return _nested(links, lambda k, mean: nn.project(links + alpha[k] * (mean - links)))
+    return _nested(links, alpha, lambda a, each, c: nn.project((1 - a) * links + each * c))
 
 
 def nhyp(links: nn.Matrices, alpha: nn.Numbers) -> nn.Matrices:
-    return _nested(links, lambda k, mean: nn.unitarize(links + alpha[k] * (mean - links)))
+    return _nested(links, alpha, lambda a, each, c: nn.unitarize((1 - a) * links + each * c))
 
 
 def hex(links: nn.Matrices, alpha: nn.Numbers) -> nn.Matrices:
-    return _nested(links, lambda k, mean: nn.exp(alpha[k] * nn.ta(mean @ links.dagger)) @ links)
+    return _nested(links, alpha, lambda a, each, c: nn.exp(each * nn.ta(c @ links.dagger)) @ links)
 
 
 @cache

@@ -13,7 +13,7 @@ from ..backend import pointwise
 from ..backend.groups.group import Field
 from ..backend.kernels.hopping import Hopping, PackedHopping, PhasedHopping
 from ..backend.kernels.packed_links import pack_links
-from ..backend.kernels.rounding import round_field
+from ..backend.kernels.rounding import round_field, scale_and_round
 from ..backend.kernels.stencil import Stencil
 from ..backend.layout.alignment import aligned_zeros
 from ..backend.layout.lattice import Lattice
@@ -45,14 +45,16 @@ class HopLinks(ABC):
     def _load(self, links: Field) -> tuple[Field, ...]: ...
 
     @cached_property
-    def _singles(self) -> tuple[Field, ...]:
+    def _singles(self) -> Rounded:
         zeros = SingleLattice(self._lattice).zeros
-        return tuple(zeros(len(field) // 2, *field.shape[1:-1]) for field in self._fields)
+        return Rounded(
+            self.stencil, tuple(zeros(len(f) // 2, *f.shape[1:-1]) for f in self._fields)
+        )
 
     def _round(self, may_be_coarse: bool) -> Rounded:
-        for single, field in zip(self._singles, self._fields, strict=True):
-            round_field(self._lattice, single, field)
-        return Rounded(self.stencil, self._singles)
+        for k, single in enumerate(self._singles.fields):
+            round_field(self._lattice, single, self._fields[k])
+        return self._singles
 
 
 class SignedCopy(HopLinks):
@@ -65,7 +67,11 @@ class SignedCopy(HopLinks):
         return self._lattice.new_links()
 
     def _load(self, links: Field) -> tuple[Field, ...]:
-        pointwise.scale_each(self._lattice, self._signed, links, self._phases, 0)
+        if "_singles" in vars(self):  # Solves have asked for them, and will again.
+            singles = self._rounded[False] = self._rounded[True] = self._singles
+            scale_and_round(self._lattice, self._signed, singles.fields[0], links, self._phases)
+        else:
+            pointwise.scale_each(self._lattice, self._signed, links, self._phases, 0)
         return (self._signed,)
 
 

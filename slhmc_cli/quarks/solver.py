@@ -1,8 +1,9 @@
 """(K + σ)⁻¹ for any operator, with K = M†M. A solve that fails is an error."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ..backend.kernels.stencil import unshifted
 from ..backend.layout.single_lattice import as_singles
 from ..errors import SolveError
 from .dirac import DiracOperator
-from .linear import LinearOperator, Rounded
+from .linear import LinearOperator
 
 # Of solves that decide the Metropolis test or give a measurement, whatever the force uses.
 TIGHT_TOLERANCE = 1e-11
@@ -25,6 +26,12 @@ _SINGLE_CONDITION, _SINGLE_TOLERANCES = 2e5, (1e-12, 1e-8)
 # With several shifts, single precision takes the residual down by the first of these, or by the
 # second times the condition number. Its rounding then stays below the tolerance.
 _LAST_FALLS = 1e-5, 3e-8
+
+
+@lru_cache(maxsize=64)
+def _mixed_limits(falls: tuple[float, float], condition: float, most: int) -> tuple[float, int]:
+    """The fall between true residuals, and the iterations: twice the bound for exact arithmetic."""
+    return min(0.1, max(falls[0], falls[1] * condition)), min(most, int(30 * condition**0.5))
 
 
 @dataclass
@@ -48,6 +55,7 @@ class LinearSolver:
         self._residual, self._image = operator.new_vectors(), operator.new_vectors()
         self._report = np.zeros(4)
         self._solutions: list[Field] = []
+        self._can_mix = self.lattice.layout.has_wide_sites and not self.lattice.is_single
         self.reserve(1)
 
     @property
@@ -65,7 +73,7 @@ class LinearSolver:
         if count > len(self._solutions):
             self.stack, self._directions = (self.operator.new_vectors(count) for _ in range(2))
             self._solutions = np.split(self.stack, count)
-            if not self.lattice.is_single:
+            if self._can_mix:
                 directions, *rest = map(as_singles, (self._directions, self._residual, self._image))
                 self._singles = directions[len(self._image) // 2 :], directions, *rest
 
@@ -73,13 +81,18 @@ class LinearSolver:
         """M source."""
         return self.operator.apply(self._image, source)
 
+    def images(self, solutions: list[Field]) -> Iterable[Field]:
+        """Straight after a solve: M times each of its solutions in turn."""
+        # A solve in mixed precision ends on a true residual, which has left that behind.
+        return [self._image] if self._was_mixed else map(self.image, solutions)
+
     def adjoint_image(self, source: Field) -> Field:
         """M† source."""
         return self.operator.apply_adjoint(self._residual, source)
 
     def _converged(self, tolerance: float) -> bool:
         """Take the report of the last solve."""
-        iterations, residual, *_ = self._report.tolist()
+        iterations, residual, _, _ = self._report.tolist()
         self.effort.iterations += int(iterations)
         return residual <= tolerance
 
@@ -87,30 +100,22 @@ class LinearSolver:
         low, high = self.operator.spectrum
         return 1 + high / (low + shift) if low + shift else math.inf
 
-    def _rounded(self, shift: float, tolerance: float, may_be_coarse: bool) -> Rounded | None:
-        """The operator for iterations in single precision, if they suit this solve."""
-        lattice, (tightest, loosest) = self.lattice, _SINGLE_TOLERANCES
-        if lattice.is_single or not lattice.layout.has_wide_sites:
-            return None
-        if tightest < tolerance <= loosest and self._condition(shift) < _SINGLE_CONDITION:
-            return self.operator.rounded(may_be_coarse)
-        return None
+    def _suits_single(self, condition: float, tolerance: float) -> bool:
+        tightest, loosest = _SINGLE_TOLERANCES
+        return self._can_mix and tightest < tolerance <= loosest and condition < _SINGLE_CONDITION
 
     def _solve_mixed(self, source: Field, shift: float, tolerance: float) -> bool:
         """Whether single-precision iterations were suitable, and succeeded."""
-        if not (rounded := self._rounded(shift, tolerance, may_be_coarse=True)):
-            return False
         operator, condition = self.operator, self._condition(shift)
-        fields = self._solutions[0], self._residual, self._image, *operator.fields, source
-        fall = min(0.1, max(rounded.falls[0], rounded.falls[1] * condition))
-        most = min(
-            self.effort.most_iterations, int(30 * condition**0.5)
-        )  # twice the bound for exact CG
-        singles, limits = (*self._singles, *rounded.fields), (tolerance, fall, most)
+        if not (self._suits_single(condition, tolerance) and (rounded := operator.rounded(True))):
+            return False
+        fall, most = _mixed_limits(rounded.falls, condition, self.effort.most_iterations)
+        doubles = self._solutions[0], self._residual, self._image, *operator.fields, source
+        singles, limits = self._singles + rounded.fields, (shift, tolerance, fall, most)
         mixed_conjugate_gradient(operator.stencil, rounded.stencil)(
-            self.lattice, *fields, *singles, shift, *limits, self._report
+            self.lattice, *doubles, *singles, *limits, self._report
         )
-        return self._converged(tolerance)
+        return self._converged(tolerance) and self._report.item(0) > 0
 
     def _solve_shifted(
         self, source: Field, shifts: Field, tolerance: float, floor: float, ceiling: float
@@ -118,13 +123,16 @@ class LinearSolver:
         operator, limits = self.operator, (tolerance, self.effort.most_iterations, floor, ceiling)
         work = self.stack, self._directions, self._residual, self._image, *operator.fields
         arguments = self.lattice, *work, source, shifts, len(shifts), *limits, self._report
-        if len(shifts) > 1 and (rounded := self._rounded(shifts[0], tolerance, False)):
-            fall = max(_LAST_FALLS[0], _LAST_FALLS[1] * self._condition(shifts.item(0)))
+        condition = (
+            self._condition(shifts.item(0)) if self._can_mix and len(shifts) > 1 else math.inf
+        )
+        if self._suits_single(condition, tolerance) and (rounded := operator.rounded(False)):
+            fall = max(_LAST_FALLS[0], _LAST_FALLS[1] * condition)
             relaxed_conjugate_gradient(operator.stencil, rounded.stencil)(
                 *arguments, *self._singles, *rounded.fields, fall
             )
         else:
-            stencil = operator.stencil if shifts[-1] else unshifted(operator.stencil)
+            stencil = operator.stencil if shifts.item(-1) else unshifted(operator.stencil)
             conjugate_gradient(stencil)(*arguments)
 
     def solve(
@@ -137,11 +145,9 @@ class LinearSolver:
     ) -> list[Field]:
         """(K + shift)⁻¹ source for each of the ascending shifts. Non-finite links give NaN."""
         count = len(shifts)
-        if (
-            count == 1
-            and ceiling == math.inf
-            and self._solve_mixed(source, shifts.item(), tolerance)
-        ):
+        may_mix = count == 1 and ceiling == math.inf and self._can_mix
+        self._was_mixed = may_mix and self._solve_mixed(source, shifts.item(), tolerance)
+        if self._was_mixed:
             return self._solutions[:1]
         self.reserve(count)
         self._solve_shifted(source, shifts, tolerance, floor, ceiling)

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from ..actions.action import Action, Point, Sum
 from ..backend import pointwise
 from ..backend.groups.group import Field
+from ..backend.kernels.launch import bound
 from ..backend.kernels.rounding import drift_and_round, kick_from_single, round_field
 from ..backend.layout.lattice import Lattice
-from ..backend.layout.single_lattice import as_singles
 
 
 def _palindrome(*first_half: float) -> list[float]:
@@ -44,12 +44,27 @@ class TimeScale:
 
 
 class _State:
-    """Links and momenta on their way. `force` is the gradient of `source` at `point`."""
+    """Links and momenta on their way. `force` is the gradient of `source` at `point`.
 
-    def __init__(self, lattice: Lattice, start: Point, momenta: Field, memory: Field) -> None:
-        self.lattice, self.links, self.momenta = lattice, start.links, momenta
-        self.point, self.force = start, memory
+    In single precision both stay double, and the actions read a rounded copy of the links.
+    """
+
+    def __init__(
+        self, lattice: Lattice, start: Point, momenta: Field, memory: Sequence[Field]
+    ) -> None:
+        """`memory` is one field, and its two halves in single precision."""
+        self._lattice, self._links = lattice, start.links
         self.source: Action | None = None
+        double, links = lattice.double, start.links
+        if lattice.is_single:
+            self.force, rounded = memory[1], round_field(double, memory[2], links)
+            self.point = Point(rounded)
+            self._push = bound(kick_from_single, double, momenta, self.force, rounded)
+            self._move = bound(drift_and_round, double, rounded, links, momenta)
+        else:
+            self.force, self.point = memory[0], start
+            self._push = bound(pointwise.kick, double, momenta, self.force, links)
+            self._move = bound(pointwise.drift, double, links, momenta)
 
     def kick(self, action: Action, step: float) -> None:
         if action is not self.source:
@@ -61,36 +76,13 @@ class _State:
         self._move(step)
         self.point, self.source = Point(self.point.links), None
 
-    def _push(self, step: float) -> None:
-        pointwise.kick(self.lattice, self.momenta, self.force, self.links, step)
-
-    def _move(self, step: float) -> None:
-        pointwise.drift(self.lattice, self.links, self.momenta, step)
-
     def settle(self) -> Point:
         """After the last drift: remove its rounding, and give the end in double precision."""
-        pointwise.reunitarize(self.lattice, self.links)
-        return self.point
-
-
-class _SingleState(_State):
-    """Links and momenta stay in double precision, and the actions read a rounded copy."""
-
-    def __init__(self, lattice: Lattice, start: Point, momenta: Field, memory: Field) -> None:
-        super().__init__(lattice, start, momenta, memory)
-        halves, middle = as_singles(memory), len(memory) // 2
-        self.force, self.point = halves[:middle], Point(halves[middle:])
-        round_field(lattice, self.point.links, self.links)
-
-    def _push(self, step: float) -> None:
-        kick_from_single(self.lattice, self.momenta, self.force, self.point.links, step)
-
-    def _move(self, step: float) -> None:
-        drift_and_round(self.lattice, self.point.links, self.links, self.momenta, step)
-
-    def settle(self) -> Point:
-        round_field(self.lattice, super().settle().links, self.links)
-        return Point(self.links)
+        pointwise.reunitarize(self._lattice.double, self._links)
+        if not self._lattice.is_single:
+            return self.point
+        round_field(self._lattice, self.point.links, self._links)
+        return Point(self._links)
 
 
 class Integrator:
@@ -150,8 +142,8 @@ class Integrator:
         """
         workspace, (source, label) = self.lattice.workspace, start.force
         kept = workspace.take_labelled(label) if source is self._handed_on else None
-        block, kind = kept or workspace.take(1), _SingleState if self.is_single else _State
-        state = kind(self.lattice, start, momenta, block.views[0])
+        block = kept or workspace.take(1)
+        state = _State(self.scales[0].action.lattice, start, momenta, block.views)
         state.source = source if kept else None
         end = self._run(state, at_end)
         end.force = self._handed_on, self._handed_on and object()

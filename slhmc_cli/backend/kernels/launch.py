@@ -24,8 +24,8 @@ from ..compiler.trace import (
     VECTOR,
     Memory,
     Value,
-    Variable,
     computing_in,
+    subroutine,
     when,
 )
 from ..layout.grid import Grid
@@ -36,6 +36,7 @@ from .sources import source_digest
 from .views import Bundle, ElementField, Real, Table, in_single_precision
 
 Body = Callable[..., Value | None]
+Call = Callable[..., object]
 
 # In place of a thread's number, this asks a split lattice's kernel for the text of its `Needs`.
 _QUESTION = -1
@@ -60,9 +61,15 @@ def _argument(view: Any, raw: Iterator[Any], grid: Grid) -> Any:
     if issubclass(view, Bundle):
         return view(*(_argument(part, raw, grid) for part in view.views))
     if issubclass(view, Value):
-        return next(raw).reinterpreted(DOUBLE) if issubclass(view, Real) else next(raw)
-    memory = Memory.at_address(next(raw), view.item)
+        return next(raw)
+    memory = Memory(next(raw).pointer, view.item)
     return view(memory, grid) if issubclass(view, ElementField) else memory
+
+
+def _from_word(word: Value, view: Any) -> Value | Memory:
+    if issubclass(view, Value):
+        return word.reinterpreted(DOUBLE) if issubclass(view, Real) else word
+    return Memory.at_address(word, I64)
 
 
 def _compile(
@@ -70,28 +77,40 @@ def _compile(
 ) -> Callable[..., float]:
     group, is_split, wide = lattice.group, bool(lattice.halos), int(lattice.is_single)
     views = list(map(in_single_precision, views)) if wide else views
-    signature = [view.argument for view in _flattened([Table, *views])]
+    flat = list(_flattened([Table, *views]))
 
-    def run(grid: Grid, raw: list[Any]) -> Value | None:
+    def run(result: Memory, grid: Grid, raw: Iterable[Any]) -> None:
         remaining = iter(raw)
         with computing_in(SINGLES if wide else VECTOR):
-            return body(grid, *[_argument(view, remaining, grid) for view in views])
+            value = body(grid, *[_argument(view, remaining, grid) for view in views])
+        if value is not None:
+            result[0] = value
 
-    def trace(address: Value) -> Value | None:
-        raw = [Memory.at_address(address, I64)[k] for k in range(len(signature))]
-        context = Memory.at_address(raw[0], I64)
+    def work(result: Memory, context: Memory, *raw: Any) -> None:
         if not is_split:
-            return run(Grid(context, group, wide), raw[1:])
-        result, is_question = Variable(0.0), context[0].equals(_QUESTION)
-        with when(is_question ^ 1):
-            grid = SplitGrid(context, group, wide)
-            if (value := run(grid, raw[1:])) is not None:
-                result.set(value)
+            run(result, Grid(context, group, wide), raw)
+            return
+        with when((is_question := context[0].equals(_QUESTION)) ^ 1):
+            run(result, grid := SplitGrid(context, group, wide), raw)
         with when(is_question):
             context[0] = address_of_text(grid.needs.as_text())
-        return result.get()
 
-    return as_function(compile_code(name, trace), signature, body.func.__name__)
+    def trace(address: Value) -> Value:
+        words, result = Memory.at_address(address, I64), Memory.on_stack(DOUBLE)
+        result[0] = 0.0
+        # LLVM knows of a function's arguments that they cannot point into its own stack.
+        subroutine("work", work, result, *(_from_word(words[k], v) for k, v in enumerate(flat)))
+        return result[0]
+
+    return as_function(compile_code(name, trace), [v.argument for v in flat], body.func.__name__)
+
+
+def bound(launch: Callable[..., float], lattice: Lattice, *arguments: Any) -> Call:
+    """A kernel with its arguments, or the first of them, for a caller that runs it many times."""
+    if lattice.is_lone and launch not in lattice.lone_kernels:
+        launch.load(lattice)  # type: ignore[attr-defined]
+    alone = lattice.lone_kernels.get(launch)
+    return partial(alone, *arguments) if alone else partial(launch, lattice, *arguments)
 
 
 def kernel(
@@ -113,6 +132,8 @@ def kernel(
         if (key := lattice.variant) not in compiled:
             name = code_name(owners, constants, lattice)
             compiled[key] = _compile(partial(body, **constants), name, views, lattice)
+        if lattice.is_lone:
+            lattice.lone_kernels[launch] = partial(compiled[key], lattice.team.alone)
 
     def needs(lattice: Lattice, arguments: tuple[Any, ...]) -> str:
         lattice.ranks.from_root(partial(load, lattice))  # The others then find it in the cache.
@@ -130,8 +151,6 @@ def kernel(
         function = compiled[lattice.variant]
         if team.size > 1 and (count := team.available()) > 1:
             return team.run(count, function, arguments)
-        if team.size == 1 and not halos:
-            lattice.lone_kernels[launch] = partial(function, team.alone)
         return function(team.alone, *arguments)
 
     @wraps(body)
@@ -140,4 +159,5 @@ def kernel(
             return alone(*arguments)
         return launch_together(lattice, arguments, reach)
 
+    launch.load = load  # type: ignore[attr-defined]
     return launch

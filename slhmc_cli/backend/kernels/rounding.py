@@ -10,7 +10,7 @@ from ..layout.grid import Grid
 from ..layout.lattice import Lattice
 from .launch import kernel
 from .linkwise import drifted
-from .views import Algebra, Integer, Lanes, Links, Real, SingleLinks, in_single_precision
+from .views import Algebra, Integer, Lanes, LinkReals, Links, Real, SingleLinks, in_single_precision
 
 
 def rounded(low: Any, high: Any) -> Any:
@@ -34,6 +34,16 @@ def round_field(lattice: Lattice, out: Field, field: Field) -> Field:
     """Of links, vectors or any other field over sites."""
     _round(lattice.double, out, field, out.size // out.shape[-1])
     return out
+
+
+@kernel
+def scale_and_round(
+    grid: Grid, out: Links, single: SingleLinks, links: Links, factors: LinkReals
+) -> None:
+    """out = factors · links, with a copy in single precision."""
+    for link in grid.sweep(count := _link_count(grid)):
+        halves = [links[own] * factors[own] for own in (link, link + count)]
+        out[link], out[link + count], single[link] = *halves, rounded(*halves)
 
 
 def widened_field(field: Field) -> Field:

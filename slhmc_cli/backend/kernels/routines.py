@@ -26,32 +26,17 @@ from .launch import kernel
 from .views import Integer, Lanes, Real
 
 
-def _in_field(site: Site, item: Memory, row: Value) -> Value:
-    """The item has the field's entry on the board, a first byte, and the bytes of a row."""
-    return Memory.at_address(site.setting.board, I64)[item[0]] + item[1] + row * item[2]
-
-
-def _copy(out: Memory, address: Value, size: int, mask: Value | None = None) -> None:
-    Element.load(Memory.at_address(address, reals()), size, mask).store(out)
-
-
-def load(site: Site, item: Memory, is_matrix: bool) -> None:
-    _copy(site.at(item[0]), _in_field(site, item + 1, site.number), site.size(is_matrix))
-
-
 def load_shifted(site: Site, item: Memory, is_matrix: bool) -> None:
-    """After the field come a table of places, and the field of those that are ghosts."""
-    place, lanes = Memory.at_address(item[4], I32)[site.number], reals().count
+    """The item goes on with a table of places, and then two fields: the own one, and the ghosts'.
+
+    Each is its entry on the board, a first byte, and the bytes of a row.
+    """
+    place, lanes = Memory.at_address(item[1], I32)[site.number], reals().count
     row, sites = place >> (lanes.bit_length() - 1), site.setting.sites
-    own, ghost = _in_field(site, item + 1, row), _in_field(site, item + 5, row - sites)
-    _copy(
-        site.at(item[0]), choose(row < sites, own, ghost), site.size(is_matrix), place & (lanes - 1)
-    )
-
-
-def store(site: Site, item: Memory, is_matrix: bool) -> None:
-    target = Memory.at_address(_in_field(site, item + 1, site.number), reals())
-    Element.load(site.at(item[0]), site.size(is_matrix)).store(target)
+    field = item + choose(row < sites, 2, 5)
+    start = Memory.at_address(site.setting.board, I64)[field[0]] + field[1]
+    source = Memory.at_address(start + choose(row < sites, row, row - sites) * field[2], reals())
+    Element.load(source, site.size(is_matrix), place & (lanes - 1)).store(site.at(item[0]))
 
 
 def term(

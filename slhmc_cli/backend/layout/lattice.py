@@ -59,7 +59,7 @@ class Lattice:
         self.halos = Halos(self.layout, ranks) if ranks.size > 1 else None
         threads = min(threads, MOST_THREADS)
         self.team = Team(threads, self._facts(threads), adaptive)
-        # The kernels that have been loaded, where they need neither threads nor halos.
+        # The kernels that have been loaded, if it `is_lone`.
         self.lone_kernels: dict[Any, Callable[..., float]] = {}
         sites, shape = self.sites, (4, self.group.link_size, LANES)
         self.workspace = Workspace(lambda stack: aligned_zeros(stack * sites, *shape))
@@ -86,6 +86,11 @@ class Lattice:
     @property
     def double(self) -> "Lattice":
         return self
+
+    @property
+    def is_lone(self) -> bool:
+        """Whether its kernels need neither threads nor halos."""
+        return self.team.size == 1 and not self.halos
 
     @cached_property
     def variant(self) -> tuple[int, bool, bool]:

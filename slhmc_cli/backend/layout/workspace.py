@@ -12,8 +12,8 @@ from ..groups.group import Field
 
 @dataclass(slots=True)
 class _Block:
-    # In double precision, and its first half in single.
-    views: tuple[Any, Any]
+    # In double precision, and its two halves in single.
+    views: tuple[Any, ...]
     stack: int
     # What its last borrower has left in it.
     label: object = None
@@ -31,7 +31,7 @@ class Workspace:
             block.label = None
             return block
         field = self._allocate(stack)
-        return _Block((field, field.view(np.float32)[: len(field) // 2]), stack)
+        return _Block((field, *np.split(field.view(np.float32), 2)), stack)
 
     def take_labelled(self, label: object) -> _Block | None:
         """The field that was given back with this label, unless it has been lent out since."""
