@@ -231,3 +231,46 @@ def clover_charge(links):
         for p in permutations(range(1, 5))
     )
     return -total / (32 * np.pi**2)
+
+
+def carried(w, links, mu, length):
+    """Site matrices [x, y, z, t, channel, N, N], brought to n from n + length μ."""
+    way = line(links, [(mu + 1) * int(np.sign(length))] * abs(length))[..., None, :, :]
+    return way @ np.roll(w, -length, mu) @ dagger(way)
+
+
+def plaquettes(links):
+    planes = combinations(range(1, 5), 2)
+    return np.stack([line(links, (m, n, -m, -n)) for m, n in planes], axis=4)
+
+
+def lcnn_features(links, blocks, kernel=2, shifts="both"):
+    def extended(w):
+        return np.concatenate([w, dagger(w), np.eye(w.shape[-1]) + 0 * w[..., :1, :, :]], axis=4)
+
+    w, signs = plaquettes(links), (-1, 1) if shifts == "both" else (1,)
+    for block in blocks:
+        far = [
+            carried(w, links, m, s * d) for m in range(4) for s in signs for d in range(1, kernel)
+        ]
+        factors = extended(w), extended(np.concatenate([w, *far], axis=4))
+        w = np.einsum("ijk,...jab,...kbc->...iac", block, *factors, optimize=True)
+    return w
+
+
+def lcnn(links, blocks, exponents, **shape):
+    w = lcnn_features(links, blocks, **shape)
+    return expm(traceless(np.einsum("mi,...iab->...mab", exponents, w))) @ links
+
+
+def cask(links, reach, query, key, value, out):
+    q, k, v = (stout(links, ["plaquette"], [weight]) for weight in (query, key, value))
+    exponent = np.zeros_like(links)
+    for m, s in product(range(1, 5), range(1, reach + 1)):
+        for path in [(*[n] * s, m, *[-n] * s) for n in sideways(m)]:
+            loops = (
+                a[..., m - 1, :, :] @ dagger(line(b, path)) for a, b in [(q, k), (links, links)]
+            )
+            angle = np.pi * trace(np.subtract(*loops)).real / 4 / (links.shape[-1] + 0.01)
+            exponent[..., m - 1, :, :] += np.tan(angle)[..., None, None] * line(v, path)
+    return stout(expm(traceless(exponent @ dagger(v))) @ links, ["plaquette"], [out])

@@ -10,6 +10,7 @@ import sys
 import time
 import traceback
 from functools import partial
+from itertools import product
 from pathlib import Path
 from unittest import mock
 
@@ -17,20 +18,28 @@ import numpy as np
 import pytest
 from gauge_samples import REFUSED, REMARKED, SOUND
 from mpi4py import MPI
+from random_networks import STEPS, with_nn
 from setups import PAPER_LOOPS, document
 
+from slhmc_cli.actions.action import Point
 from slhmc_cli.assembly.meters import Meters
 from slhmc_cli.assembly.samplers import heatbath, hybrid_monte_carlo
 from slhmc_cli.assembly.theory import Theory
 from slhmc_cli.backend.compiler.trace import loop
 from slhmc_cli.backend.kernels.launch import kernel
 from slhmc_cli.backend.kernels.noise import draw_normal
+from slhmc_cli.backend.kernels.rounding import round_field, widened_field
 from slhmc_cli.backend.kernels.views import Links, Vectors
 from slhmc_cli.backend.layout.grid import Grid, Place
 from slhmc_cli.backend.layout.lattice import Lattice
+from slhmc_cli.backend.layout.single_lattice import SingleLattice
 from slhmc_cli.errors import InputError
 from slhmc_cli.execution.communicator import MpiRanks
 from slhmc_cli.execution.context import Context
+from slhmc_cli.network.weights import slopes_for
+from slhmc_cli.nn import cask, lcnn
+from slhmc_cli.nn.plan import Plan
+from slhmc_cli.nn.tracing import Traced
 from slhmc_cli.ranks import ALONE
 from slhmc_cli.sampling.starts import smooth_links
 from slhmc_cli.spec.runfile import parse_run
@@ -44,6 +53,7 @@ LAYERS = [
     {"loops": [*PAPER_LOOPS, "rectangle"], "weights": [0.02, 0.01, -0.01, 0.003]},
     {"loops": ["long", "bent"], "weights": [0.01, 0.02], "sharing": "link"},
     {"type": "hex", "weights": [0.3, 0.2, 0.1], "sharing": "direction"},
+    {"type": "ape", "weights": [1, 0.02], "sharing": "link"},
 ]
 LOOPS = {
     "long": {"path": "x x x x y t t t -x -x -x -x z -t -t -t -y -z", "symmetrize": False},
@@ -82,9 +92,10 @@ def _every_part(ranks, size, colors, threads):
     sampler = hybrid_monte_carlo(theory, theory.spec.md, model)
     yield "energies", list(vars(sampler.propose(links, generator)).values())
     yield "proposal", lattice.from_lanes(sampler.proposed_links)
-    theory.effective(theory.spec.md, model).gradient(links, force, train=True)
-    yield from ((name, parameter.gradient) for name, parameter in model.parameters.items())
-    theory.charge(()).gradient(links, force)
+    slopes = slopes_for(model.parameters.values())
+    theory.effective(theory.spec.md, model).gradient(Point(links), force, slopes)
+    yield from ((name, slopes[own]) for name, own in model.parameters.items() if own in slopes)
+    theory.charge(()).gradient(Point(links), force)
     yield "charge force", lattice.from_lanes(force)
     yield "measurements", Meters(theory, generator).row(links, 0)
     step = heatbath(theory, UpdateSpec(overrelaxation=0)).step(links, generator)
@@ -99,6 +110,31 @@ def every_part(colors, *sizes):
             assert np.isfinite(expected).all(), (text, name)
             assert np.array(split[name]).tobytes() == np.array(expected).tobytes(), (text, name)
         WORLD.gather(None)
+
+
+def _functions(ranks, size, colors, threads):
+    steps = [(name, k % 4) for k, name in enumerate(STEPS)]
+    shape = {"channels": [3, 2], "kernel": 3, "shifts": "both"}
+    functions = with_nn(steps, "x"), lambda u, w: lcnn.action(cask.layer(u, w, reach=2), w, **shape)
+    double = Lattice(size, colors, threads, ranks=ranks)
+    links = smooth_links(double, np.random.default_rng(1), 0.6)
+    for function, lattice in product(functions, [double, SingleLattice(double)]):
+        traced = Traced(function, colors, size)
+        weights = traced.initial(np.random.default_rng(0)) + 0.01
+        plan, gradient = Plan(lattice, traced.schedule(summed=True)), lattice.new_links()
+        own = round_field(double, lattice.new_links(), links) if lattice.is_single else links
+        yield (totals := plan.forward([own], weights))
+        yield plan.backward([], [gradient], True, np.ones(len(totals)))
+        yield double.from_lanes(widened_field(gradient) if lattice.is_single else gradient)
+
+
+def functions(colors, size):
+    settings = list(map(int, size.split(","))), int(colors)
+    split = list(_functions(WORLD, *settings, 2))
+    for k, expected in enumerate(_functions(ALONE, *settings, 1) if WORLD.is_root else ()):
+        assert np.isfinite(expected).all() and expected.any(), k
+        assert split[k].tobytes() == expected.tobytes(), k
+    WORLD.gather(None)
 
 
 class Slices(Vectors):
@@ -146,11 +182,13 @@ def solver_traffic():
     solver.operator.load(smooth_links(theory.lattice, generator, 0.5))
     source = draw_normal(theory.lattice, solver.operator.new_vectors(), generator, parity=0)
     for tolerance in (1e-2, 1e-2, 1e-6):  # The first also makes the plans.
-        calls, before = [], np.append(WORLD.traffic[:3], solver.iterations)
+        calls, before = [], np.append(WORLD.traffic[:3], solver.effort.iterations)
         sys.setprofile(lambda frame, event, argument: calls.append(event))  # noqa: B023
         solver.solve(source, np.array([0.1]), tolerance)
         sys.setprofile(None)
-        counts.append([*np.append(WORLD.traffic[:3], solver.iterations) - before, len(calls)])
+        counts.append(
+            [*np.append(WORLD.traffic[:3], solver.effort.iterations) - before, len(calls)]
+        )
     sent, messages, sums, iterations, python_calls = np.subtract(counts[2], counts[1])
     assert iterations > 10 and python_calls == 0
     assert (messages, sums) == (2 * iterations, 2 * iterations)

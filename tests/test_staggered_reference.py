@@ -9,6 +9,7 @@ import pytest
 import tomli_w
 from setups import peer, slhmc_json
 
+from slhmc_cli.actions.action import Point
 from slhmc_cli.api import read_gauge
 from slhmc_cli.assembly.meters import Meters
 from slhmc_cli.assembly.theory import Theory
@@ -58,7 +59,7 @@ def test_values_of_an_independent_implementation(reference_data, name):
         lattice, operator = theory.lattice, theory.fermions.operator
         theory.pseudofermions()[0].assign(np.ones(links.shape[:4] + links.shape[-1:], complex))
         packed, meters = lattice.pack(links), Meters(theory, np.random.default_rng(0))
-        found = {"fermion_action": theory.target(theory.spec.md).value(packed)}
+        found = {"fermion_action": theory.target(theory.spec.md).value(Point(packed))}
         found["pion"] = meters.row(packed, 0)[-links.shape[3] :]
         fat = operator.fields[0] if label == "nhyp" else forward_hops(*operator.fields[:2])
         found |= traces("fat", lattice.unpack(fat / hop_phases(lattice, SIGNS)[:, :, None]))

@@ -8,8 +8,8 @@ from ..storage.gaugefiles.formats import read_gauge, read_origin, write_gauge
 from .actions import Action, Actions
 from .bridges import as_jax, as_torch
 from .function import Function
-from .model import Gradients
 from .network import Network
+from .wrapper import Gradients
 
 __all__ = [
     "Action",

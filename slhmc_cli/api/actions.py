@@ -22,7 +22,7 @@ from ..spec.runfile import parse_run
 from ..spec.schema import ThermalizeSpec
 from ..workflow.inputs import take_in
 from ..workflow.run import find_run
-from .model import Gradients, Model, Warner
+from .wrapper import Gradients, Model, Warner
 
 
 class Action(Model):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .model import Model
+from .wrapper import Model
 
 # x, y, z, t, direction, row and column. Any axes before them are a batch.
 _FIELD_AXES = 7

@@ -8,14 +8,14 @@ import numpy as np
 
 from ..backend.groups.group import Field, Matrices
 from ..errors import InputError
-from ..nn.fields import Numbers
-from ..nn.function import Traced
-from ..nn.model import Bound
+from ..nn.bound import Bound
+from ..nn.channels import Numbers
 from ..nn.plan import Plan, read_numbers, write_numbers
+from ..nn.tracing import Traced
 from ..sampling.starts import smooth_links
 from ..storage.gaugefiles.field import dagger
 from ..tools.check import Result, function_checks
-from .model import Gradients, LiveWeights, Portable, bare_theory, tangent
+from .wrapper import Gradients, LiveWeights, Portable, bare_theory, tangent
 
 _SIGMA_2 = np.array([[0, -1j], [1j, 0]])
 

@@ -12,11 +12,11 @@ from ..assembly.networks import NetworkBuilder, with_weights_of
 from ..backend.groups.group import Matrices
 from ..errors import InputError, warn_caller
 from ..network.weights import slopes_for
-from ..spec.arrays import DESCRIPTION, read_members
 from ..spec.flow_rules import unstable_layers
 from ..spec.gauge_keys import keeps_phase
 from ..spec.values import to_plain
-from .model import Gradients, Portable, bare_theory, tangent
+from ..spec.weight_arrays import DESCRIPTION, read_members
+from .wrapper import Gradients, Portable, bare_theory, tangent
 
 Layers = Sequence[Mapping[str, Any] | Callable[..., Any]]
 

@@ -14,13 +14,13 @@ from ..errors import InputError
 from ..network.layer import Blueprint, LinkMap, Network
 from ..network.loops import make_loop
 from ..network.weights import Parameter, SharedRows, Weights
-from ..nn.function import Traced
-from ..nn.model import Bound
+from ..nn.bound import Bound
 from ..nn.smearing import Smearing
-from ..spec.arrays import Arrays, read_arrays
+from ..nn.tracing import Traced
 from ..spec.gauge_keys import LayerSpec
 from ..spec.parts import split_function
 from ..spec.schema import RunSpec
+from ..spec.weight_arrays import Arrays, read_arrays
 from .lookup import code_of
 from .own_code import load_function, load_layer, naming_the_line, require_splittable
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from ..actions.action import Action, Sum, smeared
 from ..actions.bias import Bias
 from ..actions.charge import NetworkCharge
+from ..actions.functional import GluonicAction
 from ..actions.gauge import GaugeAction
-from ..actions.gluonic import GluonicAction
 from ..actions.potential import Potential
 from ..actions.pseudofermion import AuxiliaryField
 from ..backend.compiler.native import compile_observers
@@ -16,7 +16,7 @@ from ..backend.layout.lattice import Lattice
 from ..backend.layout.single_lattice import SingleLattice
 from ..execution.context import Context
 from ..network.weights import Parameter
-from ..nn.function import Traced
+from ..nn.tracing import Traced
 from ..observables.meter import MeasuredQuarks
 from ..quarks.solver import Effort
 from ..sampling.heatbath import Sweeper
@@ -95,6 +95,16 @@ class Theory:
 
     def observable(self, name: str) -> Traced:
         return self.builder.trace(name, Traced.require_observable)
+
+    def try_functions(self) -> None:
+        """Trace all of them, so that a mistake in one shows before any long work."""
+        for key, layers in self.spec.networks().items():
+            for index, layer in enumerate(layers, 1):
+                if layer.is_function:
+                    name = f"{key.partition('.')[2][:-1]}{index}"
+                    self.builder.bound(layer, name, is_action=key == "effective.terms")
+        for name in self.spec.own_observables:
+            self.observable(name)
 
     def model(self, numbers: EffectiveSpec | None = None) -> Model:
         """The layers are those of the run file; only their numbers may come from elsewhere."""

@@ -1,7 +1,6 @@
 """Gauge-covariant functions of the links, written once and forward. See docs/networks.md."""
 
-from .fields import Matrices, NotCovariant, Numbers
-from .function import Weights, dense
+from .channels import Matrices, NotCovariant, Numbers
 from .geometry import identity, mask, mean, path, plaquettes, polyakov, shift, staples, transport
 from .operations import (
     concatenate,
@@ -27,6 +26,7 @@ from .operations import (
     trace,
     unitarize,
 )
+from .tracing import Weights, dense
 
 __all__ = [
     "Matrices",

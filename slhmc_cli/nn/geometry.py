@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..network.paths import AXES, NAMED_PATHS, POLYAKOV_DIRECTIONS, Steps, parse_path, parse_steps
 from .algebra import Mask, constant
-from .fields import Entry, Field, Matrices, NotCovariant, Numbers, each, real_array
+from .channels import Entry, Field, Matrices, NotCovariant, Numbers, each, real_array
 from .gathers import Mean, Staples, along
 from .graph import HERE, Offset
 from .operations import require, stack

@@ -29,7 +29,7 @@ def features(
         start[:, -1] = _plaquette_loops(count, steps) if number == 1 else np.eye(count, len(far))
         spread = (len(near) * len(far)) ** -0.5
         block = weights(
-            f"block{number}", *start.shape, start=start, spread=0.1 * spread, pace=30 * spread
+            f"block{number}", *start.shape, start=start, spread=0.1 * spread, pace=3 * spread
         )
         w = (near @ nn.mix(block, far)).sum(axis=1)
     return w
@@ -57,4 +57,4 @@ def action(links: nn.Matrices, weights: nn.Weights, **shape: Any) -> nn.Numbers:
     w = features(links, weights, **shape)
     traces = nn.concatenate([nn.trace(w), nn.imaginary_trace(w)]) / links.colors
     hidden = nn.concatenate([traces, nn.silu(nn.dense(traces, weights, "hidden", len(traces)))])
-    return nn.mix(weights("out", len(hidden), pace=3.0), hidden)
+    return nn.mix(weights("readout", len(hidden), pace=3.0), hidden)

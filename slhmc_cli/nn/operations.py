@@ -8,9 +8,7 @@ import numpy as np
 from ..errors import InputError
 from . import algebra
 from .algebra import Constant, alias, constant, inner
-from .curves import Exponential, Polar, Projection, Rotation, traceless
-from .derive import pull_back, push_forward
-from .fields import (
+from .channels import (
     Entry,
     Field,
     Matrices,
@@ -20,6 +18,8 @@ from .fields import (
     field_of,
     require_same_ends,
 )
+from .curves import Exponential, Polar, Projection, Rotation, traceless
+from .derive import pull_back, push_forward
 from .graph import ALGEBRA, Ref, apply
 
 AnyField = TypeVar("AnyField", bound=Field)

@@ -9,13 +9,13 @@ from .. import nn
 from ..backend.groups.group import Field
 from ..network.weights import Slopes, Weights
 from .algebra import Input
-from .fields import Entry, WeightArray
-from .function import links_input
+from .channels import Entry, WeightArray
 from .gathers import DecoratedStaples
 from .geometry import UNITS
 from .graph import HERE, Graph
 from .plan import Plan, read_numbers, write_numbers
 from .schedule import Schedule
+from .tracing import links_input
 
 Formula = Callable[[nn.Matrices, nn.Numbers], nn.Matrices]
 

@@ -9,7 +9,7 @@ from numpy.random import Generator
 from ..backend.groups.group import Field
 from ..backend.layout.lattice import Lattice
 from ..network.layer import Network
-from ..nn.function import Traced
+from ..nn.tracing import Traced
 from ..quarks.chiral import AnySolver
 
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .arrays import Arrays, real_arrays
 from .parts import LAYERS, OWN_FUNCTION, OWN_LAYER, LayerKind, split_function
 from .values import boolean, canonical, choice, integer, list_of, number, setting, table, text
+from .weight_arrays import Arrays, real_arrays
 
 MOST_LAYERS, MOST_FLOW_STEPS = 64, 1000
 RECTANGLE_COEFFICIENTS = {"wilson": 0.0, "symanzik": -1 / 12, "iwasaki": -0.331, "dbw2": -1.4088}

@@ -42,7 +42,7 @@ class LayerKind:
 def _lcnn_fields(channels: tuple[int, ...], kernel: int, shifts: str) -> float:
     """It keeps each block's input, and the way back holds the gradients of one block's shifts."""
     inputs, steps = (6, *channels[:-1]), (kernel - 1) * (8 if shifts == "both" else 4)
-    return (sum(inputs) + (steps + 3) * max(inputs)) / 4 + steps + 4
+    return (sum(inputs) + (steps + 3) * max(inputs)) / 4 + steps / 2 + 6
 
 
 USUAL_FLOW_STEPS = 4
@@ -69,7 +69,7 @@ LAYERS = {
         is_deep=True,
     ),
     "cask": LayerKind(
-        "nn.cask:layer", lambda reach: 30 + 20 * reach, options={"reach": 2}, style="function"
+        "nn.cask:layer", lambda reach: 25 + 44 * reach, options={"reach": 2}, style="function"
     ),
 }
 # These stand for a layer in a user's own file. A function's memory is checked when it is traced.

@@ -7,8 +7,6 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from ..errors import InputError
 
 Parser = Callable[[Any, str], Any]
@@ -90,9 +88,9 @@ def list_of(item: Parser, fewest: int, most: int, distinct: bool = False) -> Par
     """A lone value stands for a list of one."""
 
     def read(value: Any, key: str) -> tuple[Any, ...]:
-        if not isinstance(value, list) and fewest <= 1:
+        if not isinstance(value, list | tuple) and fewest <= 1:
             return (item(value, key),)
-        if not isinstance(value, list) or not fewest <= len(value) <= most:
+        if not isinstance(value, list | tuple) or not fewest <= len(value) <= most:
             count = most if fewest == most else f"{fewest} to {most:,}"
             raise wrong(key, value, f"a list of {count} entries")
         items = tuple(item(entry, f"{key}.{index}") for index, entry in enumerate(value, 1))
@@ -175,7 +173,7 @@ def to_plain(value: Any) -> Any:
             for name, entry in vars(value).items()
             if entry not in (None, (), {}) or (entry == () and defaults[name] is None)
         }
-    if isinstance(value, np.ndarray):
+    if hasattr(value, "tolist"):  # An array. Importing NumPy would slow `--help` down.
         return value.tolist()
     if isinstance(value, Mapping):
         return {name: to_plain(entry) for name, entry in value.items()}

@@ -12,12 +12,12 @@ import numpy as np
 import tomli_w
 
 from ..errors import InputError
-from ..spec.arrays import Arrays, npz_content, read_arrays
 from ..spec.gauge_keys import LayerSpec
 from ..spec.quark_keys import EffectiveSpec
 from ..spec.runfile import read_toml
 from ..spec.schema import BiasSpec, GaugeSpec, LatticeSpec, RunSpec
 from ..spec.values import entries, integer, setting, table, to_plain
+from ..spec.weight_arrays import Arrays, npz_content, read_arrays
 from .atomic import replacing, write_text
 
 # The second has arrays. A file without any is still written in the first.

@@ -20,7 +20,7 @@ from ..backend.layout.lattice import Lattice
 from ..execution.context import Context
 from ..network.layer import Network
 from ..network.weights import Parameter
-from ..nn.model import Bound, FunctionLayer
+from ..nn.bound import Bound, FunctionLayer
 from ..sampling.hmc import HybridMonteCarlo
 from ..sampling.starts import smooth_links
 from ..spec.gauge_keys import keeps_phase

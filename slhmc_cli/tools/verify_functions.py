@@ -12,8 +12,8 @@ from ..backend.groups.group import Field
 from ..backend.kernels.linkwise import from_algebra
 from ..backend.kernels.noise import draw_normal
 from ..backend.layout.lattice import Lattice
-from ..nn.function import Traced
 from ..nn.plan import Plan
+from ..nn.tracing import Traced
 from .verify import GaugeTransformation, slope_error
 
 # Weights move this much slower than links: a network is far steeper in them.

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from setups import PAPER_LOOPS, build, document
 
+from slhmc_cli.actions.action import Point
 from slhmc_cli.actions.determinant import determinants
 from slhmc_cli.api import Actions
 from slhmc_cli.assembly.samplers import hybrid_monte_carlo
@@ -79,7 +80,7 @@ def test_invariance_gradients_and_reversibility(colors, name):
     links = theory.lattice.pack(f.random_field(SIZE, colors))
     fields = theory.pseudofermions(md.hasenbusch)
     assert verify.invariance_error(action, fields, links, rng) < 1e-12
-    theory.target(md).refresh(links, rng)
+    theory.target(md).refresh(Point(links), rng)
     assert verify.force_error(action, links, rng) < 1e-8
     for parameter in model.parameters.values() if model else ():
         assert parameter.frozen or verify.weight_error(action, parameter, links, rng) < 1e-8
@@ -156,8 +157,8 @@ def test_the_heatbath_matches_the_action(name):
     action, rng = theory.target(theory.spec.md), np.random.default_rng(1)
     links, values = theory.lattice.pack(f.random_field(SIZE, 2)), []
     for _ in range(1500):
-        action.refresh(links, rng)
-        values.append(action.value(links))
+        action.refresh(Point(links), rng)
+        values.append(action.value(Point(links)))
     count = 64 * len(theory.pseudofermions(theory.spec.md.hasenbusch))
     assert np.mean(values) == pytest.approx(count, abs=4 * (count / 1500) ** 0.5)
     assert np.var(values) == pytest.approx(count, rel=0.15)
@@ -168,6 +169,6 @@ def test_the_metropolis_value_ignores_the_force_settings():
     for md in [{}, {"tolerance": 0.1, "rational_order": 1}]:
         theory, _ = build("fermion.flavors=2", md=md)
         links, action = theory.lattice.pack(f.random_field(SIZE, 2)), theory.target(theory.spec.md)
-        action.refresh(links, np.random.default_rng(0))
-        values.append(action.value(links))
+        action.refresh(Point(links), np.random.default_rng(0))
+        values.append(action.value(Point(links)))
     assert values[0] == values[1]

@@ -6,6 +6,8 @@ import pytest
 import spin_formulas as s
 from setups import build
 
+from slhmc_cli.actions.action import Point
+
 SIZE = (2, 2, 2, 2)
 KINDS = {
     "clover": ({"action": "wilson", "flavors": 3, "csw": 0.3}, lambda u: s.wilson(u, 0.2, 0.3)),
@@ -31,7 +33,9 @@ def test_the_mean_change_of_the_weight_is_that_of_the_determinant(kind):
     exact = quarks["flavors"] * (logarithms[1] - logarithms[0])
     action, rng = theory.target(theory.spec.md), np.random.default_rng(0)
     start, end = map(theory.lattice.pack, (start, end))
-    ratios = np.exp([action.refreshed_value(start, rng) - action.value(end) for _ in range(300)])
+    ratios = np.exp(
+        [action.refreshed_value(Point(start), rng) - action.value(Point(end)) for _ in range(300)]
+    )
     error = ratios.std() / ratios.mean() / len(ratios) ** 0.5
     assert np.log(ratios.mean()) == pytest.approx(exact, abs=3.5 * error)
     assert error < abs(exact) / 20

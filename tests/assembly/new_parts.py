@@ -47,13 +47,13 @@ class Scalar(DiracOperator):
     def load(self, links):
         np.copyto(self.fields[0], links)
 
-    def gradient(self, out, left, right, factor, accumulate, train):
+    def gradient(self, out, left, right, factor, accumulate, slopes):
         speed = self.speed.values.item()
         hopping_gradient(
             self.lattice, out, right, left, self._ones, factor * speed, int(accumulate)
         )
-        if train:
-            self.speed.gradient += (
+        if self.speed in slopes:
+            slopes[self.speed][:] += (
                 factor * self.dot(left, self.apply(self.new_vectors(), right)) / speed
             )
 

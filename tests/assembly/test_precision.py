@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from setups import PAPER_LOOPS, build, document, slhmc, slhmc_json, with_own_layer, write_run
 
+from slhmc_cli.actions.action import Point
 from slhmc_cli.actions.bias import Bias
 from slhmc_cli.actions.potential import Potential
 from slhmc_cli.assembly.networks import plain_stouts
@@ -51,7 +52,7 @@ def distance(theory, make_sampler, md=None, roughness=0.3):
     lattice, md = theory.lattice, replace(md or theory.spec.md, length=1e-6, steps=1)
     links = lattice.pack(f.random_field(SIZE, lattice.colors, roughness=roughness))
     single, double = make_sampler(md), make_sampler(md.in_double())
-    single.target.refresh(links, np.random.default_rng(0))
+    single.target.refresh(Point(links), np.random.default_rng(0))
     return verify.precision_error(single.integrator, double.integrator, links)
 
 
@@ -97,7 +98,7 @@ def test_links_stay_in_the_group_and_the_energy_is_that_of_double_precision():
     assert ours.delta_h == pytest.approx(theirs.delta_h, abs=1e-3)
     assert verify.unitarity_error(theory.lattice, single.proposed_links) < 1e-14
     target = f.gauge_action(theory.lattice.unpack(single.proposed_links), 2.3)
-    assert theory.gauge.value(single.proposed_links) == pytest.approx(target, rel=1e-13)
+    assert theory.gauge.value(Point(single.proposed_links)) == pytest.approx(target, rel=1e-13)
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from setups import ROOT, numbers_in, slhmc, slhmc_json, write_run
 
+from slhmc_cli.actions.action import Point
 from slhmc_cli.actions.determinant import Determinant
 from slhmc_cli.actions.pseudofermion import FermionAction, Pseudofermion, Term
 from slhmc_cli.api import read_gauge
@@ -56,6 +57,7 @@ def test_four_new_parts_work_together_in_every_command():
         Path("a.toml"),
         "produce.algorithms=['twice', 'slhmc', 'hmc']",
         "produce.save_every=30",
+        "produce.twice.steps=4",
         "md.hasenbusch=[0.9]",
         fermion={"action": "scalar", "mass": 0.4, "flavors": 3},
         effective={"layers": [{"type": "chair"}]},
@@ -102,6 +104,6 @@ def test_a_new_operator_gets_its_action_and_the_gradient_of_its_parameter(scalar
     x = np.indices(size)
     phases = np.stack([(-1) ** x[:mu].sum(axis=0) for mu in range(4)], axis=-1)[..., None, None]
     expected = f.fermion_action(0.8 * phases * field, source, 0.3, 2, (1, 1, 1, 1))
-    assert action.value(links) == pytest.approx(expected, rel=1e-10)
+    assert action.value(Point(links)) == pytest.approx(expected, rel=1e-10)
     assert verify.force_error(action, links, rng) < 1e-8
     assert verify.weight_error(action, solver.operator.speed, links, rng) < 1e-8

@@ -30,6 +30,7 @@ ISOTROPIC = {
             "steps": 2,
         }
     ],
+    "cask": [{"type": "cask", "weights": {"query": 0.1, "key": 0.05, "value": 0.0, "out": 0.03}}],
     "after nhyp": [
         {"type": "nhyp", "weights": [0.3, 0.2, 0.1]},
         {"loops": ["rectangle", "chair", "polyakov_space", "polyakov_time"], "weights": [0.01] * 4},
@@ -49,6 +50,16 @@ ISOTROPIC = {
 DIRECTED = {
     "one polyakov": [{"loops": ["polyakov_y"], "weights": [0.05]}],
     "as written": [{"loops": ["tile"], "weights": [0.1]}],
+    "lcnn": [{"type": "lcnn", "channels": [3, 2], "weights": {"exp": 0.3}}],
+    "nhyp, lcnn and cask": [
+        {"type": "nhyp", "weights": [0.3, 0.2, 0.1]},
+        {"type": "lcnn", "channels": [2], "weights": {"exp": 0.3}},
+        {
+            "type": "cask",
+            "reach": 1,
+            "weights": {"query": 0.1, "key": 0.05, "value": 0.1, "out": 0.03},
+        },
+    ],
 }
 UNSHARED = {
     f"{name} by {sharing}": [layer | {"sharing": sharing} for layer in ISOTROPIC[name]]
@@ -86,10 +97,10 @@ def assert_gradients_match(network, links):
         start, change = weights.copy(), rng.normal(size=weights.shape)
 
         def moved(e, weights=weights, start=start, change=change):
-            weights[:] = start + e * change
+            weights[...] = start + e * change
             return probe(links)
 
-        expected, weights[:] = f.slope(moved, 1e-5), start
+        expected, weights[...] = f.slope(moved, 1e-5), start
         assert np.vdot(gradients.weights[name], change) == pytest.approx(
             expected, rel=1e-7, abs=1e-6
         )
@@ -132,6 +143,8 @@ def by_formula(links, layer):
         layer.get("loops", ["plaquette"]),
         layer["weights"],
     )
+    if kind == "cask":
+        return f.cask(links, 2, **weights)
     if kind == "stout":
         return f.stout(links, loops, weights)
     if kind == "flow":

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from setups import build, measured, quark_theory, random_spinors
 
+from slhmc_cli.actions.action import Point
 from slhmc_cli.errors import RunError
 from slhmc_cli.quarks import sign_function
 from slhmc_cli.quarks.low_modes import Modes
@@ -59,9 +60,9 @@ def test_action_and_pion(quarks, colors):
         field.assign(phi := random_spinors(links, k))
         expected += np.linalg.norm(ratio @ phi.ravel()) ** 2
     action, packed = theory.target(theory.spec.md), theory.lattice.pack(links)
-    assert action.value(packed) == pytest.approx(expected, rel=1e-9)
-    drawn = action.refreshed_value(packed, np.random.default_rng(0))
-    assert action.value(packed) == pytest.approx(drawn, rel=1e-9)
+    assert action.value(Point(packed)) == pytest.approx(expected, rel=1e-9)
+    drawn = action.refreshed_value(Point(packed), np.random.default_rng(0))
+    assert action.value(Point(packed)) == pytest.approx(drawn, rel=1e-9)
     assert drawn == pytest.approx(2 * len(light), abs=4 * (2 * len(light)) ** 0.5)
     pion = s.correlator(s.chiral_propagator(light, 0.1), links, SOURCE)
     assert measured(links, PION, mass=0.1, **quarks)["pion"] == pytest.approx(pion, rel=1e-9)

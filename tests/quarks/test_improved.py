@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from setups import build, document
 
+from slhmc_cli.actions.action import Point
 from slhmc_cli.api import Actions
 from slhmc_cli.assembly.meters import Meters
 from slhmc_cli.assembly.samplers import hybrid_monte_carlo
@@ -126,12 +127,14 @@ def test_beyond_its_range_the_action_is_still_exact_and_says_so_once():
     (phi,), source = theory.pseudofermions(), random_source(SIZE, 2)
     phi.assign(source)
     expected = f.fermion_action(f.improved_links(links, "hisq"), source, 0.1, 2)
-    assert action.value(theory.lattice.pack(links)) == pytest.approx(expected, rel=2e-11)
+    assert action.value(Point(theory.lattice.pack(links))) == pytest.approx(expected, rel=2e-11)
     # The heatbath undoes the action, so this is the squared length of its noise.
     phi._draw_noise(np.random.default_rng(1), 0)
     noise = phi.field.copy()
-    action.refresh(theory.lattice.pack(links), np.random.default_rng(1))
-    assert action.value(theory.lattice.pack(links)) == pytest.approx((noise**2).sum(), rel=1e-10)
+    action.refresh(Point(theory.lattice.pack(links)), np.random.default_rng(1))
+    assert action.value(Point(theory.lattice.pack(links))) == pytest.approx(
+        (noise**2).sum(), rel=1e-10
+    )
     assert len(warnings) == 1 and "eigenvalue above 0.4" in warnings[0]
 
 
@@ -158,7 +161,7 @@ def test_a_singular_first_level_stops_the_run_with_its_cause(colors):
         f"lattice.colors={colors}", fermion={"action": "hisq", "mass": 0.2}, effective=effective
     )
     with pytest.raises(SingularProjection, match="HISQ's first level, cannot project 256"):
-        theory.effective(theory.spec.md, model).value(theory.lattice.unit_links())
+        theory.effective(theory.spec.md, model).value(Point(theory.lattice.unit_links()))
 
 
 def test_a_trajectory_that_overflows_is_rejected():

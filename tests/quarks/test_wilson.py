@@ -6,6 +6,7 @@ import pytest
 import spin_formulas as s
 from setups import build, measured, quark_theory, random_spinors
 
+from slhmc_cli.actions.action import Point
 from slhmc_cli.assembly.samplers import hybrid_monte_carlo
 from slhmc_cli.errors import RunError
 from slhmc_cli.tools import verify
@@ -39,7 +40,7 @@ def test_action_value(size, colors, csw):
         values, vectors = np.linalg.eigh(f.dagger(m) @ m)
         expected += np.abs(f.dagger(vectors) @ phi.ravel()[even]) ** 2 @ values**-power
         expected -= 2 * power * logarithm * bool(csw)
-    found = theory.target(theory.spec.md).value(theory.lattice.pack(links))
+    found = theory.target(theory.spec.md).value(Point(theory.lattice.pack(links)))
     assert found == pytest.approx(expected, rel=1e-10)
 
 
@@ -54,7 +55,7 @@ def test_the_heatbath_draws_from_the_action(flavors, hasenbusch):
         fermion={"action": "wilson", "mass": -0.3, "flavors": flavors},
     )
     action, rng = theory.target(theory.spec.md), np.random.default_rng(0)
-    values = [action.refreshed_value(theory.lattice.pack(links), rng) for _ in range(100)]
+    values = [action.refreshed_value(Point(theory.lattice.pack(links)), rng) for _ in range(100)]
     count = len(theory.pseudofermions(hasenbusch)) * np.prod(SIZE) * 4
     assert np.mean(values) == pytest.approx(count, abs=3.5 * (count / 100) ** 0.5)
 
@@ -169,5 +170,5 @@ def test_hasenbusch_factors_count_the_local_determinant_once():
     for k, (field, inverse) in enumerate(zip(theory.pseudofermions([0.3]), inverses, strict=True)):
         field.assign(phi := random_spinors(links, k))
         expected += np.abs(f.dagger(vectors) @ phi.ravel()[even]) ** 2 @ inverse
-    found = theory.target(theory.spec.md).value(theory.lattice.pack(links))
+    found = theory.target(theory.spec.md).value(Point(theory.lattice.pack(links)))
     assert found == pytest.approx(expected, rel=1e-10)

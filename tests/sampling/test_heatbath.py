@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from setups import peer
 
+from slhmc_cli.actions.action import Point
 from slhmc_cli.actions.gauge import GaugeAction, mean_trace
 from slhmc_cli.analysis.gamma import gamma_method
 from slhmc_cli.backend import pointwise
@@ -70,7 +71,7 @@ def test_the_schwinger_dyson_equation(colors, beta, c1):
     loops = [("plaquette", 6 * 4 * (1 - 8 * c1)), ("rectangle", 12 * 6 * c1)]
     for _ in range(700):
         update.advance(links, rng)
-        action.gradient(links, gradient)
+        action.gradient(Point(links), gradient)
         pointwise.kick(lattice, force := lattice.new_algebra(), gradient, links, 1.0)
         traces = sum(n * mean_trace(lattice, name, links) for name, n in loops if n)
         laplacian = beta * lattice.volume * (colors**2 - 1) / (2 * colors) * traces

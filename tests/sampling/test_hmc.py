@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from setups import build
 
+from slhmc_cli.actions.gauge import GaugeAction
 from slhmc_cli.analysis.gamma import gamma_method
 from slhmc_cli.assembly.samplers import hybrid_monte_carlo
-from slhmc_cli.backend import pointwise
 from slhmc_cli.observables.gluonic import GaugeObservables
 from slhmc_cli.sampling.integrator import SCHEMES
 from slhmc_cli.sampling.starts import random_links
@@ -130,8 +130,8 @@ def test_a_non_finite_energy_is_a_rejection(monkeypatch):
         theory.lattice.pack(f.random_field((4, 2, 2, 4), 2)),
         hybrid_monte_carlo(theory, theory.spec.md),
     )
-    before, kick = links.copy(), pointwise.kick
-    monkeypatch.setattr(pointwise, "kick", lambda *arguments: kick(*arguments[:-1], 1e300))
+    before = links.copy()
+    monkeypatch.setattr(GaugeAction, "gradient", lambda self, point, out: out.fill(1e300))
     step = sampler.advance(links, np.random.default_rng(0))
     assert (step.delta_h, step.accepted) == (np.inf, False)
     assert (links == before).all()

@@ -53,7 +53,7 @@ class _Faulty(Action):
     def value(self, links):
         return self._action.value(links) + next(self._jumps)
 
-    def gradient(self, links, out, train=False):
+    def gradient(self, links, out):
         self._action.gradient(links, out)
         out *= self._factor
 

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from setups import build
 
+from slhmc_cli.actions.action import Point
 from slhmc_cli.actions.potential import Potential
 from slhmc_cli.analysis.sectors import round_trips
 from slhmc_cli.backend import pointwise
@@ -82,9 +83,9 @@ def test_the_smoothness_loss_its_jacobian_and_its_fit():
     fields = [lattice.pack(f.random_field(lattice.size, 2, seed, 0.8)) for seed in range(12)]
     charge = theory.charge(layers)
     loss, gradient, slopes = Smoothness(charge, fields, lambda: None), lattice.new_links(), []
-    q = np.array([charge.value(links) for links in fields])
+    q = np.array([charge.value(Point(links)) for links in fields])
     for links in fields:
-        charge.gradient(links, gradient)
+        charge.gradient(Point(links), gradient)
         pointwise.kick(lattice, force := lattice.new_algebra(), gradient, links, 1.0)
         slopes.append(np.square(force).sum())
     knee, before = 0.25 * np.sqrt(np.mean(q**2)), np.square(loss.residuals()).sum()

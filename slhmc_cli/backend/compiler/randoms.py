@@ -7,7 +7,7 @@ number in the counter, no result depends on the thread or the lane that draws it
 import math
 from collections.abc import Sequence
 
-from .functions import polynomial
+from .elementary import polynomial
 from .trace import VECTOR, WORDS, Number, Value, choose, sqrt, vector
 
 _LOW = 2**32 - 1

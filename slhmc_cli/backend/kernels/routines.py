@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from ..compiler.elementary import FUNCTIONS
 from ..compiler.elements import Cell, Dual, Element, apply_linear, value_of
-from ..compiler.functions import FUNCTIONS
 from ..compiler.trace import (
     DOUBLE,
     I32,

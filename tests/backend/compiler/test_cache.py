@@ -19,6 +19,7 @@ from slhmc_cli.backend.compiler import machine, native
 from slhmc_cli.backend.kernels import linkwise, staples
 from slhmc_cli.backend.layout.lattice import Lattice
 
+native._entry()  # Every process traces this one.
 trace, work = machine._instructions, []
 machine._instructions = lambda *given: work.append("trace") or trace(*given)
 native.compile_observers.append(lambda: work.append("compile"))

@@ -25,3 +25,10 @@ def test_a_solver_iteration_sends_two_halos_makes_two_sums_and_runs_no_python():
 
 def test_ranks_stay_awake_for_long_messages():
     on_ranks(2, "long_messages")
+
+
+@pytest.mark.parametrize(
+    ("ranks", "colors", "size"), [(2, 3, "4,4,4,4"), (3, 2, "4,12,4,8"), (4, 2, "8,4,8,8")]
+)
+def test_functions_give_the_same_bits_on_any_ranks_and_threads(ranks, colors, size):
+    on_ranks(ranks, "functions", colors, size)

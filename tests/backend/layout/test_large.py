@@ -7,11 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from setups import PAPER_LOOPS, build
 
+from slhmc_cli.actions.action import Point
 from slhmc_cli.assembly.samplers import hybrid_monte_carlo
 from slhmc_cli.backend.kernels.rounding import round_field
 from slhmc_cli.backend.kernels.stencil import multiply, multiply_adjoint
 from slhmc_cli.backend.layout import lattice as lattice_module
 from slhmc_cli.backend.layout.single_lattice import SingleLattice
+from slhmc_cli.network.weights import slopes_for
 from slhmc_cli.spec import memory
 
 SIZE = 4, 4, 4, 4
@@ -54,9 +56,10 @@ def test_trajectories_and_gradients_are_those_of_a_small_lattice(monkeypatch, co
             for _ in range(2):
                 found.append(sampler.propose(links, rng).delta_h)
                 np.copyto(links, sampler.proposed_links)
-        theory.effective(md, model).gradient(links, lattice.new_links(), train=True)
-        slopes = [layer.weights.gradient.ravel() for layer in model.network.layers]
-        return np.concatenate([found, *slopes, lattice.shard(links).own_rows().ravel()])
+        slopes = slopes_for(model.network.parameters().values())
+        theory.effective(md, model).gradient(Point(links), lattice.new_links(), slopes)
+        with lattice.shard(links).own_rows() as rows:
+            return np.concatenate([found, *map(np.ravel, slopes.values()), rows.ravel()])
 
     small = outcome()
     monkeypatch.setattr(lattice_module, "LARGE_BYTES", 0)
@@ -85,12 +88,12 @@ def test_solves_in_less_precision_reach_their_tolerance(seed, log_mass, log_tole
         patch.setattr(lattice_module, "LARGE_BYTES", 0)
         (solver, source), tolerance = loaded(2, seed), 10**log_tolerance
         shifts = 100**log_mass + np.array([0, 1e-3, 0.1, 30][: 4 if is_rooted else 1])
-        before = solver.iterations
+        before = solver.effort.iterations
         solver.solve(source, shifts, 1.1e-8)  # Just too loose for mixed precision.
-        usual = (solver.iterations - before) * log_tolerance / -8
-        before = solver.iterations
+        usual = (solver.effort.iterations - before) * log_tolerance / -8
+        before = solver.effort.iterations
         solutions = solver.solve(source, shifts, tolerance)
-    assert solver.iterations - before < 1.3 * usual, "it fell back on double precision"
+    assert solver.effort.iterations - before < 1.3 * usual, "it fell back on double precision"
     for shift, x in zip(shifts, solutions, strict=True):
         residual = source - shift * x - solver.adjoint_image(solver.image(x))
         assert np.linalg.norm(residual) < 1.02 * tolerance * np.linalg.norm(source)

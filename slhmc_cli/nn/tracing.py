@@ -13,8 +13,8 @@ from numpy.random import Generator
 from ..backend.groups.group import Field as Array
 from ..errors import InputError
 from .algebra import Input, product
+from .channels import Entry, Field, Matrices, Numbers, WeightArray, real_array
 from .derive import push_forward
-from .fields import Entry, Field, Matrices, Numbers, WeightArray, real_array
 from .geometry import UNITS, require_links
 from .graph import HERE, SPECIAL_UNITARY, Graph, Node
 from .operations import mix

@@ -9,8 +9,8 @@ from ..backend.groups.group import Field
 from ..backend.layout.lattice import Lattice
 from ..network.layer import Blueprint
 from ..network.weights import Slopes, Tensor
-from .function import Traced
 from .plan import Plan
+from .tracing import Traced
 
 
 class Bound:

@@ -5,7 +5,7 @@ import numpy as np
 from ..backend.groups.group import Field
 from ..backend.layout.lattice import Lattice
 from ..network.weights import NO_SLOPES, Slopes
-from ..nn.model import Bound
+from ..nn.bound import Bound
 from ..nn.plan import Plan
 from .action import Action, Point
 

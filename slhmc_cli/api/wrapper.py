@@ -18,9 +18,9 @@ from ..errors import InputError, warn_caller
 from ..execution.context import Context, Reporter
 from ..network.weights import Parameter, Slopes, Tensor
 from ..sampling.starts import onto_group
-from ..spec.arrays import DESCRIPTION, npz_content, read_arrays
 from ..spec.runfile import parse_run
 from ..spec.values import choice
+from ..spec.weight_arrays import DESCRIPTION, npz_content, read_arrays
 from ..storage.atomic import replacing
 from ..storage.gaugefiles.field import dagger, distance_from_group
 from ..storage.gaugefiles.payload import GROUP_TOLERANCE
