@@ -274,3 +274,9 @@ def cask(links, reach, query, key, value, out):
             angle = np.pi * trace(np.subtract(*loops)).real / 4 / (links.shape[-1] + 0.01)
             exponent[..., m - 1, :, :] += np.tan(angle)[..., None, None] * line(v, path)
     return stout(expm(traceless(exponent @ dagger(v))) @ links, ["plaquette"], [out])
+
+
+def reflect_x(links):
+    mirrored = links[::-1].copy()
+    mirrored[..., 0, :, :] = dagger(np.roll(mirrored[..., 0, :, :], -1, 0))
+    return mirrored

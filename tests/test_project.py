@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from setups import ROOT, peer, slhmc, slhmc_json, tiers, write_run
 
-from slhmc_cli.api import read_gauge, write_gauge
+from slhmc_cli.api import Network, read_gauge, write_gauge
 from slhmc_cli.spec import schema
 from slhmc_cli.spec.parts import MEASUREMENTS
 
@@ -80,8 +80,12 @@ def test_every_key_is_documented_with_its_default():
             assert float(text) == keys[key], key
 
 
-def run_example(page):
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+def blocks_of(page, language):
+    return re.findall(f"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def run_example(page, number=0):
+    code = blocks_of(page, "python")[number]
     return subprocess.check_output([sys.executable, "-c", code], text=True)
 
 
@@ -95,6 +99,44 @@ def test_the_api_example():
     target = float(run_example("docs/extending.md").split()[-2])
     assert target == pytest.approx(f.gauge_action(links, 2.7) + 256, abs=4 * 16)
     assert read_gauge("smeared.nersc") == pytest.approx(f.nested(links, [0.72, 0.6, 0.44], "hex"))
+
+
+def test_the_pytorch_example():
+    peer("torch")
+    write_gauge("field.ildg", links := f.random_field((4, 4, 4, 4), 2))
+    first, *_, last = map(float, run_example("docs/extending.md", 1).split())
+    error = np.abs(Network.load("like_stout.npz")(links) - f.stout(links, ["plaquette"], [0.1]))
+    assert max(last, np.mean(error**2)) < first / 10
+
+
+def test_the_three_jobs_of_a_function():
+    Path("mine.py").write_text(blocks_of("docs/networks.md", "python")[0])
+    path = write_run(Path("a.toml"), without=["effective"], train={"steps": 5, "validation": 0})
+    path.write_text(path.read_text() + blocks_of("docs/networks.md", "toml")[0])
+    found = slhmc_json("run", path)["ensembles"]["slhmc"]["observables"]
+    planes = [found[f"own_plaquettes_{k}"]["value"] for k in range(1, 7)]
+    assert np.mean(planes) == pytest.approx(found["plaquette"]["value"], abs=1e-12)
+
+
+def test_the_tutorial_of_a_first_layer():
+    (code,), (run,) = (blocks_of("docs/first-layer.md", kind) for kind in ("python", "toml"))
+    assert len(code.splitlines()) == 10
+    Path("gated.toml").write_text(run)
+    Path("gated.py").write_text(code.replace(" @ links.dagger", ""))
+    (message,) = blocks_of("docs/first-layer.md", "text")
+    refusal = slhmc("check", "gated.toml", status=2).stderr
+    assert " ".join(message.split()) in " ".join(refusal.split())
+    Path("gated.py").write_text(code)
+    check, train = (slhmc(*line.split()[1:]) for line in blocks_of("docs/first-layer.md", "sh"))
+    assert "effective.layers.1" in check.stdout
+    before, after = re.search(r"([\d.]+)\S* before training, ([\d.]+)", train.stderr).groups()
+    assert (float(before), float(after)) == pytest.approx((0.5, 0.8), abs=0.12)
+    assert np.load("results/gated/weights.npz")["layer1.strength"].all()
+
+
+def test_the_script_that_times_an_lcnn():
+    command = sys.executable, ROOT / "docs/lcnn_speed.py", "2", "4", "2"
+    assert re.match(r"[\d.]+ µs a site, \d+% of", subprocess.check_output(command, text=True))
 
 
 @pytest.mark.parametrize("every", [1, 10])

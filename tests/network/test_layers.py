@@ -73,12 +73,6 @@ def swap_axes(links, a, b):
     return links.swapaxes(a, b)[..., order, :, :]
 
 
-def reflect_x(links):
-    mirrored = links[::-1].copy()
-    mirrored[..., 0, :, :] = f.dagger(np.roll(mirrored[..., 0, :, :], -1, 0))
-    return mirrored
-
-
 def assert_gradients_match(network, links):
     rng, colors = np.random.default_rng(5), links.shape[-1]
     cotangent = rng.normal(size=links.shape) + 1j * rng.normal(size=links.shape)
@@ -127,9 +121,9 @@ def test_symmetries_and_gradients(colors, name):
         symmetries.append(lambda u: np.roll(u, (1, 2, 3, 1), (0, 1, 2, 3)))
     if name in ISOTROPIC:
         symmetries += [
-            reflect_x,
+            f.reflect_x,
             lambda u: swap_axes(u, 0, 1),
-            lambda u: swap_axes(reflect_x(u), 0, 3),
+            lambda u: swap_axes(f.reflect_x(u), 0, 3),
         ]
         symmetries.append(lambda u: swap_axes(u, 1, 2))
     for symmetry in symmetries:

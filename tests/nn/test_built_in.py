@@ -143,3 +143,19 @@ def test_threads_change_no_bit():
         assert np.mean(slopes != 0) > 0.99
         found.append(totals.tobytes() + slopes.tobytes() + gradient.tobytes())
     assert len(set(found)) == 1
+
+
+def test_cask_treats_the_axes_alike_but_its_value_step_breaks_reflections():
+    def swapped(u):
+        return u.swapaxes(0, 3)[..., [3, 1, 2, 0], :, :]
+
+    weights = {"query": 0.1, "key": -0.07, "value": 0.05, "out": 0.03}
+    network, links = (
+        Network(SIZE, 2, [{"type": "cask", "weights": weights}]),
+        f.random_field(SIZE, 2),
+    )
+    assert network(swapped(links)) == pytest.approx(swapped(network(links)), abs=1e-13)
+    for value, is_kept in [(0.05, False), (0.0, True)]:
+        weights["value"] = value
+        mirrored = f.reflect_x(f.cask(links, 2, **weights))
+        assert np.allclose(f.cask(f.reflect_x(links), 2, **weights), mirrored) == is_kept

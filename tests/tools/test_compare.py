@@ -43,7 +43,7 @@ def test_other_steps_of_the_quarks_can_keep_that_of_the_gauge_action(changes):
     theory = build("md.steps=10", "md.gauge_substeps=10")[0]
     md = with_gauge_step_of(theory.spec.md, replace(theory.spec.md, **changes))
     integrator = hybrid_monte_carlo(theory, md).integrator
-    assert sum(action is None for action, _ in integrator._middle) == 400
+    assert len(integrator._drifts) == 400
 
 
 def test_a_setting_that_was_only_lucky_loses_the_play_off(monkeypatch):
