@@ -29,6 +29,7 @@ from .capacity import require_capacity
 from .fermions import Fermions, make_fermions, species_of
 from .model import Model
 from .networks import NetworkBuilder
+from .own_code import load_layer
 from .quarks import Quarks
 
 _TOO_FEW_SHIFTS = (
@@ -97,12 +98,14 @@ class Theory:
         return self.builder.trace(name, Traced.require_observable)
 
     def try_functions(self) -> None:
-        """Trace all of them, so that a mistake in one shows before any long work."""
+        """Load or trace all of them, so that a mistake in one shows before any long work."""
         for key, layers in self.spec.networks().items():
             for index, layer in enumerate(layers, 1):
                 if layer.is_function:
                     name = f"{key.partition('.')[2][:-1]}{index}"
                     self.builder.bound(layer, name, is_action=key == "effective.terms")
+                elif layer.is_own:
+                    load_layer(self.builder.find_input(layer.type))
         for name in self.spec.own_observables:
             self.observable(name)
 

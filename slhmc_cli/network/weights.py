@@ -9,6 +9,7 @@ import numpy as np
 from ..backend import pointwise
 from ..backend.groups.group import Field
 from ..backend.kernels.linkwise import sums_by_label
+from ..backend.kernels.rounding import widened_field
 from ..backend.layout.lattice import Lattice
 from ..errors import InputError
 
@@ -99,7 +100,9 @@ class Weights:
             self.gradient[row] += factor * pointwise.inner(self.lattice, gradient, field)
             return
         pointwise.inner_each(self.lattice, self._each, gradient, field)
+        lattice = self.lattice.double
+        each = widened_field(self._each) if self.lattice.is_single else self._each
         if self.values.shape[1] == 4:
-            self.gradient[row] += factor * sums_by_label(self.lattice, self._each, self._columns, 4)
+            self.gradient[row] += factor * sums_by_label(lattice, each, lattice.link_numbers % 4, 4)
         else:
-            self.gradient[row] += factor * self.lattice.from_lanes(self._each).ravel()
+            self.gradient[row] += factor * lattice.from_lanes(each).ravel()

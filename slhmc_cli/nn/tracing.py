@@ -20,6 +20,9 @@ from .graph import HERE, SPECIAL_UNITARY, Graph, Node
 from .operations import mix
 from .schedule import Schedule
 
+# A file of weights has these members besides.
+RESERVED_NAMES = "format", "description"
+
 
 @dataclass(frozen=True)
 class Declaration:
@@ -43,8 +46,13 @@ class Weights:
 
         `pace` multiplies its gradient steps. A name that is used again gives the same array.
         """
-        if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z_]\w*", name)) or name == "format":
-            raise InputError(f"{name!r} cannot name weights; use letters, digits and _")
+        if (
+            not (isinstance(name, str) and re.fullmatch(r"[A-Za-z_]\w*", name))
+            or name in RESERVED_NAMES
+        ):
+            raise InputError(
+                f"{name!r} cannot name weights; use another word of letters, digits and _"
+            )
         if not all(isinstance(length, int | np.integer) and length > 0 for length in shape):
             raise InputError(
                 f"the shape of the weights {name!r} must be whole numbers, not {shape}"

@@ -97,9 +97,9 @@ def resolve_valence(valence: ValenceSpec, sea: FermionSpec | None) -> ValenceSpe
 
 def resolve_effective_quarks(effective: EffectiveSpec, target: FermionSpec | None) -> EffectiveSpec:
     if not target:
-        gauge_keys = "scale", "beta", "rectangle", "rational_order", "start_from", "gauge_layers"
+        gauge_keys = "scale", "beta", "rectangle", "rational_order", "start_from"
         for name, value in vars(effective).items():
-            if value not in (None, ()) and name not in gauge_keys:
+            if value not in (None, ()) and name not in (*gauge_keys, "gauge_layers", "terms"):
                 raise InputError(
                     f"effective.{name} needs a [fermion] table; a quenched run has "
                     "effective.gauge_layers"

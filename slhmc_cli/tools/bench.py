@@ -185,7 +185,7 @@ def _gauge_cases(theory: Theory, links: Field) -> Iterator[_Case]:
     layers |= {
         name: LayerSpec(name, **kind.options)
         for name, kind in LAYERS.items()
-        if kind.style == "function"
+        if kind.style == "function" and lattice.volume <= 8**4  # They need much memory.
     }
     out.fill(0.0)  # Any other gradient would overflow, passed back again and again.
     for name, spec in layers.items():

@@ -243,3 +243,16 @@ def test_projection_takes_the_principal_root_on_rough_fields(colors):
     np.testing.assert_allclose(
         Network((2, 2, 2, 4), colors, [layer])(links), by_formula(links, layer), atol=1e-10
     )
+
+
+@pytest.mark.parametrize("name", ["plaquette", "flow", "cask", "lcnn", *UNSHARED])
+def test_a_network_in_single_precision_differs_by_its_rounding(name):
+    layers, links = (ISOTROPIC | DIRECTED | UNSHARED)[name], f.random_field(SIZE, 2)
+    found = []
+    for precision in ("single", "double"):
+        network = Network(SIZE, 2, layers, precision=precision)
+        gradients = network.pullback(links, f.random_field(SIZE, 2, 1))
+        weights = np.concatenate([own.ravel() for own in gradients.weights.values()])
+        found.append([network(links), gradients.links, weights])
+    for single, double in zip(*found, strict=True):
+        assert 0 < np.linalg.norm(single - double) < 1e-4 * np.linalg.norm(double)

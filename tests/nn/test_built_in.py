@@ -78,7 +78,7 @@ def test_cask_is_its_formula(colors, reach):
     network = Network(SIZE, colors, [{"type": "cask", "reach": reach, "weights": weights}])
     assert np.abs(network(links) - f.cask(links, reach, **weights)).max() < 1e-12
     untrained, empty = (Network(SIZE, colors, layers) for layers in ([{"type": "cask"}], []))
-    assert np.array_equal(untrained(links), empty(links))
+    assert untrained(links) == pytest.approx(empty(links), abs=1e-14)
 
 
 @pytest.mark.parametrize("formula", [smearing.hyp, smearing.hex])

@@ -7,7 +7,16 @@ from pathlib import Path
 import formulas as f
 import numpy as np
 import pytest
-from setups import needs_mpi, numbers_in, slhmc, slhmc_json, split, write_quenched, write_run
+from setups import (
+    document,
+    needs_mpi,
+    numbers_in,
+    slhmc,
+    slhmc_json,
+    split,
+    write_quenched,
+    write_run,
+)
 
 from slhmc_cli.api import Actions, Network, read_gauge, write_gauge
 from slhmc_cli.errors import InputError, Interrupted
@@ -148,7 +157,7 @@ def test_trained_arrays_start_another_run_and_smear_a_field():
     slhmc("train", write_run(Path("a.toml"), **tables))
     trained = Network(SIZE, 2, [LCNN | {"weights": "results/a/weights.npz"}])
     write_gauge("field.npy", links := f.random_field(SIZE, 2))
-    slhmc("smear", "results/a", "field.npy", "smeared.npy")
+    slhmc("smear", "field.npy", "smeared.npy", "--run", "results/a")
     assert read_gauge("smeared.npy") == pytest.approx(trained(links), abs=1e-13)
     assert np.abs(trained(links) - links).max() > 1e-4
     more = "effective.start_from=results/a", "lattice.size=[4, 4, 2, 4]", "train.steps=0"
@@ -223,7 +232,7 @@ def test_mistakes_in_a_file_are_named_before_anything_is_stored(assignment, word
 )
 def test_keys_that_do_not_fit(tables, words):
     with pytest.raises(InputError, match=words):
-        parse_run({"lattice": {"size": SIZE, "colors": 2}, "gauge": {"beta": 2}} | tables)
+        parse_run(document(**{"train": {}} | tables))
 
 
 @pytest.mark.parametrize(
@@ -244,3 +253,16 @@ def test_check_finds_a_wrong_rule(monkeypatch, owner, name, failing):
     assert failing in {
         r.check for r in results if r.subject == "effective.layers.1" and not r.passed
     }
+
+
+def test_a_quenched_run_learns_its_own_action_from_a_wrong_coupling():
+    Path("plaquette.py").write_text(
+        "from slhmc_cli import nn\n"
+        "def action(links, weights):\n"
+        "    return weights('c') * nn.trace(nn.plaquettes(links))\n"
+    )
+    effective = {"beta": 2.1, "terms": [{"type": "plaquette.py:action"}]}
+    train = {"steps": 400, "rate": 0.01, "validation": 0}
+    slhmc("train", write_run(Path("a.toml"), effective=effective, train=train, without=["fermion"]))
+    # S holds −β Re tr / N, and β is 2.3.
+    assert np.load("results/a/weights.npz")["term1.c"] == pytest.approx(-0.2 / 2, rel=1e-3)

@@ -166,7 +166,7 @@ class Lattice:
         """[site, ..., lane] to [point, ...]. Every rank gets the whole lattice."""
         result = np.empty((self.volume, *field.shape[1:-1])) if out is None else out
         for points, part in self.ranks.gather((self.points, field)):
-            for lane in range(LANES):
+            for lane in range(self.lanes):
                 result[points[:, lane]] = part[..., lane]
         return result
 

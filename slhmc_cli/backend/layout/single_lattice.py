@@ -1,7 +1,7 @@
 """A lattice in single precision. Its sites are the wide sites of `lanes`, with twice the lanes.
 
 Layers, quarks and gauge actions are built on it as on any lattice, and their kernels are then
-compiled for it. It serves forces only, so it converts nothing to or from the order of points.
+compiled for it. Fields get onto it by rounding, and not from the order of points.
 """
 
 from typing import Any
