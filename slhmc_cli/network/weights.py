@@ -19,8 +19,8 @@ class Parameter:
 
     # Whether train.l1 and train.l2 apply to it.
     is_penalized = False
-    # What a gradient step of the usual length is multiplied by.
-    pace = 1.0
+    # What its steps are multiplied by, in training with batches. These numbers are near 1.
+    pace = 10.0
 
     def __init__(self, names: Sequence[str], values: Any, frozen: bool = False) -> None:
         self.names, self.frozen = list(names), frozen
@@ -30,7 +30,7 @@ class Parameter:
 class SharedRows(Parameter):
     """Of a layer. A row is one number, four for x y z t, or one a link as [x, y, z, t, μ]."""
 
-    is_penalized = True
+    is_penalized, pace = True, 1.0
 
     def __init__(
         self, names: Sequence[str], values: Sequence[Any], width: int = 1, frozen: bool = False

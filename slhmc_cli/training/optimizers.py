@@ -58,7 +58,7 @@ class Optimizer(ABC):
 
 
 class GradientDescent(Optimizer):
-    """A `batch` is the new sample and others from the buffer. With one, the rate falls in time."""
+    """A `batch` is the new sample and others from the buffer. Its steps have paces, and shrink."""
 
     def __init__(
         self,
@@ -75,7 +75,7 @@ class GradientDescent(Optimizer):
         return gradient
 
     def _move(self, samples: list[Sample], residual: float, step: int, is_last: bool) -> None:
-        objective, rate = self.objective, self._rate
+        objective = self.objective
         gradient, count = (
             residual * objective.slope(samples[-1]),
             min(self._batch or 1, len(samples)),
@@ -83,10 +83,9 @@ class GradientDescent(Optimizer):
         for index in np.random.default_rng(step).permutation(len(samples) - 1)[: count - 1]:
             self._poll()
             gradient += objective.residual(samples[index]) * objective.slope(samples[index])
-        if self._batch:
-            rate /= 1 + step / _HALVING_STEPS
+        pace = objective.paces / (1 + step / _HALVING_STEPS) if self._batch else 1.0
         direction = self._direction(gradient / count + objective.penalty_slope(), step)
-        objective.theta -= rate * objective.paces * direction
+        objective.theta -= self._rate * pace * direction
 
 
 class Adam(GradientDescent):

@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from random_networks import STEPS, with_nn, with_numpy
 
-from slhmc_cli.api import Function
+from slhmc_cli import nn
+from slhmc_cli.api import Function, Network
 
 SIZE = 4, 2, 2, 6
 networks = st.lists(
@@ -84,6 +85,31 @@ def test_random_networks(colors, examples):
     test()
 
 
+@given(networks, st.sampled_from([2, 3]), st.sampled_from(["turn", "project", "staple"]))
+def test_a_layer_whose_gradient_replaces_its_seed_is_the_same_function(steps, colors, ending):
+    def layer(links, weights):
+        sums = with_nn(steps, "u")(links, weights)
+        if ending == "project":
+            return nn.project(links + sums / 20)
+        turned = nn.exp(nn.ta(sums @ links.dagger)) @ links
+        ways = [nn.path(turned, [(3 - mu, 1), (mu, 1), (3 - mu, -1)]) for mu in range(4)]
+        return turned if ending == "turn" else nn.stack(ways)
+
+    links, function = f.random_field(SIZE, colors), Function(SIZE, colors, layer)
+    seed = f.random_algebra(links.shape[:5], colors, np.random.default_rng(0)) @ function(links)
+    expected = function.pullback(links, seed)
+    for frozen in (False, True):
+        network = Network(SIZE, colors, [{"type": layer, "frozen": frozen}])
+        network.weights = {f"layer1.{name}": own for name, own in function.weights.items()}
+        found = network.pullback(links, seed)
+        assert np.abs(found.links - expected.links).max() < 1e-12 * np.abs(expected.links).max()
+        assert len(found.weights) == len(steps) * (not frozen)
+        for name, own in found.weights.items():
+            assert own == pytest.approx(
+                expected.weights[name.removeprefix("layer1.")], rel=1e-9, abs=1e-11
+            )
+
+
 @pytest.mark.parametrize("colors", [2, 3])
 def test_single_precision_differs_by_its_rounding(colors):
     size, steps = (4, 4, 4, 4), [(name, k % 4) for k, name in enumerate(STEPS)]
@@ -99,7 +125,6 @@ def test_single_precision_differs_by_its_rounding(colors):
 
 def test_the_force_of_a_divergence_has_a_gradient_too():
     """A flow's loss holds a second derivative, so its training needs a third."""
-    from slhmc_cli import nn
 
     def function(links, weights):
         def smeared_plaquettes(u):
