@@ -1,5 +1,6 @@
 """The loss and the optimizer that a run file describes."""
 
+from ..errors import InputError
 from ..spec.schema import MdSpec, TrainSpec
 from ..training.loss import Objective
 from ..training.optimizers import Adam, GradientDescent, LevenbergMarquardt, Optimizer
@@ -9,6 +10,8 @@ from .theory import Theory
 
 def build_optimizer(theory: Theory, train: TrainSpec, md: MdSpec, model: Model) -> Optimizer:
     assert train.loss
+    if all(parameter.frozen for parameter in model.parameters.values()):
+        raise InputError("the functions of [effective] declare no weights, so set train.steps = 0")
     objective = Objective(
         train.loss,
         theory.effective(md, model),

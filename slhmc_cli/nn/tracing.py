@@ -4,7 +4,8 @@ import inspect
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from math import prod
+from math import inf, prod
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,15 @@ class Declaration:
     pace: float
 
 
+def _spread_over(shape: tuple[int, ...], given: Any, name: str) -> Array:
+    try:
+        return np.broadcast_to(real_array(given), shape)
+    except ValueError:
+        raise InputError(
+            f"the start and spread of the weights {name!r} must fit their shape {shape}"
+        ) from None
+
+
 class Weights:
     """What a function declares its trainable arrays with."""
 
@@ -57,9 +67,11 @@ class Weights:
             raise InputError(
                 f"the shape of the weights {name!r} must be whole numbers, not {shape}"
             )
+        if not (isinstance(pace, Real) and 0 <= pace < inf):
+            raise InputError(f"the pace of the weights {name!r} must be 0 or more, not {pace!r}")
         if name not in self.declared:
-            start, spread = (np.broadcast_to(real_array(given), shape) for given in (start, spread))
-            self.declared[name] = Declaration(self.count, start, spread, pace)
+            start, spread = (_spread_over(shape, given, name) for given in (start, spread))
+            self.declared[name] = Declaration(self.count, start, spread, float(pace))
             self.count += prod(shape)
         if (own := self.declared[name]).start.shape != shape:
             raise InputError(f"the weights {name!r} have the shape {own.start.shape}, not {shape}")
@@ -84,15 +96,21 @@ def links_input(graph: Graph) -> tuple[Node, Matrices]:
     return node, Matrices(graph, [Entry(ref, HERE, UNITS[mu]) for mu, ref in enumerate(node.refs)])
 
 
+def _takes_weights(function: Callable[..., Any]) -> bool:
+    """A second parameter with a default is an option, unless its name says otherwise."""
+    return any(
+        p.kind < p.VAR_POSITIONAL and (p.default is p.empty or p.name == "weights")
+        for p in [*inspect.signature(function).parameters.values()][1:2]
+    )
+
+
 class Traced:
     """The function takes the links, and the weights too if it has a second parameter."""
 
     def __init__(self, function: Callable[..., Any], colors: int, size: Sequence[int]) -> None:
         self.graph = graph = Graph(colors, size)
         (self._input, self.links), self.weights = links_input(graph), Weights(graph)
-        parameters = inspect.signature(function).parameters.values()
-        count = sum(p.kind != p.KEYWORD_ONLY and p.default is p.empty for p in parameters)
-        self.function = function if count > 1 else lambda links, weights: function(links)
+        self.function = function if _takes_weights(function) else lambda links, _: function(links)
         self.result: Field = self.function(self.links, self.weights)
         if not (isinstance(self.result, Field) and self.result.refs):
             raise InputError(f"the function must return a field, not {type(self.result).__name__}")

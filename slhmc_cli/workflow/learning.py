@@ -14,6 +14,7 @@ from ..assembly.theory import Theory
 from ..errors import RunError, SlhmcError, SolveError
 from ..execution.context import Context
 from ..network.projection import SingularProjection
+from ..nn.operations import DOMAINS
 from ..observables.gluonic import GaugeObservables
 from ..sampling.hmc import HybridMonteCarlo, Trajectory
 from ..sampling.update import Step
@@ -94,9 +95,13 @@ class Training(Chain):
 
     def _diverge(self, number: int, reason: str) -> NoReturn:
         directory, self._objective.theta = self._run.directory, self._watch.last_good
+        networks = self._run.spec.networks().values()
+        has_own = any(layer.is_own and layer.is_function for own in networks for layer in own)
         advice = 'lower train.rate, or use train.optimizer = "lm", which needs no rate'
         if self._train.optimizer == "lm":
             advice = "raise train.buffer and train.fit_every, add train.l2, or train fewer weights"
+        if has_own and "finite" in reason:
+            advice = f"{DOMAINS}, or {advice}"
         message = (
             f"training diverged at step {number}: {reason}. The last good weights are in "
             f"{directory.weights_file}. To try again, {advice}"

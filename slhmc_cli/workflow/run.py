@@ -55,6 +55,18 @@ class Run:
             raise InputError(f"{path} has changed since the run took it in; {way_out}")
         return path
 
+    @contextmanager
+    def naming_originals(self) -> Iterator[None]:
+        """A mistake in a file is to be mended in the user's own, and not in the run's copy."""
+        try:
+            yield
+        except InputError as error:
+            text = str(error)
+            for name, source in self.sources.items():
+                if (copy := self.directory.path / name).exists() and holds_input(copy, name):
+                    text = text.replace(str(copy), str(source))
+            raise InputError(text) from None
+
     def warn_of(self, networks: Mapping[str, Sequence[LayerSpec]], context: Context) -> None:
         for warning in unstable_layers(networks, self.spec):
             context.warn_once(warning)

@@ -30,7 +30,8 @@ class Thermalization(Chain):
     def __init__(self, run: Run, context: Context) -> None:
         spec, theory = run.spec, Theory(run.spec, context, run.find_input)
         lattice, start = theory.lattice, spec.thermalize.start
-        theory.try_functions()
+        with run.naming_originals():
+            theory.try_functions()
         super().__init__(
             theory, hybrid_monte_carlo(theory, spec.md), make_generator(spec, "thermalize")
         )

@@ -39,6 +39,9 @@ MISTAKES = {
     "shapes are (2, 5) and (6,)": lambda u, w: nn.mix(w("a", 2, 5), nn.plaquettes(u)),
     "have the shape (2,), not (3,)": lambda u, w: w("a", 2).sum() + w("a", 3),
     "cannot name weights": lambda u, w: w("a.b"),
+    "must fit their shape (3,)": lambda u, w: w("a", 3, start=[1, 2]),
+    "must be 0 or more, not -1": lambda u, w: w("a", pace=-1),
+    "must be 0 or more, not 'x'": lambda u, w: w("a", pace="x"),
     "must be real and finite": lambda u, w: 1j * u,
     "has no values": lambda u, w: u if nn.trace(nn.plaquettes(u)[0]) else -u,
     "all of matrices or all of numbers": lambda u, w: nn.stack([u[0], w("a")]),
@@ -77,6 +80,20 @@ def test_other_mistakes(words):
 def test_a_layer_must_stay_in_the_group(layer, words):
     with pytest.raises(InputError, match=words):
         Network(SIZE, 3, [layer])
+
+
+@pytest.mark.parametrize(
+    ("function", "names"),
+    [
+        (lambda u, **options: u, []),
+        (lambda u, factor=2: factor * u, []),
+        (lambda u, *, factor=2: factor * u, []),
+        (lambda u, weights=None: weights("a") * u, ["a"]),
+        (lambda u, w, factor=2: w("a") * u * factor, ["a"]),
+    ],
+)
+def test_which_functions_get_weights(function, names):
+    assert list(Function(SIZE, 2, function).weights) == names
 
 
 def test_results_that_need_no_work():

@@ -46,6 +46,15 @@ def wrong(links, weights):
 
 def failing(links):
     return 1 / 0
+
+def fixed(links):
+    return nn.exp(0.01 * nn.ta(nn.staples(links) @ links.dagger)) @ links
+
+def root(links):
+    return nn.sqrt(nn.trace(nn.plaquettes(links)[0]))
+
+def weighted_root(links, weights):
+    return weights("c", start=1) * root(links)
 """
 LCNN = {"type": "lcnn", "channels": [3, 2]}
 SIZE = 4, 2, 2, 4
@@ -196,7 +205,7 @@ def test_functions_smear_the_target_and_read_the_charge():
     [
         (
             "effective.layers.1.type=mine.py:wrong",
-            "line 15, `return links @ links`: cannot multiply",
+            "mine.py, line 15, `return links @ links`: cannot multiply",
         ),
         ("effective.layers.1.type=mine.py:failing", "line 18, `return 1 / 0`: ZeroDivisionError"),
         ("effective.layers.1.type=mine.py:action", "action: a layer's result takes matrices"),
@@ -211,6 +220,20 @@ def test_mistakes_in_a_file_are_named_before_anything_is_stored(assignment, word
     path = write_run(Path("a.toml"), assignment, effective={"layers": [{}]}, train={})
     assert words in " ".join(slhmc("run", path, status=2).stderr.split())
     assert not Path("results/a/thermalize").exists()
+
+
+@pytest.mark.parametrize(
+    ("assignments", "status", "words"),
+    [
+        (["measure.own.functions=mine.py:root"], 1, "own_root is nan on this field"),
+        (["effective.terms=[{type='mine.py:weighted_root'}]"], 1, "each log, sqrt"),
+        (["effective.layers.1.type=mine.py:fixed", "train.scale=false"], 2, "declare no weights"),
+    ],
+)
+def test_mistakes_that_show_only_in_the_work(assignments, status, words):
+    path = write_run(Path("a.toml"), *assignments, effective={"layers": [{}]}, train={"steps": 5})
+    slhmc("check", path, status=int(status == 1))
+    assert words in " ".join(slhmc("run", path, status=status).stderr.split())
 
 
 @pytest.mark.parametrize(
