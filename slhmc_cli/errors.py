@@ -5,6 +5,9 @@ import warnings
 from types import FrameType
 from typing import Any
 
+# The advice where a number that is not finite may come from a user's function.
+DOMAINS = "see that your own functions keep each log, sqrt, exp and division within its range"
+
 
 class SlhmcError(Exception):
     exit_status = 1

@@ -1,11 +1,13 @@
 """The measurements that a run file asks for, as the columns of a row."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 from numpy.random import Generator
 
 from ..backend.groups.group import Field
+from ..errors import DOMAINS, RunError
 from ..observables.meter import Apparatus, Meter
 from ..spec.parts import MEASUREMENTS, IntervalSpec
 from .lookup import code_of
@@ -37,4 +39,8 @@ class Meters:
         row: list[float | None] = []
         for every, meter in self._meters:
             row += [None] * len(meter.columns) if trajectory % every else meter(links)
+        # An analysis would take such a value for one that was not measured, and leave it out.
+        for column, value in zip(self.columns, row, strict=True):
+            if value is not None and not math.isfinite(value):
+                raise RunError(f"{column} is {value} on this field; {DOMAINS}")
         return row

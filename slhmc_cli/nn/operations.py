@@ -23,8 +23,6 @@ from .derive import pull_back, push_forward
 from .graph import ALGEBRA, Ref, apply
 
 AnyField = TypeVar("AnyField", bound=Field)
-# The advice where a function has given a number that is not finite.
-DOMAINS = "see that your function keeps each log, sqrt, exp and division within its range"
 
 
 def require(given: Any, kind: type[AnyField], user: str) -> AnyField:

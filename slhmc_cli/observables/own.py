@@ -5,8 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..backend.groups.group import Field
-from ..errors import RunError
-from ..nn.operations import DOMAINS
 from ..nn.plan import Plan
 from .meter import Apparatus, Meter
 
@@ -26,7 +24,4 @@ class OwnMeter(Meter):
     def __call__(self, links: Field) -> list[float]:
         totals = np.concatenate([plan.forward([links], _NO_WEIGHTS) for plan in self._plans])
         # An analysis would take such a value for one that was not measured, and leave it out.
-        for column, total in zip(self.columns, totals, strict=True):
-            if not np.isfinite(total):
-                raise RunError(f"{column} is {total} on this field; {DOMAINS}")
         return (totals / self._volume).tolist()

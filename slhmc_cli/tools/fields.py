@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..assembly.capacity import require_capacity, require_division
-from ..errors import InputError, SolveError
+from ..errors import DOMAINS, InputError, RunError, SolveError
 from ..execution.context import Context
 from ..spec.gauge_keys import keeps_phase
 from ..spec.memory import chain_bytes
@@ -243,4 +243,6 @@ def smear_file(
     marks = [origin.get("smeared"), f"{key} of {run.directory.path.resolve().name}"]
     origin["smeared"] = "; ".join(filter(None, marks))
     smeared = layers.forward(onto_group(lattice, links_of(lattice, slab)))
+    if not all(lattice.ranks.gather(np.isfinite(smeared).all())):
+        raise RunError(f"{key} give links that are not finite; {DOMAINS}")
     write_slab(destination, slab_of(lattice, smeared), origin)

@@ -11,10 +11,9 @@ from ..assembly.learners import build_optimizer
 from ..assembly.meters import Meters
 from ..assembly.samplers import hybrid_monte_carlo
 from ..assembly.theory import Theory
-from ..errors import RunError, SlhmcError, SolveError
+from ..errors import DOMAINS, RunError, SlhmcError, SolveError
 from ..execution.context import Context
 from ..network.projection import SingularProjection
-from ..nn.operations import DOMAINS
 from ..observables.gluonic import GaugeObservables
 from ..sampling.hmc import HybridMonteCarlo, Trajectory
 from ..sampling.update import Step

@@ -53,6 +53,12 @@ def fixed(links):
 def root(links):
     return nn.sqrt(nn.trace(nn.plaquettes(links)[0]))
 
+def root_layer(links):
+    return nn.project(root(links) * links)
+
+def root_turn(links):
+    return nn.exp(root(links) * nn.ta(nn.plaquettes(links)[0])) @ links
+
 def weighted_root(links, weights):
     return weights("c", start=1) * root(links)
 """
@@ -234,6 +240,17 @@ def test_mistakes_that_show_only_in_the_work(assignments, status, words):
     path = write_run(Path("a.toml"), *assignments, effective={"layers": [{}]}, train={"steps": 5})
     slhmc("check", path, status=int(status == 1))
     assert words in " ".join(slhmc("run", path, status=status).stderr.split())
+
+
+@pytest.mark.parametrize("name", ["root_layer", "root_turn"])
+def test_links_that_are_not_finite_are_neither_measured_nor_written(name):
+    path = write_run(Path("a.toml"), valence={"mass": 0.5, "layers": [{"type": f"mine.py:{name}"}]})
+    write_gauge("field.npy", f.random_field(SIZE, 2))
+    for command in (["measure"], ["smear", "--network", "valence"]):
+        files = ["field.npy", "out.npy"][: len(command)]
+        words = " ".join(slhmc(*command, *files, "--run", path, status=1).stderr.split())
+        assert "each log, sqrt" in words
+    assert not Path("out.npy").exists()
 
 
 @pytest.mark.parametrize(
