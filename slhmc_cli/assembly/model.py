@@ -21,7 +21,6 @@ class Model:
     ) -> None:
         """`quarks` are given if they have another operator than the target's."""
         self.spec, self.quarks = spec, quarks
-        self.solver = quarks and quarks.solver(quarks.lattice)
         self.network = builder.network(spec.layers)
         self.gauge_network = builder.network(spec.gauge_layers, "gauge_layer")
         numbered = enumerate(spec.terms, 1)
@@ -38,8 +37,9 @@ class Model:
             names = [f"species{k}" for k in range(1, len(factors) + 1)]
             self.mass_factors = Parameter(names, factors, not (train and train.mass))
             self.parameters["mass_factors"] = self.mass_factors
+        own_numbers = quarks.solver(quarks.lattice).operator.parameters if quarks else {}
         for name, values in spec.quark_numbers().items():
-            if quarks and (weights := quarks.parameters.get(name)):
+            if weights := own_numbers.get(name):
                 is_trained = train and (
                     train.mass if name == "mass_factors" else train.fattening or train.sign
                 )

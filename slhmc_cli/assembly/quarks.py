@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from ..backend.groups.group import Field
 from ..backend.layout.lattice import Lattice
-from ..network.weights import Parameter
 from ..quarks.solver import Effort, Solver
 from ..spec.quark_keys import OperatorSpec
 from .lookup import code_of
@@ -13,11 +13,11 @@ class Quarks:
     def __init__(self, lattice: Lattice, spec: OperatorSpec, effort: Effort) -> None:
         """`lattice` is that of double precision."""
         self.lattice, self.spec, self.effort = lattice, spec, effort
-        self.parameters: dict[str, Parameter] = {}
+        self._values: dict[str, Field] = {}
         self._solvers: dict[Lattice, Any] = {}
 
     def solver(self, lattice: Lattice) -> Any:
-        """A `Solver`, or a chiral quark. Those of all precisions read the same `parameters`."""
+        """A `Solver`, or a chiral quark. Those of all precisions share their parameters' arrays."""
         if lattice not in self._solvers:
             spec, options = self.spec, self.spec.options()
             signs = [1 if kind == "periodic" else -1 for kind in spec.boundary or ()]
@@ -26,6 +26,6 @@ class Quarks:
             else:
                 solver = Solver(code_of(spec.kind)(lattice, signs, **options), self.effort)
             for name, own in solver.operator.parameters.items():
-                own.values = self.parameters.setdefault(name, own).values
+                own.values = self._values.setdefault(name, own.values)
             self._solvers[lattice] = solver
         return self._solvers[lattice]

@@ -21,7 +21,7 @@ from ..observables.meter import MeasuredQuarks
 from ..quarks.solver import Effort
 from ..sampling.heatbath import Sweeper
 from ..sampling.integrator import TimeScale
-from ..spec.gauge_keys import LayerSpec
+from ..spec.gauge_keys import LayerSpec, weights_prefix
 from ..spec.memory import chain_bytes
 from ..spec.quark_keys import EffectiveSpec
 from ..spec.schema import BiasSpec, LatticeSpec, MdSpec, RunSpec
@@ -102,7 +102,7 @@ class Theory:
         for key, layers in self.spec.networks().items():
             for index, layer in enumerate(layers, 1):
                 if layer.is_function:
-                    name = f"{key.partition('.')[2][:-1]}{index}"
+                    name = f"{weights_prefix(key)}{index}"
                     self.builder.bound(layer, name, is_action=key == "effective.terms")
                 elif layer.is_own:
                     load_layer(self.builder.find_input(layer.type))

@@ -34,6 +34,11 @@ def reverse(path: Steps) -> Steps:
     return tuple(step ^ 4 for step in reversed(path))
 
 
+def end_of(path: Steps) -> tuple[int, ...]:
+    """Where it leads from the origin."""
+    return tuple(path.count(mu) - path.count(mu + 4) for mu in range(4))
+
+
 def parse_steps(text: str) -> Steps:
     """Read a path such as "x y -x", and drop any steps that it retraces."""
     words = text.lower().replace(",", " ").split()
@@ -53,8 +58,7 @@ def parse_steps(text: str) -> Steps:
 def parse_path(text: str) -> Steps:
     """Of a closed path, such as "x y -x -y"."""
     path = parse_steps(text)
-    end = tuple(path.count(mu) - path.count(mu + 4) for mu in range(4))
-    if any(end):
+    if any(end := end_of(path)):
         raise InputError(f"the path is open: it ends at (x, y, z, t) = {end}, not where it starts")
     while path and path[0] == path[-1] ^ 4:
         path = path[1:-1]

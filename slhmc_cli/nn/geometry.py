@@ -6,7 +6,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..errors import InputError
-from ..network.paths import AXES, NAMED_PATHS, POLYAKOV_DIRECTIONS, Steps, parse_path, parse_steps
+from ..network.paths import (
+    AXES,
+    NAMED_PATHS,
+    POLYAKOV_DIRECTIONS,
+    Steps,
+    end_of,
+    parse_path,
+    parse_steps,
+)
 from .algebra import Mask, constant
 from .channels import Entry, Field, Matrices, NotCovariant, Numbers, each, real_array
 from .gathers import Mean, Staples, along
@@ -24,10 +32,6 @@ def _steps(path: str | Sequence[tuple[int, int]]) -> Steps:
         if mu not in range(4):
             raise InputError(f"a direction is 0, 1, 2 or 3 for x, y, z or t, not {mu!r}")
     return tuple(int(mu) + 4 * (length < 0) for mu, length in path for _ in range(abs(length)))
-
-
-def _offset(steps: Steps) -> Offset:
-    return tuple(steps.count(mu) - steps.count(mu + 4) for mu in range(4))
 
 
 def require_links(links: Any, user: str) -> Matrices:
@@ -50,7 +54,7 @@ def identity(like: Field) -> Matrices:
 
 def shift(field: AnyField, mu: int, length: int = 1) -> AnyField:
     """At each site n, the field as it is at n + length · μ. The ends of a matrix move with it."""
-    offset = _offset(_steps([(mu, length)]))
+    offset = end_of(_steps([(mu, length)]))
     return require(field, Field, "nn.shift").mapped(lambda entry: entry.shifted(offset))
 
 
@@ -60,7 +64,7 @@ def path(links: Matrices, way: str | Sequence[tuple[int, int]]) -> Matrices:
     if not (steps := _steps(way)):
         return identity(links)
     return Matrices(
-        links.graph, Entry(along([refs[s & 3] for s in steps], steps), HERE, _offset(steps))
+        links.graph, Entry(along([refs[s & 3] for s in steps], steps), HERE, end_of(steps))
     )
 
 

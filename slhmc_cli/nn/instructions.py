@@ -126,7 +126,10 @@ class StageCode:
 
     def _in_field(self, buffer: Buffer, index: int) -> tuple[int, int]:
         """The slot, and the bytes from the start of a site's row."""
-        is_matrix, field = buffer.refs[0].is_matrix, self._lattice.sites * 4 * self._size(True)
+        is_matrix, field = (
+            buffer.refs[0].is_matrix,
+            self._lattice.sites * row_bytes(self._lattice.group),
+        )
         stack, within = divmod(index, self._schedule.per_field(is_matrix))
         return buffer.slot, stack * field + within * self._size(is_matrix)
 

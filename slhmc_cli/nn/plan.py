@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..backend.groups.group import Field
-from ..backend.kernels.interpreter import Setting, interpret
+from ..backend.kernels.interpreter import Setting, interpret, row_bytes
 from ..backend.layout.alignment import aligned_zeros, words_of
 from ..backend.layout.lattice import Lattice
 from ..execution.limits import require_memory
@@ -137,7 +137,7 @@ class Plan:
 
     def __init__(self, lattice: Lattice, schedule: Schedule) -> None:
         self.lattice, self._schedule = lattice, schedule
-        size = lattice.sites * 4 * lattice.group.link_size * lattice.double.lanes * 8
+        size = lattice.sites * row_bytes(lattice.group)
         lattice.ranks.each(partial(require_memory, schedule.link_fields * size, "this network"))
         self._owned = {buffer.slot: lattice.new_links(buffer.stack) for buffer in schedule.owned}
         for buffer in schedule.owned:

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
+from ..backend.layout.lattice import gauge_group
 from .algebra import Input, Tally, Weight
 from .curves import Polar, Projection
 from .derive import pull_back
@@ -60,7 +61,7 @@ class Schedule:
         weight_count: int,
     ) -> None:
         self.weight_count, self.total_count = weight_count, len(totals)
-        self._link_size = 4 if graph.colors == 2 else 2 * graph.colors**2
+        self._link_size = gauge_group(graph.colors).link_size
         epoch, results = graph.fresh_number(), [*(ref for own in fields for ref in own), *totals]
         seeds = [
             graph.node(Input(epoch + k, len(own), own[0].is_matrix, epoch=epoch))

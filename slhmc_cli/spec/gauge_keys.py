@@ -95,3 +95,8 @@ def keeps_phase(layers: Sequence[LayerSpec]) -> bool:
     """Whether their output is in U(N), and not in SU(N). With two colours, it is in both."""
     groups = [layer.kind.group for layer in layers if layer.kind.group]
     return groups[-1:] == ["U(N)"]
+
+
+def weights_prefix(key: str) -> str:
+    """Such as gauge_layer for effective.gauge_layers. A layer's number completes its name."""
+    return key.rpartition(".")[2].removesuffix("s")

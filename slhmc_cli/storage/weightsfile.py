@@ -12,7 +12,7 @@ import numpy as np
 import tomli_w
 
 from ..errors import InputError
-from ..spec.gauge_keys import LayerSpec
+from ..spec.gauge_keys import LayerSpec, weights_prefix
 from ..spec.quark_keys import EffectiveSpec
 from ..spec.runfile import read_toml
 from ..spec.schema import BiasSpec, GaugeSpec, LatticeSpec, RunSpec
@@ -52,7 +52,9 @@ def _with_each_layer(numbers: Any, change: Callable[[LayerSpec, str], LayerSpec]
     """`change` gets a layer and its name, such as gauge_layer1."""
     keys = [key for key in ("layers", "gauge_layers", "terms") if hasattr(numbers, key)]
     lists = {
-        key: tuple(change(x, f"{key[:-1]}{k}") for k, x in enumerate(getattr(numbers, key), 1))
+        key: tuple(
+            change(x, f"{weights_prefix(key)}{k}") for k, x in enumerate(getattr(numbers, key), 1)
+        )
         for key in keys
     }
     return replace(numbers, **lists)

@@ -10,7 +10,7 @@ import numpy as np
 from ..assembly.capacity import require_capacity, require_division
 from ..errors import DOMAINS, InputError, RunError, SolveError
 from ..execution.context import Context
-from ..spec.gauge_keys import keeps_phase
+from ..spec.gauge_keys import keeps_phase, weights_prefix
 from ..spec.memory import chain_bytes
 from ..spec.parts import FlowSpec
 from ..spec.schema import GaugeSpec, LatticeSpec, RunSpec
@@ -238,7 +238,7 @@ def smear_file(
     run.announce(context, {key: networks[key]})
     lattice = make_lattice(shape, context)
     builder = NetworkBuilder(lattice, spec, run.find_input, context.warn_once)
-    layers = builder.network(networks[key], key.partition(".")[2][:-1]).plan(lattice)
+    layers = builder.network(networks[key], weights_prefix(key)).plan(lattice)
     # Without this mark, the field would pass for a member of the ensemble.
     marks = [origin.get("smeared"), f"{key} of {run.directory.path.resolve().name}"]
     origin["smeared"] = "; ".join(filter(None, marks))

@@ -75,7 +75,7 @@ def charge_gradient(grid: Grid, out: Links, links: Links, strengths: Planes, fac
     For any anti-Hermitian G as `strengths`, that is Ū of NORMALIZATION · Σ_k ⟨F_k, G_{k±3}⟩.
     """
     for here, mu in grid.each_site_and_direction():
-        total = Cell(grid.group.link([0.0] * grid.group.link_size))
+        total = Cell(grid.group.scalar(0))
         for turn in loop(0, 3):
             nu, slot, sign = row_of(_DUALS, mu * 3 + turn)
             for is_up in (True, False):

@@ -7,7 +7,6 @@ stays in the cache. Each routine is compiled once, so another network needs no o
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from ..compiler.native import compile_code
@@ -98,15 +97,7 @@ class Routine:
     constants: tuple[Any, ...] = ()
 
     def address(self, lattice: Lattice) -> int:
-        return _compiled(self, lattice.variant).on(lattice)
-
-
-class _Code:
-    def __init__(self, routine: Routine) -> None:
-        self._routine, self._address = routine, 0
-
-    def on(self, lattice: Lattice) -> int:
-        body, constants = self._routine.body, self._routine.constants
+        body, constants = self.body, self.constants
 
         def trace(frame: Value, start: Value, count: Value, length: Value) -> None:
             with computing_in(SINGLES if lattice.is_single else VECTOR):
@@ -114,15 +105,13 @@ class _Code:
                 for k in loop(0, count):
                     body(site, Memory.at_address(start, I64) + k * length, *constants)
 
-        if not self._address:
+        if (key := (self, lattice.variant)) not in _addresses:
             name = code_name([body], {f"{k}is": v for k, v in enumerate(constants)}, lattice)
-            self._address = compile_code(name, trace, 4)
-        return self._address
+            _addresses[key] = compile_code(name, trace, 4)
+        return _addresses[key]
 
 
-@cache
-def _compiled(routine: Routine, variant: Any) -> _Code:
-    return _Code(routine)
+_addresses: dict[tuple[Routine, tuple[int, bool, bool]], int] = {}
 
 
 @kernel

@@ -46,14 +46,10 @@ class _Totals:
         return Cell.at(self._memory + mu * size, self._group.link, size)
 
 
-def _zero(grid: Grid) -> Any:
-    return grid.group.link([0.0] * grid.group.link_size)
-
-
 def _plaquettes_at(grid: Grid, here: Place, link: LinkSource) -> _Totals:
     totals = _Totals(grid.group)
     for mu in loop(0, 4):
-        total = Cell(_zero(grid))
+        total = Cell(grid.group.scalar(0))
         for turn in loop(1, 4):
             nu = (mu + turn) & 3
             # Multiplied in the lanes of the site below, where two of its three links are.
@@ -116,7 +112,7 @@ def _rectangle(
     plaquette_weight: Value | None = None,
 ) -> None:
     """From products of two links in a row: 24 multiplications a link in place of 72."""
-    zero = _zero(grid)
+    zero = grid.group.scalar(0)
     for here, mu in grid.each_site_and_direction():
         double.set(here, mu, link(here, mu) @ link(grid.step(here, mu), mu))
     for site in grid.sweep(grid.sites):

@@ -37,7 +37,7 @@ def _staples(
     grid: Grid, links: Links, here: Place, mu: Value, weights: Reals, rectangles: bool
 ) -> Any:
     """weights[0] · (plaquette staples) + weights[1] · (rectangle staples) of one link."""
-    total = Cell(grid.group.link([0.0] * grid.group.link_size))
+    total = Cell(grid.group.scalar(0))
     ahead, behind = grid.step(here, mu), grid.step(here, mu + 4)
     for side in loop(0, 6):
         nu = (mu + (side >> 1) + 1) & 3

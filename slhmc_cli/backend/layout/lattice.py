@@ -34,6 +34,10 @@ LARGE_BYTES = 20 * 2**20
 LEAN_FACTOR = 1.5
 
 
+def gauge_group(colors: int) -> Group:
+    return SU2() if colors == 2 else SUN(colors)
+
+
 class Lattice:
     # Of the numbers in its fields; see `single_lattice` for the other kind.
     is_single, lanes = False, LANES
@@ -51,7 +55,7 @@ class Lattice:
         if colors < 2:
             raise InputError(f"a lattice needs at least 2 colors, not {colors}")
         self.colors, self.volume = colors, prod(self.size)
-        self.group: Group = SU2() if colors == 2 else SUN(colors)
+        self.group = gauge_group(colors)
         if len(set(ranks.gather(LANES))) > 1:
             raise InputError("the ranks' CPUs have different vector widths; set SLHMC_LANES=4")
         self.ranks, self.layout = ranks, Layout(self.size, LANES, ranks.size, ranks.rank)
