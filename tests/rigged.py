@@ -14,14 +14,14 @@ from slhmc_cli.execution import communicator
 from slhmc_cli.execution.context import Context
 from slhmc_cli.spec import runfile
 from slhmc_cli.storage import parallel
-from slhmc_cli.workflow import chain
+from slhmc_cli.workflow import process
 
 WORLD = MPI.COMM_WORLD
 
 
 def killed(victim, countdown, *arguments):
     """The command, with a checkpoint at every trajectory, until a rank dies at some call."""
-    chain._CHECKPOINT_SECONDS = chain._WORK_PER_SAVING = 0
+    process._CHECKPOINT_SECONDS = process._WORK_PER_SAVING = 0
     calls = iter(range(int(countdown)))
 
     def mortal(function):
@@ -58,7 +58,7 @@ def troubled(victim, trouble, *arguments):
             parallel.flush_to_disk = refuse if trouble == "disk" else parallel.flush_to_disk
         poll(context)
 
-    Context.poll, chain._CHECKPOINT_SECONDS = poll_with_trouble, 0.1
+    Context.poll, process._CHECKPOINT_SECONDS = poll_with_trouble, 0.1
     communicator._FAILURE_SECONDS = 2.0
     command(*arguments)
 

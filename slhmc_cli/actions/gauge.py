@@ -1,5 +1,8 @@
 """S = β [(1 − 8 c1) Σ_plaquettes (1 − Re tr U / N) + c1 Σ_rectangles (1 − Re tr U / N)]."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 from ..backend.groups.group import Field
 from ..backend.kernels.staples import (
     plaquette,
@@ -8,16 +11,27 @@ from ..backend.kernels.staples import (
     rectangle_traces,
 )
 from ..backend.layout.lattice import Lattice
+from ..network.loops import Loop, Plaquette, Rectangle
 from ..network.weights import NO_SLOPES, Parameter, Slopes
 from .action import Action, Point
 
-# Loops of each shape for each site, and the sum of their traces.
-_SHAPES = {"plaquette": (6, plaquette_traces), "rectangle": (12, rectangle_traces)}
+
+class Shape(NamedTuple):
+    per_site: int
+    # Their sum over the lattice.
+    traces: Callable[..., float]
+    loop: type[Loop]
+
+
+SHAPES = {
+    "plaquette": Shape(6, plaquette_traces, Plaquette),
+    "rectangle": Shape(12, rectangle_traces, Rectangle),
+}
 
 
 def mean_trace(lattice: Lattice, shape: str, links: Field) -> float:
     """The mean of Re tr / N over all plaquettes or rectangles."""
-    count, traces = _SHAPES[shape]
+    count, traces, _ = SHAPES[shape]
     return traces(lattice, links) / (count * lattice.volume * lattice.colors)
 
 
@@ -28,7 +42,7 @@ class GaugeAction(Action):
     def _per_beta(self, links: Field) -> float:
         coefficients = {"plaquette": 1 - 8 * self._rectangle, "rectangle": self._rectangle}
         return self.lattice.volume * sum(
-            coefficient * _SHAPES[shape][0] * (1 - mean_trace(self.lattice, shape, links))
+            coefficient * SHAPES[shape].per_site * (1 - mean_trace(self.lattice, shape, links))
             for shape, coefficient in coefficients.items()
             if coefficient
         )

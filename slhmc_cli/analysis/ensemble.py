@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import RunError
 from ..spec.schema import BiasSpec
-from ..storage.chainstore import BIAS_COLUMNS, BOOKKEEPING, WEIGHT_PREFIX, ChainStore, Columns
+from ..storage.chainstore import BOOKKEEPING, MARKS, WEIGHT_PREFIX, ChainStore, Columns
 from ..storage.checkpoint import Progress
 from .doubts import Doubts
 from .gamma import Series
@@ -29,6 +29,9 @@ class Ensemble:
     doubts: Doubts = field(default_factory=Doubts)
     # Of a biased or tempered chain.
     bias: BiasSpec | None = None
+    # Beside the `seconds` of the updates: those of all measuring, and of its predictions.
+    other_seconds: float = 0.0
+    predicting_seconds: float = 0.0
 
     @property
     def trajectories(self) -> int:
@@ -40,8 +43,7 @@ class Ensemble:
 
     @property
     def observables(self) -> list[str]:
-        others = (*BOOKKEEPING, *BIAS_COLUMNS, "loss")
-        return [n for n in self.columns if n not in others and not n.startswith(WEIGHT_PREFIX)]
+        return [n for n in self.columns if n not in MARKS and not n.startswith(WEIGHT_PREFIX)]
 
     @property
     def flow_times(self) -> list[str]:
@@ -83,7 +85,11 @@ class Ensemble:
         if not columns or not (kept := columns["trajectory"] > discard).any():
             return
         self.add_rows(index, {name: values[kept] for name, values in columns.items()})
-        self.seconds += progress.seconds / max(progress.done, 1) * int(kept.sum())
+        done, count = max(progress.done, 1), int(kept.sum())
+        self.seconds += progress.seconds / done * count
+        if index != TRAINING_STREAM:
+            self.other_seconds += progress.other_seconds / done * count
+            self.predicting_seconds += progress.predicting_seconds / done * count
 
     def add_rows(self, index: int, columns: Columns) -> None:
         squares = {

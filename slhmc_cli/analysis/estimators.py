@@ -120,6 +120,14 @@ class Estimator:
             entry |= self._worth(name, streams, weights, entry)
         return entry
 
+    def linearized(self, name: str, streams: list[Series], interval: int) -> dict[str, Any]:
+        """Of an estimate that is the plain mean of these, each so many trajectories long."""
+        estimate = gamma_method(streams, math.ceil(self._slow_time / interval))
+        self._judge(name, streams, estimate, interval)
+        if self._use_jackknife and estimate.error:
+            return self._binned(name, streams, None, estimate, interval, lambda mean: mean)
+        return _entry(estimate, interval)
+
     def _worth(
         self, name: str, streams: list[Series], weights: list[Series], entry: dict[str, Any]
     ) -> dict[str, Any]:

@@ -38,12 +38,12 @@ def _style(algorithm: str) -> tuple[str, str]:
     return _COLORS[index], _MARKERS[index]
 
 
-def _plain(name: str) -> str:
+def plain(name: str) -> str:
     """Between two $, Matplotlib would read a column's name as a formula."""
     return name.replace("$", r"\$")
 
 
-def _panels(count: int) -> tuple[Figure, list[Any]]:
+def new_panels(count: int) -> tuple[Figure, list[Any]]:
     columns = min(count, 3)
     rows = -(-count // columns)
     figure = Figure(figsize=(4.4 * columns, 3.4 * rows), layout="constrained")
@@ -51,7 +51,7 @@ def _panels(count: int) -> tuple[Figure, list[Any]]:
 
 
 def _loss_figure(history: Columns) -> Figure:
-    figure, panels = _panels(2)
+    figure, panels = new_panels(2)
     steps, loss = history["trajectory"], history["loss"]
     window = max(1, len(loss) // 50, min(30, len(loss) // 10))
     running = np.convolve(loss, np.ones(window) / window, "valid")
@@ -69,9 +69,9 @@ def _weights_figure(history: Columns) -> Figure:
     groups: dict[str, dict[str, Any]] = {}
     for name, values in history.items():
         if name.startswith(WEIGHT_PREFIX):
-            owner, _, weight = _plain(name.removeprefix(WEIGHT_PREFIX)).partition(":")
+            owner, _, weight = plain(name.removeprefix(WEIGHT_PREFIX)).partition(":")
             groups.setdefault(owner, {})[weight or owner] = values
-    figure, panels = _panels(len(groups))
+    figure, panels = new_panels(len(groups))
     for panel, (owner, weights) in zip(panels, groups.items(), strict=True):
         lines = [panel.plot(history["trajectory"], values)[0] for values in weights.values()]
         panel.set(xlabel="training step", ylabel="weight", title=owner)
@@ -87,7 +87,7 @@ def _is_reliable(summary: Mapping[str, Any], algorithm: str, name: str) -> bool:
 def _histogram_figure(
     ensembles: Mapping[str, Ensemble], summary: Mapping[str, Any], names: list[str]
 ) -> Figure:
-    figure, panels = _panels(len(names))
+    figure, panels = new_panels(len(names))
     for panel, name in zip(panels, names, strict=True):
         data = {algorithm: list(e.series(name).values()) for algorithm, e in ensembles.items()}
         edges = np.histogram_bin_edges(np.concatenate([s for v in data.values() for s in v]), _BINS)
@@ -157,14 +157,14 @@ def _series_figure(ensembles: Mapping[str, Ensemble], names: list[str], start: C
                 panel.set_title(algorithm.upper() + others)
             if name == names[-1]:
                 panel.set_xlabel("file" if algorithm == FIELDS else "trajectory")
-        panels[0].set_ylabel(_plain(_LABELS.get(name, name)))
+        panels[0].set_ylabel(plain(_LABELS.get(name, name)))
     return figure
 
 
 def _bias_figure(history: Columns, bias: BiasSpec) -> Figure:
     """What the frozen network reads, its potential, and how training went."""
     assert bias.peak
-    figure, (reading, shape, course) = _panels(3)
+    figure, (reading, shape, course) = new_panels(3)
     final, potential = history["phase"] >= FLATTEN, Potential(bias.charge, bias.peak, bias.heights)
     reading.plot(history["flowed_charge"][final], history["q"][final], ".", markersize=3)
     reading.set(xlabel="charge after a long flow", ylabel="q")
@@ -189,7 +189,7 @@ def _mass_figure(summary: Mapping[str, Any]) -> Figure | None:
                 points.setdefault(match[1], {}).setdefault(algorithm, []).append(point)
     if not points:
         return None
-    figure, panels = _panels(len(points))
+    figure, panels = new_panels(len(points))
     for panel, (pion, algorithms) in zip(panels, points.items(), strict=True):
         for index, (algorithm, rows) in enumerate(algorithms.items()):
             times, masses, errors, is_reliable = np.array(rows).T
@@ -223,7 +223,7 @@ def _measurement_figures(
     return figures
 
 
-def _save(folder: Path, figures: Mapping[str, Figure]) -> list[Path]:
+def save_figures(folder: Path, figures: Mapping[str, Figure]) -> list[Path]:
     for name, figure in figures.items():
         with replacing(folder / f"{name}.png") as file:
             figure.savefig(file, format="png", dpi=110)
@@ -234,13 +234,15 @@ def draw_figures(
     directory: RunDirectory, ensembles: Mapping[str, Ensemble], summary: Mapping[str, Any]
 ) -> list[Path]:
     figures = {}
-    if history := directory.train.columns():
-        figures = {"loss": _loss_figure(history), "weights": _weights_figure(history)}
+    for table, prefix in [("effective", ""), ("slmc", "slmc_")]:
+        if "loss" in (history := directory.trainings[table].history.columns()):
+            figures[f"{prefix}loss"] = _loss_figure(history)
+            figures[f"{prefix}weights"] = _weights_figure(history)
     if directory.bias_seal.exists():
         figures["bias"] = _bias_figure(directory.bias.columns(), read_bias(directory.bias_file))
     figures |= _measurement_figures(ensembles, summary, directory.thermalize.columns())
-    return _save(directory.analysis, figures)
+    return save_figures(directory.analysis, figures)
 
 
 def draw_field_figures(folder: Path, ensemble: Ensemble, summary: Mapping[str, Any]) -> list[Path]:
-    return _save(folder, _measurement_figures({FIELDS: ensemble}, summary, {}))
+    return save_figures(folder, _measurement_figures({FIELDS: ensemble}, summary, {}))

@@ -15,6 +15,7 @@ from .ensemble import FIELDS, Ensemble
 from .estimators import Estimator, kish
 from .freezing import count_round_trips, judge_topology
 from .masses import effective_masses, quark_masses, without_unresolved_slices
+from .predictions import corrected_predictions
 from .scales import flow_scales
 
 FORMAT = 1
@@ -59,6 +60,7 @@ def _observables(ensemble: Ensemble, estimator: Estimator, lattice: LatticeSpec)
     volumes["polyakov_abs"] //= lattice.size[3]
     for name, volume in volumes.items():
         observables |= estimator.fluctuations(name, volume)
+    observables |= corrected_predictions(ensemble, estimator, observables)
     return observables
 
 

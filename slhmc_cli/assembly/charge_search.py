@@ -38,9 +38,18 @@ class Candidate:
 
 class ChargeSearch:
     def __init__(
-        self, theory: Theory, fields: Sequence[Field], flowed: Field, weights: Field
+        self,
+        theory: Theory,
+        fields: Sequence[Field],
+        flowed: Field,
+        weights: Field,
+        stored: Sequence[Field] = (),
     ) -> None:
-        """`flowed` is each field's charge after a long flow, and `weights` undo the bias."""
+        """`flowed` is each field's charge after a long flow, and `weights` undo the bias.
+
+        The layers are fitted to the `stored` fields, if there are any.
+        """
+        self._fitted = stored or fields
         self._theory, self._fields, self._labels = theory, fields, (flowed, weights)
         self._own = theory.spec.bias.layers if theory.spec.bias else ()
 
@@ -48,7 +57,7 @@ class ChargeSearch:
         charge, poll = self._theory.charge(layers), self._theory.context.poll
         loss = math.nan
         if train and not all(layer.frozen for layer in layers):
-            loss = Smoothness(charge, self._fields, poll).fit()
+            loss = Smoothness(charge, self._fitted, poll).fit()
         raw = np.array([charge.value(Point(links)) for links in self._fields])
         poll()
         if not np.isfinite(raw).all():

@@ -1,28 +1,33 @@
-"""The loss and the optimizer that a run file describes."""
+"""The loss and the optimizer that a run file describes, for [effective] or [slmc]."""
 
 from ..errors import InputError
-from ..spec.schema import MdSpec, TrainSpec
+from ..spec.schema import MdSpec
 from ..training.loss import Objective
 from ..training.optimizers import Adam, GradientDescent, LevenbergMarquardt, Optimizer
-from .model import Model
-from .theory import Theory
+from .theory import AnyModel, Theory
 
 
-def build_optimizer(theory: Theory, train: TrainSpec, md: MdSpec, model: Model) -> Optimizer:
-    assert train.loss
-    if all(parameter.frozen for parameter in model.parameters.values()):
-        raise InputError("the functions of [effective] declare no weights, so set train.steps = 0")
-    objective = Objective(
-        train.loss,
-        theory.effective(md, model),
-        list(model.parameters.values()),
-        theory.pseudofermions(),
-        train.l1,
-        train.l2,
-    )
-    if train.optimizer == "lm":
-        assert train.buffer and train.fit_every
-        return LevenbergMarquardt(objective, train.buffer, train.fit_every, theory.context.poll)
-    assert train.rate
-    kind = Adam if train.optimizer == "adam" else GradientDescent
-    return kind(objective, train.rate, train.batch, train.buffer or 0, theory.context.poll)
+def keys_table(table: str) -> str:
+    """Where the keys of its training are."""
+    return "train" if table == "effective" else table
+
+
+def build_objective(theory: Theory, table: str, md: MdSpec, model: AnyModel) -> Objective:
+    keys, parameters = theory.spec.fit_of(table), list(model.parameters.values())
+    if all(parameter.frozen for parameter in parameters):
+        raise InputError(
+            f"the functions of [{table}] declare no weights, so set {keys_table(table)}.steps = 0"
+        )
+    fields = theory.pseudofermions() if table == "effective" else []
+    loss, action = getattr(keys, "loss", "difference"), theory.effective(md, model)
+    return Objective(loss, action, parameters, fields, keys.l1, keys.l2)
+
+
+def build_optimizer(theory: Theory, table: str, md: MdSpec, model: AnyModel) -> Optimizer:
+    keys, objective = theory.spec.fit_of(table), build_objective(theory, table, md, model)
+    if keys.optimizer == "lm":
+        assert keys.buffer and keys.fit_every
+        return LevenbergMarquardt(objective, keys.buffer, keys.fit_every, theory.context.poll)
+    assert keys.rate
+    kind = Adam if keys.optimizer == "adam" else GradientDescent
+    return kind(objective, keys.rate, keys.batch, keys.buffer or 0, theory.context.poll)

@@ -4,43 +4,87 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from numpy.random import Generator
+import numpy as np
+from numpy.random import PCG64, Generator
 
+from ..backend.compiler.native import work_clock
 from ..backend.groups.group import Field
-from ..errors import DOMAINS, RunError
+from ..errors import DOMAINS, InputError, RunError
 from ..observables.meter import Apparatus, Meter
-from ..spec.parts import MEASUREMENTS, IntervalSpec
+from ..spec.learning_keys import PredictSpec
+from ..spec.parts import MEASUREMENTS, IntervalSpec, measurement_of
 from .lookup import code_of
+from .predictor import Predictor
 from .theory import Theory
 
 
-def _meter(name: str, settings: IntervalSpec, apparatus: Apparatus) -> Meter:
+def _meter(theory: Theory, generator: Generator, name: str, settings: IntervalSpec) -> Meter:
+    quarks, context = theory.measured_quarks, theory.context
+    apparatus = Apparatus(
+        theory.lattice, generator, quarks, context.poll, context.warn_once, theory.observable
+    )
     keys = {key: value for key, value in vars(settings).items() if key != "every"}
     return code_of(MEASUREMENTS[name])(apparatus, **keys)
 
 
 class Meters:
     def __init__(
-        self, theory: Theory, generator: Generator, measure: Mapping[str, Any] | None = None
+        self,
+        theory: Theory,
+        generator: Generator,
+        measure: Mapping[str, Any] | None = None,
+        predict: PredictSpec | None = None,
     ) -> None:
-        """`measure` takes the place of the run's own table."""
-        quarks, context = theory.measured_quarks, theory.context
-        apparatus = Apparatus(
-            theory.lattice, generator, quarks, context.poll, context.warn_once, theory.observable
-        )
+        """`measure` takes the place of the run's own table, and `predict` is a trained one."""
         self._meters = [
-            (settings.every, _meter(name, settings, apparatus))
+            (settings.every, _meter(theory, generator, name, settings))
             for name, settings in (theory.spec.measure if measure is None else measure).items()
             if settings.every
         ]
+        self.predictor = Predictor(theory.builder, predict) if predict else None
+        self._meters += [(1, self.predictor)] if self.predictor else []
         self.columns = [name for _, meter in self._meters for name in meter.columns]
+        # Of the latest row.
+        self.predicting_seconds = 0.0
 
-    def row(self, links: Field, trajectory: int) -> list[float | None]:
+    def row(self, links: Field, trajectory: int, without: str = "") -> list[float | None]:
+        """The measurement that gives the column `without` is left out."""
         row: list[float | None] = []
         for every, meter in self._meters:
-            row += [None] * len(meter.columns) if trajectory % every else meter(links)
+            started, is_due = work_clock(), not (trajectory % every or without in meter.columns)
+            row += meter(links) if is_due else [None] * len(meter.columns)
+            if meter is self.predictor:
+                self.predicting_seconds = work_clock() - started
         # An analysis would take such a value for one that was not measured, and leave it out.
         for column, value in zip(self.columns, row, strict=True):
             if value is not None and not math.isfinite(value):
                 raise RunError(f"{column} is {value} on this field; {DOMAINS}")
         return row
+
+
+class TargetMeter:
+    """One column of the run's measurements, however seldom its chains measure that."""
+
+    def __init__(self, theory: Theory, column: str) -> None:
+        name, problem = measurement_of(column) or "", f'predict.target = "{column}"'
+        if MEASUREMENTS[name].needs_quarks and not theory.measured_quarks:
+            raise InputError(f"{problem} needs a [fermion] or a [valence] table")
+        if name not in theory.spec.measure:
+            time = f" with times = [{column.rpartition('_t')[2]}]" * (name == "flow")
+            raise InputError(f"{problem} needs a [measure.{name}] table{time}")
+        self._generator = Generator(PCG64(0))
+        self._meter = _meter(theory, self._generator, name, theory.spec.measure[name])
+        if column not in (columns := [own.lower() for own in self._meter.columns]):
+            raise InputError(
+                f"{problem} is not measured; [measure.{name}] gives {', '.join(columns)}"
+            )
+        self._place = columns.index(column)
+        self._density = self._meter.density(self._meter.columns[self._place])
+        self.has_density = self._density is not None
+
+    def __call__(self, links: Field, noise: Generator, sitewise: bool) -> Field:
+        """Its density, or its one value."""
+        self._generator.bit_generator.state = noise.bit_generator.state
+        if sitewise and self._density:
+            return self._density(links)
+        return np.array([self._meter(links)[self._place]], float)

@@ -1,14 +1,40 @@
 """The trainable parts of the effective action."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ..network.weights import Parameter, Tensor
+from ..nn.bound import Bound
+from ..spec.learning_keys import TrainSpec
 from ..spec.quark_keys import EffectiveSpec
-from ..spec.schema import TrainSpec
 from .networks import NetworkBuilder, assign_rows, assign_weights, with_weights_of
 from .quarks import Quarks
+
+
+def shown_numbers(parameters: Mapping[str, Parameter]) -> dict[str, float]:
+    """What a history shows of each trained number. Of many, that is their mean or size."""
+    shown: dict[str, float] = {}
+    for owner, parameter in parameters.items():
+        if isinstance(parameter, Tensor):
+            if (values := parameter.values).size == 1 and not parameter.frozen:
+                shown[owner] = values.item()
+            elif not parameter.frozen:
+                shown[f"{owner}:rms"] = float(np.sqrt(np.mean(values**2)))
+            continue
+        for name, row in zip(parameter.names, parameter.values, strict=True):
+            label = owner if name == owner else f"{owner}:{name}"
+            if len(row) == 4 and not parameter.frozen:
+                shown |= {f"{label}:{a}": v for a, v in zip("xyzt", row.tolist(), strict=True)}
+            elif not parameter.frozen:
+                shown[label] = float(np.mean(row))
+    return shown
+
+
+def term_parameters(terms: Sequence[Bound]) -> dict[str, Parameter]:
+    numbered = enumerate(terms, 1)
+    return {f"term{k}{key}": own for k, term in numbered for key, own in term.parameters.items()}
 
 
 class Model:
@@ -23,15 +49,12 @@ class Model:
         self.spec, self.quarks = spec, quarks
         self.network = builder.network(spec.layers)
         self.gauge_network = builder.network(spec.gauge_layers, "gauge_layer")
-        numbered = enumerate(spec.terms, 1)
-        self.terms = [builder.bound(term, f"term{k}", is_action=True) for k, term in numbered]
+        self.terms = builder.terms(spec.terms)
         names = ["scale", *(f"mass_{mass!r}" for mass in spec.extra_masses)]
         self.scale = Parameter(names, [spec.scale, *spec.extra_scales], not (train and train.scale))
         self.beta = Parameter(["beta"], [spec.beta], frozen=not (train and train.beta))
         self.parameters = self.network.parameters() | self.gauge_network.parameters("gauge_layer")
-        for index, term in enumerate(self.terms, 1):
-            self.parameters |= {f"term{index}{key}": own for key, own in term.parameters.items()}
-        self.parameters |= {"scale": self.scale, "beta": self.beta}
+        self.parameters |= term_parameters(self.terms) | {"scale": self.scale, "beta": self.beta}
         self.mass_factors: Parameter | None = None
         if factors := spec.mass_factors:
             names = [f"species{k}" for k in range(1, len(factors) + 1)]
@@ -72,19 +95,4 @@ class Model:
         )
 
     def numbers(self) -> dict[str, float]:
-        """What a history shows of each trained number. Of many, that is their mean or size."""
-        shown: dict[str, float] = {}
-        for owner, parameter in self.parameters.items():
-            if isinstance(parameter, Tensor):
-                if (values := parameter.values).size == 1 and not parameter.frozen:
-                    shown[owner] = values.item()
-                elif not parameter.frozen:
-                    shown[f"{owner}:rms"] = float(np.sqrt(np.mean(values**2)))
-                continue
-            for name, row in zip(parameter.names, parameter.values, strict=True):
-                label = owner if name == owner else f"{owner}:{name}"
-                if len(row) == 4 and not parameter.frozen:
-                    shown |= {f"{label}:{a}": v for a, v in zip("xyzt", row.tolist(), strict=True)}
-                elif not parameter.frozen:
-                    shown[label] = float(np.mean(row))
-        return shown
+        return shown_numbers(self.parameters)

@@ -38,37 +38,37 @@ class NetworkBuilder:
     def trace(self, name: str, require: Callable[[Traced], None]) -> Traced:
         """A user's function, which is named as file.py:function."""
         if name in self.functions:
-            require(traced := self._traced(self.functions[name]))
+            require(traced := self.traced(self.functions[name]))
             return traced
         file, function = split_function(name)
         own = load_function(path := self.find_input(file), function)
         with naming_the_line(path, function):
-            require(traced := self._traced(own))
+            require(traced := self.traced(own))
         return traced
 
-    def _traced(self, function: Callable[..., Any]) -> Traced:
+    def traced(self, function: Callable[..., Any]) -> Traced:
         return Traced(function, self.lattice.colors, self.lattice.size)
 
-    def _given_arrays(self, spec: LayerSpec, name: str) -> Arrays:
+    def given_arrays(self, spec: LayerSpec, name: str) -> Arrays:
         if isinstance(spec.weights, str):
             return read_arrays(self.find_input(spec.weights)).of_layer(name)
         return spec.weights if isinstance(spec.weights, Arrays) else Arrays({})
 
-    def bound(
-        self, spec: LayerSpec, name: str, is_action: bool = False, is_fixed: bool = False
-    ) -> Bound:
-        """`name` is such as layer1. All weights of a function that `is_fixed` must be given."""
+    def function(self, spec: LayerSpec, job: str) -> Traced:
+        """The `job` is "layer", "action" or "features"."""
         if spec.is_own:
-            traced = self.trace(
-                spec.type, Traced.require_numbers if is_action else Traced.require_layer
-            )
-        else:
-            kind = replace(spec.kind, code=spec.kind.action_code) if is_action else spec.kind
-            traced = self._traced(partial(code_of(kind), **spec.options()))
+            require = Traced.require_layer if job == "layer" else Traced.require_numbers
+            return self.trace(spec.type, require)
+        codes = {"action": spec.kind.action_code, "features": spec.kind.features_code}
+        kind = replace(spec.kind, code=codes.get(job, spec.kind.code))
+        return self.traced(partial(code_of(kind), **spec.options()))
+
+    def bound(self, spec: LayerSpec, name: str, traced: Traced, is_fixed: bool = False) -> Bound:
+        """`name` is such as layer1. All weights of a function that `is_fixed` must be given."""
         generator = np.random.default_rng([self.spec.seed, zlib.crc32(name.encode())])
         bound = Bound(traced, traced.initial(generator), spec.frozen)
         try:
-            assign_arrays(bound.parameters, given := self._given_arrays(spec, name))
+            assign_arrays(bound.parameters, given := self.given_arrays(spec, name))
         except InputError as error:
             raise InputError(f"the weights of {name} do not fit: {error}") from None
         missing = ", ".join(key for key in traced.weights.declared if key not in given)
@@ -82,8 +82,7 @@ class NetworkBuilder:
         weights = Weights(lattice, parameter)
         if spec.kind.style == "formula":
             return Smearing(code_of(spec.kind), weights)
-        custom = {name: (loop.path, loop.symmetrize) for name, loop in self.spec.loops.items()}
-        loops = [make_loop(lattice, name, custom) for name in spec.loops or ()]
+        loops = [make_loop(lattice, name, self.spec.custom_loops) for name in spec.loops or ()]
         make = load_layer(self.find_input(spec.type)) if spec.is_own else code_of(spec.kind)
         return make(weights, loops, **spec.options())
 
@@ -94,10 +93,14 @@ class NetworkBuilder:
 
     def _blueprint(self, spec: LayerSpec, name: str, is_fixed: bool) -> Blueprint:
         if spec.is_function:
-            return self.bound(spec, name, is_fixed=is_fixed).blueprint()
+            return self.bound(spec, name, self.function(spec, "layer"), is_fixed).blueprint()
         if spec.is_own and self.lattice.ranks.size > 1:
             require_splittable(self.lattice, spec, self._with_rows, self.find_input(spec.type))
         return self._with_rows(spec, self.lattice.volume)
+
+    def terms(self, terms: Sequence[LayerSpec]) -> list[Bound]:
+        numbered = enumerate(terms, 1)
+        return [self.bound(term, f"term{k}", self.function(term, "action")) for k, term in numbered]
 
     def network(
         self, layers: Sequence[LayerSpec], name: str = "layer", is_fixed: bool = False

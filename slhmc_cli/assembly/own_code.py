@@ -21,6 +21,8 @@ from ..network.weights import slopes_for
 from ..ranks import ALONE, Ranks
 from ..sampling.starts import smooth_links
 from ..spec.gauge_keys import LayerSpec
+from ..spec.parts import split_function
+from ..training.prediction_losses import Loss, own_loss
 
 _TRIAL_SIZE = 4, 4, 4, 8
 _splittable: set[tuple[object, ...]] = set()
@@ -41,7 +43,7 @@ def _module_of(source: bytes, path: Path) -> ModuleType:
     try:
         exec(compile(source, path, "exec", dont_inherit=True), vars(module))
     except (Exception, SystemExit) as error:
-        raise InputError(f"cannot load the layer in {path}: {error!r}") from None
+        raise InputError(f"cannot load the code in {path}: {error!r}") from None
     return module
 
 
@@ -71,6 +73,21 @@ def load_function(path: Path, name: str) -> Callable[..., Any]:
             f"{path} has no function {name}; it has {', '.join(_defined_in(module)) or 'none'}"
         )
     return function
+
+
+def load_loss(name: str, find_input: Callable[[str], Path], spread: float) -> Loss:
+    """From file.py:function. A plain file has one function, or one that is called `loss`."""
+    file, function = split_function(name)
+    path = find_input(file)
+    own = [key for key, item in _defined_in(_load(path)).items() if callable(item)]
+    function = function or (own[0] if len(own) == 1 else "loss")
+    loss = own_loss(load_function(path, function), spread)
+
+    def guarded(prediction: Field, target: Field) -> tuple[float, Field]:
+        with naming_the_line(path, function):
+            return loss(prediction, target)
+
+    return guarded
 
 
 @contextmanager

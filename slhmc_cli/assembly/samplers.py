@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from ..actions.action import Sum
 from ..actions.bias import Bias
@@ -11,25 +12,32 @@ from ..sampling.biased import Biased, Tempered, TestedSweeps
 from ..sampling.heatbath import Heatbath
 from ..sampling.hmc import HybridMonteCarlo
 from ..sampling.integrator import Integrator, with_time_scale
+from ..sampling.metropolis import Metropolis
+from ..sampling.self_learning import SelfLearningSweeps
 from ..sampling.update import Update
 from ..spec.parts import UPDATES
-from ..spec.quark_keys import EffectiveSpec
 from ..spec.schema import MOST_DRIFTS, BiasSpec, MdSpec, UpdateSpec
+from .gluon_model import GluonModel
 from .lookup import code_of
 from .model import Model
-from .theory import Theory
+from .theory import AnyModel, Theory
 
 # For a bias that brings no tuned values of its own.
 USUAL_SWEEPS, USUAL_BIAS_STEP = 0.5, 0.2
+USUAL_SLMC_SWEEPS = 5.0
 
 
-def build_integrator(theory: Theory, md: MdSpec, model: Model | None = None) -> Integrator:
+def build_integrator(theory: Theory, md: MdSpec, model: AnyModel | None = None) -> Integrator:
     scales = theory.effective_scales(md, model) if model else theory.target_scales(md)
     return Integrator(md.integrator, scales, md.length, theory.context.poll)
 
 
-def hybrid_monte_carlo(theory: Theory, md: MdSpec, model: Model | None = None) -> HybridMonteCarlo:
-    """SLHMC with a model, HMC without."""
+def hybrid_monte_carlo(
+    theory: Theory, md: MdSpec, model: AnyModel | None = None
+) -> HybridMonteCarlo:
+    """HMC without a model, SLHMC with one, and SLMC with one that has no quarks."""
+    if isinstance(model, GluonModel):
+        return HybridMonteCarlo(theory.exact_target, build_integrator(theory, md, model))
     theory.effort.most_iterations = md.max_iterations
     if model:
         md = replace(md, hasenbusch=())
@@ -39,7 +47,7 @@ def hybrid_monte_carlo(theory: Theory, md: MdSpec, model: Model | None = None) -
 
 
 def biased_monte_carlo(
-    theory: Theory, md: UpdateSpec, model: Model | None, bias: Bias
+    theory: Theory, md: UpdateSpec, model: AnyModel | None, bias: Bias
 ) -> HybridMonteCarlo:
     """HMC or SLHMC with V added to both actions."""
     sampler = hybrid_monte_carlo(theory, md, model)
@@ -54,6 +62,14 @@ def biased_monte_carlo(
 
 def heatbath(theory: Theory, md: UpdateSpec, model: Model | None = None) -> Heatbath:
     return Heatbath(theory.sweeper, md.overrelaxation, theory.context.poll)
+
+
+def self_learning(theory: Theory, md: UpdateSpec, model: GluonModel) -> Metropolis:
+    if model.spec.dynamics == "hmc":
+        return hybrid_monte_carlo(theory, md, model)
+    actions = theory.exact_target, theory.effective(md, model)
+    pace = md.sweeps or USUAL_SLMC_SWEEPS, 1 / (1 + md.overrelaxation)
+    return SelfLearningSweeps(*actions, model.sweeper(), *pace, theory.context.poll)
 
 
 def _has_sweeps(theory: Theory) -> bool:
@@ -79,7 +95,7 @@ def with_tuning(md: UpdateSpec, bias: BiasSpec) -> UpdateSpec:
 
 
 def make_update(
-    theory: Theory, algorithm: str, md: UpdateSpec, model: Model | None, bias: Bias | None
+    theory: Theory, algorithm: str, md: UpdateSpec, model: AnyModel | None, bias: Bias | None
 ) -> Update:
     return code_of(UPDATES[algorithm])(theory, md, model, *([bias] if bias else []))
 
@@ -87,12 +103,12 @@ def make_update(
 def build_update(
     theory: Theory,
     algorithm: str,
-    effective: Callable[[], EffectiveSpec],
+    trained: Callable[[str], Any],
     bias: BiasSpec | None = None,
 ) -> Update:
-    """What `produce` runs. The trained weights are asked for only where they are needed."""
-    md = theory.spec.md_for(algorithm)
-    model = theory.model(effective()) if theory.spec.uses_effective(algorithm) else None
+    """What `produce` runs. `trained` gives the numbers of a table, where they are needed."""
+    md, table = theory.spec.md_for(algorithm), theory.spec.model_of(algorithm)
+    model = theory.model_of(table, trained(table)) if table else None
     if bias:
         return make_update(theory, algorithm, with_tuning(md, bias), model, theory.bias(bias))
     return make_update(theory, algorithm, md, model, None)

@@ -3,10 +3,12 @@
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from ..actions.action import Action, Sum, smeared
 from ..actions.bias import Bias
 from ..actions.charge import NetworkCharge
+from ..actions.exact_quarks import ExactQuarks
 from ..actions.functional import GluonicAction
 from ..actions.gauge import GaugeAction
 from ..actions.potential import Potential
@@ -27,10 +29,13 @@ from ..spec.quark_keys import EffectiveSpec
 from ..spec.schema import BiasSpec, LatticeSpec, MdSpec, RunSpec
 from .capacity import require_capacity
 from .fermions import Fermions, make_fermions, species_of
+from .gluon_model import GluonModel
 from .model import Model
 from .networks import NetworkBuilder
 from .own_code import load_layer
 from .quarks import Quarks
+
+AnyModel = Model | GluonModel
 
 _TOO_FEW_SHIFTS = (
     'md.precision = "single" needs every lattice.size to be a multiple of 4 on this CPU, or '
@@ -100,10 +105,12 @@ class Theory:
     def try_functions(self) -> None:
         """Load or trace all of them, so that a mistake in one shows before any long work."""
         for key, layers in self.spec.networks().items():
+            if key == "predict.layers":
+                continue  # The predictor is made before all else.
             for index, layer in enumerate(layers, 1):
                 if layer.is_function:
-                    name = f"{weights_prefix(key)}{index}"
-                    self.builder.bound(layer, name, is_action=key == "effective.terms")
+                    traced = self.builder.function(layer, "action" if "terms" in key else "layer")
+                    self.builder.bound(layer, f"{weights_prefix(key)}{index}", traced)
                 elif layer.is_own:
                     load_layer(self.builder.find_input(layer.type))
         for name in self.spec.own_observables:
@@ -119,6 +126,29 @@ class Theory:
         if numbers:
             model.assign(numbers)
         return model
+
+    def model_of(self, table: str, numbers: Any = None) -> AnyModel:
+        """The same for [effective] or [slmc]."""
+        if table == "effective":
+            return self.model(numbers)
+        assert self.spec.slmc
+        model = GluonModel(self.spec.slmc, self.builder)
+        if numbers:
+            model.assign(numbers)
+        return model
+
+    @cached_property
+    def exact_target(self) -> Action:
+        """With the determinant itself in place of pseudofermions. It has no force."""
+        assert self.fermions
+        spec, operator, smearing = (
+            self.fermions.spec,
+            self.fermions.operator,
+            self.fermions.smearing,
+        )
+        species = list(zip(spec.mass, spec.powers, strict=True))
+        quarks = ExactQuarks(operator, spec.kind.hops, smearing, species, self.context.poll)
+        return Sum([self.gauge, quarks])
 
     def charge(self, layers: Sequence[LayerSpec], scale: float | None = None) -> NetworkCharge:
         return NetworkCharge(
@@ -163,7 +193,15 @@ class Theory:
         gauge = GaugeAction(lattice, self._beta, self.spec.gauge.rectangle)
         return _with_gauge(quarks, gauge, md, is_fixed=True)
 
-    def effective_scales(self, md: MdSpec, model: Model) -> list[TimeScale]:
+    def _gluonic_scales(self, md: MdSpec, model: GluonModel) -> list[TimeScale]:
+        lattice = self.force_lattice(md)
+        gauge = GaugeAction(lattice, self._beta, self.spec.gauge.rectangle)
+        terms = [TimeScale(Sum(model.term_actions(lattice)), md.steps)] if model.terms else []
+        return _with_gauge(terms, Sum([gauge, model.loop_action(lattice)]), md, is_fixed=False)
+
+    def effective_scales(self, md: MdSpec, model: AnyModel) -> list[TimeScale]:
+        if isinstance(model, GluonModel):
+            return self._gluonic_scales(md, model)
         lattice = self.force_lattice(md)
         gauge = GaugeAction(lattice, model.beta, model.spec.rectangle or 0)
         quarks = self.fermions.effective_scales(md, model, lattice) if self.fermions else []
@@ -177,5 +215,5 @@ class Theory:
     def target(self, md: MdSpec) -> Action:
         return Sum([scale.action for scale in self.target_scales(md.in_double())])
 
-    def effective(self, md: MdSpec, model: Model) -> Action:
+    def effective(self, md: MdSpec, model: AnyModel) -> Action:
         return Sum([scale.action for scale in self.effective_scales(md.in_double(), model)])

@@ -52,6 +52,21 @@ def _bias_table(ensembles: dict[str, Any]) -> list[Table]:
     return [Table(["", *(key.replace("_", " ") for key in keys)], rows)] if rows else []
 
 
+def _saving_table(ensembles: dict[str, Any]) -> list[Table]:
+    rows = [
+        [algorithm.upper(), name, f"{saving['measured']:,}", f"{saving['predicted']:,}"]
+        + [saving[key] and f"{saving[key]:.3g}" for key in ("variance_ratio", "cost_ratio")]
+        for algorithm, ensemble in ensembles.items()
+        for name, entry in ensemble["observables"].items()
+        if (saving := entry.get("saving"))
+    ]
+    title = (
+        "What the predictions saved: error^2, and error^2 x seconds, without them over with them"
+    )
+    columns = ["", "observable", "measured", "predicted", "in variance", "in cost"]
+    return [Table(columns, rows, title, labels=2)] if rows else []
+
+
 def analysis_tables(summary: dict[str, Any]) -> list[Table]:
     ensembles = dict(sorted(summary["ensembles"].items()))
     differences, results = summary["difference_sigma"], []
@@ -78,6 +93,7 @@ def analysis_tables(summary: dict[str, Any]) -> list[Table]:
         _chain_table(ensembles),
         *_bias_table(ensembles),
         Table(columns + ["sigma"] * bool(differences), results, title),
+        *_saving_table(ensembles),
     ]
 
 

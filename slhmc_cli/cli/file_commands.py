@@ -126,8 +126,11 @@ def measure(
     ] = None,
     run: Annotated[
         Path | None,
-        Option("--run", metavar="RUN", help="Also what this run measures, and the q of its bias."),
+        Option("--run", metavar="RUN", help="Also what this run measures and predicts, and its q."),
     ] = None,
+    every: Annotated[
+        int, Option(min=1, metavar="N", help="Measure what the run predicts only on each Nth file.")
+    ] = 1,
     output: Output = None,
     overrides: Overrides = None,
     format: FormatOption = Format.table,
@@ -150,7 +153,7 @@ def measure(
         elif output or overrides:
             raise InputError("--output and --set say which run is meant, so they need --run")
         results = context.with_all_ranks(
-            measure_files, files, parse_size(size), colors, settings, found
+            measure_files, files, parse_size(size), colors, settings, found, every
         )
     if results:
         _report_measurements(results, format)

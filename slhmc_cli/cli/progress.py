@@ -22,7 +22,7 @@ def duration(seconds: float) -> str:
 class _Task:
     total: int
     done: int
-    accepted: int
+    accepted: int | None
     # When the first trajectories arrived, and how many were done then: compiling sets no pace.
     origin: tuple[float, int] | None = None
     latest: float = field(default_factory=time.monotonic)
@@ -30,7 +30,7 @@ class _Task:
 
     def describe(self) -> str:
         parts = [f"{min(self.done, self.total):,}/{self.total:,}"]
-        if self.done:
+        if self.done and self.accepted is not None:
             parts.append(f"acc {self.accepted / self.done:.2f}")
         if self.origin and self.done > self.origin[1]:
             rate = (self.done - self.origin[1]) / max(self.latest - self.origin[0], 1e-6)
@@ -61,7 +61,7 @@ class TerminalReporter(Reporter):
             self._has_announced_compiling = True
             say("Compiling kernels for this CPU. This happens once; they are kept for later runs.")
 
-    def begin(self, label: str, total: int, done: int, accepted: int) -> None:
+    def begin(self, label: str, total: int, done: int, accepted: int | None) -> None:
         task = self._tasks[label] = _Task(total, done, accepted)
         self._interval = _FIRST_LINE_SECONDS
         self._next_line = time.monotonic() + self._interval
@@ -89,7 +89,7 @@ class TerminalReporter(Reporter):
             return
         task.done, task.accepted, task.latest = (
             task.done + done,
-            task.accepted + accepted,
+            None if task.accepted is None else task.accepted + accepted,
             time.monotonic(),
         )
         task.origin = task.origin or (task.latest, task.done)

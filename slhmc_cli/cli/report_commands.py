@@ -156,7 +156,7 @@ def analyze(
     ] = None,
     plot: Plot = False,
     include_training: Annotated[
-        bool, Option("--include-training", help="Also use SLHMC trajectories made while training.")
+        bool, Option("--include-training", help="Also use SLHMC and SLMC steps of the training.")
     ] = False,
     format: FormatOption = Format.table,
     output: Output = None,
@@ -184,7 +184,10 @@ def analyze(
     with joined(only_to_split(split), split, context) as cluster:
         if not (found := cluster.from_root(find_run_or_analyze_table)):
             return
-        directory, stages = found.directory, {*UPDATES, *["train"] * include_training}
+        directory, stages = (
+            found.directory,
+            {*UPDATES, *["train", "slmc-training"] * include_training},
+        )
         if not cluster.from_root(
             lambda: directory.stages_with_data() & stages or is_in_use(directory.path)
         ):
@@ -227,7 +230,8 @@ def status(
     if state["running"]:
         advice = "A command is working on this run; `slhmc analyze` shows the results so far."
     elif state["diverged"] or state["stuck"]:
-        note = found.directory.stuck_note if state["stuck"] else found.directory.divergence_note
+        directory = found.directory
+        note = directory.stuck_note if state["stuck"] else directory.diverged()[0].divergence_note
         advice = read_text(note).strip()
     table = Table(
         ["stage", "trajectories", "acceptance", "core time left"], rows, state["directory"]

@@ -46,15 +46,13 @@ def _early_stage(
     trains: bool,
     retrain: bool = False,
 ) -> None:
-    from ..workflow.stages import Stages
+    from ..workflow.stages import run_early_stage
 
     context = make_context(max_time, threads)
     with leading(mpi, split, context):
         found = locate(path, output, overrides)
         context.catch_signals()
-        with found.opened(context, retrain) as locks:
-            stages = Stages(found, locks, context)
-            stages.train(report=True) if trains else stages.thermalize()
+        run_early_stage(found, context, trains, retrain)
         emit_path(found.directory.path)
 
 
@@ -86,7 +84,7 @@ def train(
     mpi: Mpi = None,
     split: Split = 1,
 ) -> None:
-    """Train the effective action and the bias; write the results and their history."""
+    """Train the effective actions, the predictor and the bias, and write their results."""
     _early_stage(
         run, output, overrides, max_time, threads, mpi, split, trains=True, retrain=retrain
     )

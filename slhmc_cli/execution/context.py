@@ -32,7 +32,8 @@ class Reporter:
 
     def compiling(self) -> None: ...
 
-    def begin(self, label: str, total: int, done: int, accepted: int) -> None: ...
+    def begin(self, label: str, total: int, done: int, accepted: int | None) -> None:
+        """`accepted` is None for work that is no Markov chain."""
 
     def advance(self, label: str, done: int, accepted: int) -> None: ...
 

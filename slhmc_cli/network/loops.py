@@ -13,6 +13,7 @@ from ..backend.kernels.launch import Call, bound
 from ..backend.layout.halo import Reach
 from ..backend.layout.lanes import STEPS
 from ..backend.layout.lattice import Lattice
+from ..backend.layout.tiling import Indices
 from ..backend.layout.winding import Lines
 from .paths import NAMED_PATHS, POLYAKOV_DIRECTIONS, Steps, parse_path, staples_of
 from .weights import Weights
@@ -32,12 +33,17 @@ def _reach(paths: Sequence[tuple[int, Steps]]) -> Reach | None:
     return Reach(frozenset(reads), depth)
 
 
+def path_table(paths: Sequence[tuple[int, Steps]]) -> Indices:
+    """As `tracks.walk` takes them."""
+    rows = [[mu, len(steps), *steps] for mu, steps in paths]
+    return np.concatenate([[len(rows)], *rows]).astype(np.int64)
+
+
 class Paths:
     """Ways from a site n to n + μ, each given as μ and its steps."""
 
     def __init__(self, lattice: Lattice, paths: Sequence[tuple[int, Steps]]) -> None:
-        rows = [[mu, len(steps), *steps] for mu, steps in paths]
-        self._lattice, self._table = lattice, np.concatenate([[len(rows)], *rows]).astype(np.int64)
+        self._lattice, self._table = lattice, path_table(paths)
         self._reach = _reach(paths) if lattice.halos else None
 
     def _run(

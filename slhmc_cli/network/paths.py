@@ -3,12 +3,15 @@
 A step is 0 to 3 for +x +y +z +t, and 4 to 7 for their opposites.
 """
 
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from itertools import permutations, product
 
 from ..errors import InputError
 
 Steps = tuple[int, ...]
+# A way from a site n to n + μ, as μ and its steps.
+Staple = tuple[int, Steps]
 
 AXES = "xyzt"
 LONGEST_PATH = 32
@@ -72,7 +75,7 @@ def _starts(path: Steps) -> list[Steps]:
 
 
 @cache
-def staples_of(path: Steps, symmetrize: bool = True) -> list[tuple[int, Steps]]:
+def staples_of(path: Steps, symmetrize: bool = True) -> list[Staple]:
     """(μ, a way from n to n + μ) for each time that a distinct image of the loop uses the link."""
     images = {path}
     if symmetrize:
@@ -84,3 +87,22 @@ def staples_of(path: Steps, symmetrize: bool = True) -> list[tuple[int, Steps]]:
     loops = {min(_starts(way)) for image in images for way in (image, reverse(image))}
     starts = (start for loop in loops for start in _starts(loop))
     return sorted((start[0], reverse(start[1:])) for start in starts if start[0] < 4)
+
+
+def named_staples(
+    name: str, size: Sequence[int], custom: Mapping[str, tuple[str, bool]]
+) -> list[Staple]:
+    """Of any loop of a run file. That of a Polyakov line goes backwards round the lattice."""
+    if name in POLYAKOV_DIRECTIONS:
+        return [(mu, (mu + 4,) * (size[mu] - 1)) for mu in POLYAKOV_DIRECTIONS[name]]
+    path, symmetrize = custom.get(name) or (NAMED_PATHS[name], True)
+    return staples_of(parse_path(path), symmetrize)
+
+
+def parallel_links(staple: Staple, size: Sequence[int]) -> Iterator[tuple[int, ...]]:
+    """Where its links along its own μ are, from the link that it belongs to."""
+    mu, steps = staple
+    for k, step in enumerate(steps):
+        if step & 3 == mu:
+            site = end_of(steps[: k + (step > 3)])
+            yield tuple(x % extent for x, extent in zip(site, size, strict=True))

@@ -24,7 +24,7 @@ class Parameter:
 
     def __init__(self, names: Sequence[str], values: Any, frozen: bool = False) -> None:
         self.names, self.frozen = list(names), frozen
-        self.values = np.array(values, dtype=float).reshape(len(self.names), -1)
+        self.values = np.array(values, dtype=float).reshape(len(names), -1 if names else 1)
 
 
 class SharedRows(Parameter):

@@ -7,26 +7,40 @@ from typing import Any
 import numpy as np
 
 from .. import nn
+from ..network.paths import POLYAKOV_DIRECTIONS
 
 
 def _extended(w: nn.Matrices) -> nn.Matrices:
     return nn.concatenate([w, w.dagger, nn.identity(w)[None]])
 
 
+def _inputs(links: nn.Matrices, names: Sequence[str]) -> nn.Matrices:
+    """The plaquettes first, if they are among them, and then the lines in the order x, y, z, t."""
+    lines = sorted({mu for name in names for mu in POLYAKOV_DIRECTIONS.get(name, ())})
+    plaquettes = [nn.plaquettes(links)] if "plaquette" in names else []
+    return nn.concatenate([*plaquettes, *(nn.polyakov(links, mu)[None] for mu in lines)])
+
+
 def features(
-    links: nn.Matrices, weights: nn.Weights, channels: Sequence[int], kernel: int, shifts: str
+    links: nn.Matrices,
+    weights: nn.Weights,
+    channels: Sequence[int],
+    kernel: int,
+    shifts: str,
+    inputs: Sequence[str] = ("plaquette",),
 ) -> nn.Matrices:
-    """Site matrices, from the plaquettes through a bilinear block for each of the `channels`."""
+    """Site matrices, from the inputs through a bilinear block for each of the `channels`."""
     signs = (-1, 1) if shifts == "both" else (1,)
     steps = [
         (mu, sign * length) for mu in range(4) for sign in signs for length in range(1, kernel)
     ]
-    w = nn.plaquettes(links)
+    w = _inputs(links, inputs)
     for number, count in enumerate(channels, 1):
         carried = [nn.transport(w, nn.path(links, [step])) for step in steps]
         near, far = _extended(w), _extended(nn.concatenate([w, *carried]))
         start = np.zeros((count, len(near), len(far)))
-        start[:, -1] = _plaquette_loops(count, steps) if number == 1 else np.eye(count, len(far))
+        is_plain = number == 1 and tuple(inputs) == ("plaquette",)
+        start[:, -1] = _plaquette_loops(count, steps) if is_plain else np.eye(count, len(far))
         spread = (len(near) * len(far)) ** -0.5
         block = weights(
             f"block{number}", *start.shape, start=start, spread=0.1 * spread, pace=3 * spread
@@ -52,9 +66,14 @@ def layer(links: nn.Matrices, weights: nn.Weights, **shape: Any) -> nn.Matrices:
     return nn.exp(nn.ta(nn.mix(weights("exp", 4, len(w), pace=3.0), w))) @ links
 
 
-def action(links: nn.Matrices, weights: nn.Weights, **shape: Any) -> nn.Numbers:
-    """A density that starts at zero, from the traces of the channels and two dense layers."""
+def traces(links: nn.Matrices, weights: nn.Weights, **shape: Any) -> nn.Numbers:
+    """The real ones of all channels and then the imaginary ones, over N."""
     w = features(links, weights, **shape)
-    traces = nn.concatenate([nn.trace(w), nn.imaginary_trace(w)]) / links.colors
-    hidden = nn.concatenate([traces, nn.silu(nn.dense(traces, weights, "hidden", len(traces)))])
+    return nn.concatenate([nn.trace(w), nn.imaginary_trace(w)]) / links.colors
+
+
+def action(links: nn.Matrices, weights: nn.Weights, **shape: Any) -> nn.Numbers:
+    """A density that starts at zero, from the traces and two dense layers."""
+    numbers = traces(links, weights, **shape)
+    hidden = nn.concatenate([numbers, nn.silu(nn.dense(numbers, weights, "hidden", len(numbers)))])
     return nn.mix(weights("readout", len(hidden), pace=3.0), hidden)

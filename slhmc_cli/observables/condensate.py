@@ -8,14 +8,26 @@ from numpy.random import Generator
 from ..backend.groups.group import Field
 from ..backend.kernels.noise import draw_normal
 from ..quarks.chiral import AnySolver
-from .meter import Apparatus, QuarkMeter
+from ..quarks.dirac import sites_of
+from .meter import Apparatus, Density, QuarkMeter
+
+
+def _response(
+    solver: AnySolver, mass: float, noise: Field, parity: int | None
+) -> tuple[float, Field]:
+    """G η on the sites of η, as a factor times a vector."""
+    parts = solver.propagator(mass, noise, parity)
+    return next(islice(parts, solver.operator.parities.index(parity), None))
+
+
+def _draw_z4(solver: AnySolver, noise: Field, generator: Generator, parity: int | None) -> Field:
+    draw_normal(solver.lattice, noise, generator, parity=parity)
+    return np.copysign(0.5**0.5, noise, out=noise)
 
 
 def trace_estimate(solver: AnySolver, mass: float, noise: Field, parity: int | None = 0) -> float:
     """Tr G / V, as if every part of the lattice gave what η† G η does on that of this parity."""
-    operator = solver.operator
-    parts = solver.propagator(mass, noise, parity)
-    factor, part = next(islice(parts, operator.parities.index(parity), None))
+    operator, (factor, part) = solver.operator, _response(solver, mass, noise, parity)
     return len(operator.parities) * factor * operator.dot(noise, part) / solver.lattice.volume
 
 
@@ -26,10 +38,20 @@ def trace_estimates(solver: AnySolver, mass: float, count: int, generator: Gener
     if operator.has_equal_traces:
         parities = parities[:1]
     for k, parity in product(range(count), parities):
-        draw_normal(solver.lattice, noise, generator, parity=parity)
-        np.copysign(0.5**0.5, noise, out=noise)
+        _draw_z4(solver, noise, generator, parity)
         estimates[k] += trace_estimate(solver, mass, noise, parity) / len(parities)
     return estimates
+
+
+def _diagonal_estimate(solver: AnySolver, mass: float, count: int, generator: Generator) -> Field:
+    """Of tr G on each site, as [site, lane]."""
+    lattice, noise = solver.lattice, solver.operator.new_vectors()
+    total = lattice.zeros(lattice.sites)
+    for _, parity in product(range(count), solver.operator.parities):
+        factor, part = _response(solver, mass, _draw_z4(solver, noise, generator, parity), parity)
+        own = total[sites_of(parity)]
+        own += factor / count * (noise * part).reshape(len(own), -1, lattice.lanes).sum(axis=1)
+    return total
 
 
 class CondensateMeter(QuarkMeter):
@@ -51,3 +73,17 @@ class CondensateMeter(QuarkMeter):
         if vectors > 1:
             row.append((total.sum() ** 2 - total @ total) / (vectors * (vectors - 1)))
         return [float(value) for value in row]
+
+    def density(self, column: str) -> Density | None:
+        quarks, place, solver = self._quarks, self.columns.index(column), self._quarks.solver
+
+        def estimate(links: Field) -> Field:
+            parts = (
+                species.power
+                * _diagonal_estimate(solver, species.mass, self._vectors, self._generator)
+                for number, species in enumerate(quarks.each_on(links), 1)
+                if place in (0, number)
+            )
+            return solver.lattice.from_lanes(solver.operator.determinants * sum(parts, np.zeros(1)))
+
+        return None if column.endswith("_squared") else estimate

@@ -5,7 +5,7 @@ E = −Σ_{μ<ν} tr F_μν² averaged over sites, and Q = −Σ_n ε_μνρσ t
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +19,8 @@ from ..network.loops import LoopSum, make_loop
 from ..network.stability import FLOW_WEIGHTS, longest_flow_step, step_count, unstable_measurement
 from ..network.stout import FLOW_SCHEMES
 from ..network.weights import SharedRows, Weights
-from .meter import Apparatus, Meter
+from ..nn import densities
+from .meter import Apparatus, Density, Meter, channel_of
 
 # A step, and that less its second-order approximation, in the exponents of its three stages.
 _MOVE, _DEFECT = np.ones(3), np.array([3 / 4, -5 / 4, 1.0])
@@ -95,6 +96,23 @@ class _Flow:
             self._next = min(suitable, _MOST_GROWTH * self._next, _SHARE_OF_LONGEST * self._longest)
 
 
+def _flowed(
+    lattice: Lattice,
+    links: Field,
+    action: str,
+    times: Sequence[float],
+    step: float | None,
+    poll: Callable[[], None],
+) -> Iterator[Field]:
+    flow = _Flow(lattice, links, action, poll)
+    for interval in np.diff([0.0, *times]).tolist():
+        if step:
+            flow.advance_in_equal_steps(interval, step)
+        else:
+            flow.advance(interval)
+        yield flow.links
+
+
 def along_flow(
     lattice: Lattice,
     links: Field,
@@ -104,14 +122,7 @@ def along_flow(
     poll: Callable[[], None] = lambda: None,
 ) -> list[Clover]:
     """Measure at each of the ascending times. Without a `step`, the flow chooses its own."""
-    flow, results = _Flow(lattice, links, action, poll), []
-    for interval in np.diff([0.0, *times]).tolist():
-        if step:
-            flow.advance_in_equal_steps(interval, step)
-        else:
-            flow.advance(interval)
-        results.append(clover(lattice, flow.links))
-    return results
+    return [clover(lattice, own) for own in _flowed(lattice, links, action, times, step, poll)]
 
 
 class FlowMeter(Meter):
@@ -142,3 +153,10 @@ class FlowMeter(Meter):
             energies = [result.temporal_energy, result.spatial_energy]
             row += [sum(energies), *energies, result.charge]
         return row
+
+    def density(self, column: str) -> Density:
+        lattice, (place, kind) = self._apparatus.lattice, divmod(self.columns.index(column), 4)
+        step = None if self._problem else self._step
+        settings = self._action, self._times[: place + 1], step, self._apparatus.poll
+        of_field = channel_of(lattice, densities.clover, kind)
+        return lambda links: of_field([*_flowed(lattice, links, *settings)][-1])

@@ -10,23 +10,24 @@ from ..backend.kernels.tracks import line_traces, sum_of_factors
 from ..backend.layout.lattice import Lattice
 from ..backend.layout.winding import Lines
 from ..network.loops import Paths
-from .meter import Apparatus, Meter
+from ..nn import densities
+from .meter import Apparatus, Density, Meter, channel_of
 
 
 class GaugeObservables:
     def __init__(self, lattice: Lattice) -> None:
-        self._lattice = lattice
+        self.lattice = lattice
 
     @cached_property
     def _lines(self) -> tuple[Lines, Field]:
-        return Lines(self._lattice, [3]), self._lattice.zeros(self._lattice.sites, 4, 1)
+        return Lines(self.lattice, [3]), self.lattice.zeros(self.lattice.sites, 4, 1)
 
     def plaquette(self, links: Field) -> float:
-        return mean_trace(self._lattice, "plaquette", links)
+        return mean_trace(self.lattice, "plaquette", links)
 
     def polyakov(self, links: Field) -> complex:
         """The volume average of the temporal tr P, not divided by N."""
-        lattice, (lines, traces) = self._lattice, self._lines
+        lattice, (lines, traces) = self.lattice, self._lines
         borrowed, its_links, parts = lines.borrow(traces), lines.borrow(links), []
         for part in range(2):
             line_traces(lattice, borrowed, its_links, lines.table, part)
@@ -44,6 +45,9 @@ class PlaquetteMeter(Meter):
     def __call__(self, links: Field) -> list[float]:
         return [self._gauge.plaquette(links)]
 
+    def density(self, column: str) -> Density:
+        return channel_of(self._gauge.lattice, densities.plaquette)
+
 
 class PolyakovMeter(Meter):
     columns = "polyakov_re", "polyakov_im", "polyakov_abs"
@@ -55,13 +59,19 @@ class PolyakovMeter(Meter):
         loop = self._gauge.polyakov(links)
         return [loop.real, loop.imag, abs(loop)]
 
+    def density(self, column: str) -> Density | None:
+        part = self.columns.index(column)
+        return channel_of(self._gauge.lattice, densities.polyakov, part) if part < 2 else None
+
 
 class WilsonLoopMeter(Meter):
     """Re tr / N of the R × T rectangles with R along a spatial axis and T along t, unsmeared."""
 
     def __init__(self, apparatus: Apparatus, size: Sequence[int]) -> None:
         self._lattice, self._poll = apparatus.lattice, apparatus.poll
-        shapes = [(r, t) for r in range(1, size[0] + 1) for t in range(1, size[1] + 1)]
+        self._shapes = shapes = [
+            (r, t) for r in range(1, size[0] + 1) for t in range(1, size[1] + 1)
+        ]
         self.columns = [f"wilson_loop_{r}x{t}" for r, t in shapes]
         # Each is the staple of the loop's first link.
         self._staples = [
@@ -82,3 +92,7 @@ class WilsonLoopMeter(Meter):
                 row.append(pointwise.inner(lattice, rest, links))
                 self._poll()
         return row
+
+    def density(self, column: str) -> Density:
+        r, t = self._shapes[self.columns.index(column)]
+        return channel_of(self._lattice, lambda links: densities.wilson_loop(links, r, t))

@@ -3,14 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from numpy.random import Generator
 
 from ..backend.groups.group import Field
 from ..backend.layout.lattice import Lattice
 from ..network.layer import Network
+from ..nn.densities import SiteValues
 from ..nn.tracing import Traced
 from ..quarks.chiral import AnySolver
+
+# From the links to a number for each point of the whole lattice.
+Density = Callable[[Field], Field]
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,16 @@ class Meter(ABC):
     @abstractmethod
     def __call__(self, links: Field) -> Sequence[float | None]:
         """None stands for a value that could not be measured."""
+
+    def density(self, column: str) -> Density | None:
+        """If it has one. The column is its mean over the points, or for a charge its sum."""
+        return None
+
+
+def channel_of(lattice: Lattice, function: Callable[..., Any], channel: int = 0) -> Density:
+    """Of a function of `nn` without weights."""
+    values = SiteValues.of(lattice, function)
+    return lambda links: values(links)[:, channel]
 
 
 class QuarkMeter(Meter):

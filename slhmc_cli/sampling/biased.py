@@ -29,9 +29,8 @@ def _passes(increase: float, generator: Generator) -> bool:
 class TestedSweeps(Update):
     """Sweeps that keep exp(−S) propose a field, and the change of V alone decides.
 
-    That needs proposals in detailed balance, so each makes its moves forwards or backwards at
-    random. Their lengths vary about `sweeps`, since a steep part of V passes only short ones. A
-    step reports one of its tests, picked at random.
+    Their lengths vary about `sweeps`, since a steep part of V passes only short ones. A step
+    reports one of its tests, picked at random.
     """
 
     def __init__(
@@ -55,8 +54,7 @@ class TestedSweeps(Update):
         before, tests = self._bias.value(Point(current)), []
         for classes in self._proposals(generator):
             np.copyto(proposed, current)
-            heats, backward = generator.random(len(classes)) < _HEATED, int(generator.integers(2))
-            self._sweeper.update(proposed, classes[:: 1 - 2 * backward], heats, generator, backward)
+            self._sweeper.propose(proposed, classes, _HEATED, generator)
             after = self._bias.value(Point(proposed))
             increase = after - before if math.isfinite(after) else math.inf
             if accepted := _passes(increase, generator):

@@ -15,9 +15,8 @@ _EARLIER_STEP = 0.05
 def _exponent(layer: LayerSpec, spec: RunSpec) -> float:
     """λ times the time, for the wave that the layer damps fastest."""
     assert layer.loops and layer.time
-    custom = {name: (loop.path, loop.symmetrize) for name, loop in spec.loops.items()}
     weights = dict(zip(layer.loops, layer.rows, strict=True))
-    return layer.time * fastest_rate(weights, spec.lattice.size, custom)
+    return layer.time * fastest_rate(weights, spec.lattice.size, spec.custom_loops)
 
 
 def _fewest_steps(layer: LayerSpec, spec: RunSpec) -> int:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ..network.paths import POLYAKOV_DIRECTIONS
 from .parts import LAYERS, OWN_FUNCTION, OWN_LAYER, LayerKind, split_function
 from .values import boolean, canonical, choice, integer, list_of, number, setting, table, text
 from .weight_arrays import Arrays, real_arrays
@@ -11,7 +12,7 @@ from .weight_arrays import Arrays, real_arrays
 MOST_LAYERS, MOST_FLOW_STEPS = 64, 1000
 RECTANGLE_COEFFICIENTS = {"wilson": 0.0, "symanzik": -1 / 12, "iwasaki": -0.331, "dbw2": -1.4088}
 
-_weight = number(-1e6, 1e6)
+_weight, _lcnn_input = number(-1e6, 1e6), choice("plaquette", *POLYAKOV_DIRECTIONS)
 
 
 def rectangle_coefficient(value: Any, key: str) -> float:
@@ -56,6 +57,7 @@ class LayerSpec:
     channels: tuple[int, ...] | None = setting(list_of(integer(1, 64), 1, 32), None)
     kernel: int | None = setting(integer(1, 8), None)
     shifts: str | None = setting(choice("both", "forward"), None)
+    inputs: tuple[str, ...] | None = setting(list_of(_lcnn_input, 1, 6, distinct=True), None)
     reach: int | None = setting(integer(1, 8), None)
 
     @property

@@ -3,6 +3,7 @@
 import math
 
 from .chiral_rules import coarse_force
+from .determinant_cost import determinant_cost
 from .gauge_keys import LayerSpec
 from .parts import CHIRAL, MEASUREMENTS, STAGGERED, UPDATES, Family
 from .quark_keys import OperatorSpec
@@ -17,6 +18,8 @@ LEAN_BYTES, _SAVED_BY_A_LEAN_CHAIN = 30 * 2**20, 3.5
 _FIELDS_IN_TRANSIT, _HALO_FIELDS = 4, 100
 # In spinor fields on all sites: the clover term for each colour, and a coarse sign function.
 _CLOVER_FIELDS, _COARSE_SIGN_FIELDS = 2.5, 100
+# What a training keeps in memory of its stored fields.
+DATA_BYTES = 256 * 2**20
 _COPIES_OF_WEIGHTS, _COPIES_OF_A_JACOBIAN = 12, 3
 
 
@@ -98,6 +101,8 @@ def chain_bytes(spec: RunSpec) -> int:
     fields += sum(MEASUREMENTS[name].link_fields for name in spec.measure)
     vectors = _vectors_of_a_chain(spec) * _vector_bytes(spec)
     vectors += int(spinors * _vector_bytes(spec, CHIRAL))
+    if spec.slmc:
+        vectors += determinant_cost(spec).bytes
     return _INTERPRETER + int(fields * link_field_bytes(spec.lattice) + vectors * copies)
 
 

@@ -6,7 +6,7 @@ the part. `link_fields` is the memory that the part keeps, in fields of links.
 """
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -33,16 +33,18 @@ class LayerKind:
     # "SU(N)" or "U(N)" if it projects its output onto that; else it stays in that of its input.
     group: str | None = None
     style: str = "class"
-    # The same network as an action, if it can be one.
+    # The same network as an action and as the features of a predictor, if it can be those.
     action_code: str = ""
+    features_code: str = ""
     # Whether it may have more weights than a training has samples.
     is_deep: bool = False
 
 
-def _lcnn_fields(channels: tuple[int, ...], kernel: int, shifts: str) -> float:
+def _lcnn_fields(channels: tuple[int, ...], kernel: int, shifts: str, inputs: Sized) -> float:
     """It keeps each block's input, and the way back holds the gradients of one block's shifts."""
-    inputs, steps = (6, *channels[:-1]), (kernel - 1) * (8 if shifts == "both" else 4)
-    return (sum(inputs) + (steps + 3) * max(inputs)) / 4 + steps / 2 + 6
+    widths = 3 + 3 * len(inputs), *channels[:-1]
+    steps = (kernel - 1) * (8 if shifts == "both" else 4)
+    return (sum(widths) + (steps + 3) * max(widths)) / 4 + steps / 2 + 6
 
 
 USUAL_FLOW_STEPS = 4
@@ -63,9 +65,10 @@ LAYERS = {
     "lcnn": LayerKind(
         "nn.lcnn:layer",
         _lcnn_fields,
-        options={"channels": (4, 4), "kernel": 2, "shifts": "both"},
+        options={"channels": (4, 4), "kernel": 2, "shifts": "both", "inputs": ("plaquette",)},
         style="function",
         action_code="nn.lcnn:action",
+        features_code="nn.lcnn:traces",
         is_deep=True,
     ),
     "cask": LayerKind(
@@ -128,17 +131,22 @@ class QuarkKind:
     spinor_fields: float = 0
     # Whether it also works on a lattice in single precision.
     has_single: bool = True
+    # The lengths of the hops of D, if SLMC can take its determinant.
+    hops: tuple[int, ...] = ()
 
 
 QUARKS = {
-    "staggered": QuarkKind("quarks.staggered:Staggered", flavors=4),
-    "asqtad": QuarkKind("quarks.improved:Asqtad", 4, {"u0": 1.0}, {"path_weights": ASQTAD}, 9),
+    "staggered": QuarkKind("quarks.staggered:Staggered", flavors=4, hops=(1,)),
+    "asqtad": QuarkKind(
+        "quarks.improved:Asqtad", 4, {"u0": 1.0}, {"path_weights": ASQTAD}, 9, hops=(1, 3)
+    ),
     "hisq": QuarkKind(
         "quarks.improved:Hisq",
         4,
         {"naik_epsilon": (0.0,)},
         {"first_path_weights": HISQ_FIRST_LEVEL, "path_weights": HISQ_SECOND_LEVEL},
         11,
+        hops=(1, 3),
     ),
     "wilson": QuarkKind(
         "quarks.wilson:Wilson",
@@ -148,6 +156,7 @@ QUARKS = {
         family=WILSON,
         takes=("mass",),
         spinor_fields=4,
+        hops=(1,),
     ),
     "domain_wall": QuarkKind(
         "quarks.wall:DomainWall",
@@ -187,6 +196,8 @@ class UpdateKind:
     has_dynamics: bool = True
     own_keys: tuple[str, ...] = ()
     link_fields: float = 0
+    # Whether it needs an [slmc] table, whose trained action is then its model.
+    gluonic: bool = False
 
 
 # The slowest come first, since streams start in this order.
@@ -202,6 +213,13 @@ UPDATES = {
         "assembly.samplers:biased", 2, biased=True, own_keys=("bias_step", "sweeps"), link_fields=2
     ),
     "slhmc": UpdateKind("assembly.samplers:hybrid_monte_carlo", 1, learned=True),
+    "slmc": UpdateKind(
+        "assembly.samplers:self_learning",
+        5,
+        own_keys=("sweeps", "overrelaxation"),
+        link_fields=3,
+        gluonic=True,
+    ),
     "hmc": UpdateKind("assembly.samplers:hybrid_monte_carlo", 0),
     "heatbath": UpdateKind(
         "assembly.samplers:heatbath", 4, has_dynamics=False, own_keys=("overrelaxation",)
@@ -273,6 +291,8 @@ class MeasurementKind:
 
     code: str
     keys: type[IntervalSpec] = IntervalSpec
+    # A pattern for the names of its columns. Without it, none can be the target of a predictor.
+    columns: str = ""
     # Whether a run that can make it does so unasked.
     by_default: bool = False
     needs_quarks: bool = False
@@ -281,16 +301,44 @@ class MeasurementKind:
 
 # This is the order of a history's columns and of their random numbers: add new rows at the end.
 MEASUREMENTS = {
-    "plaquette": MeasurementKind("observables.gluonic:PlaquetteMeter", by_default=True),
-    "polyakov": MeasurementKind("observables.gluonic:PolyakovMeter", by_default=True),
+    "plaquette": MeasurementKind(
+        "observables.gluonic:PlaquetteMeter", columns="plaquette", by_default=True
+    ),
+    "polyakov": MeasurementKind(
+        "observables.gluonic:PolyakovMeter", columns="polyakov_(re|im|abs)", by_default=True
+    ),
     "condensate": MeasurementKind(
-        "observables.condensate:CondensateMeter", CondensateSpec, by_default=True, needs_quarks=True
+        "observables.condensate:CondensateMeter",
+        CondensateSpec,
+        r"chiral_condensate(_\d+|_squared)?",
+        by_default=True,
+        needs_quarks=True,
     ),
-    "pion": MeasurementKind("observables.pion:PionMeter", PionSpec, needs_quarks=True),
-    "flow": MeasurementKind("observables.flow:FlowMeter", FlowSpec, link_fields=7.75),
+    "pion": MeasurementKind(
+        "observables.pion:PionMeter",
+        PionSpec,
+        r"(pion|axial|midpoint)(_\d+)?_t\d+",
+        needs_quarks=True,
+    ),
+    "flow": MeasurementKind(
+        "observables.flow:FlowMeter",
+        FlowSpec,
+        r"(energy(_temporal|_spatial)?|charge)_t\d[\d.e-]*",
+        link_fields=7.75,
+    ),
     "wilson_loops": MeasurementKind(
-        "observables.gluonic:WilsonLoopMeter", WilsonLoopsSpec, link_fields=1
+        "observables.gluonic:WilsonLoopMeter",
+        WilsonLoopsSpec,
+        r"wilson_loop_\d+x\d+",
+        link_fields=1,
     ),
-    "index": MeasurementKind("observables.index:IndexMeter", needs_quarks=True, link_fields=6),
-    "own": MeasurementKind("observables.own:OwnMeter", OwnSpec, link_fields=4),
+    "index": MeasurementKind(
+        "observables.index:IndexMeter", columns="index", needs_quarks=True, link_fields=6
+    ),
+    "own": MeasurementKind("observables.own:OwnMeter", OwnSpec, r"own_\w+", link_fields=4),
 }
+
+
+def measurement_of(column: str) -> str | None:
+    """The name of the measurement that gives such a column."""
+    return next((k for k, kind in MEASUREMENTS.items() if re.fullmatch(kind.columns, column)), None)

@@ -36,7 +36,8 @@ def check_precision(spec: RunSpec) -> None:
     for name, kind in UPDATES.items():
         if kind.biased and not (spec.bias and spec.bias.dynamics == "hmc"):
             continue
-        if kind.has_dynamics and (spec.effective or not kind.learned):
+        # The dynamics of a gluonic action have no solves, and all their parts work in either.
+        if kind.has_dynamics and not kind.gluonic and (spec.effective or not kind.learned):
             own = getattr(spec.produce, name, {}).keys() & {"precision", "tolerance"}
             table = f"produce.{name}" if own else "md"
             uses.append((table, spec.md_for(name), spec.uses_effective(name), kind.biased))

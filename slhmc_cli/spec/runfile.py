@@ -10,7 +10,7 @@ import tomli_w
 
 from ..decoding import decode
 from ..errors import InputError
-from . import schema
+from . import learning_keys, schema
 from .flow_rules import with_stored_steps
 from .quark_keys import EffectiveSpec, FermionSpec, ValenceSpec
 from .resolve import resolve
@@ -27,8 +27,11 @@ _TABLES = {
     "produce.": schema.ProduceSpec,
     "effective.": EffectiveSpec,
     "valence.": ValenceSpec,
-    "train.": schema.TrainSpec,
+    "train.": learning_keys.TrainSpec,
     "bias.": schema.BiasSpec,
+    "slmc.": learning_keys.SlmcSpec,
+    "predict.": learning_keys.PredictSpec,
+    "data.": learning_keys.DataSpec,
     "": RunSpec,
 }
 

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from ..sampling.warmup import UNTESTED_TRAJECTORIES, closing_length
 from .gauge_keys import LayerSpec, canonical_name, layer_list, rectangle_coefficient
+from .learning_keys import DataSpec, PredictSpec, SlmcSpec, TrainSpec
 from .parts import MEASUREMENTS, UPDATES, quark_mass
 from .quark_keys import MOST_SLICES, EffectiveSpec, FermionSpec, ValenceSpec
 from .values import (
@@ -99,7 +100,7 @@ class MdSpec:
         return self.steps * self.gauge_substeps * self.hasenbusch_substeps
 
 
-_bias_step, _sweeps = number(1e-4, 1e3), number(0.01, 10)
+_bias_step, _sweeps = number(1e-4, 1e3), number(0.01, 100)
 
 
 @dataclass(frozen=True)
@@ -165,29 +166,6 @@ class ThermalizeSpec:
 
 
 @dataclass(frozen=True)
-class TrainSpec:
-    loss: str | None = setting(choice("difference", "action", "robust"), None)
-    optimizer: str | None = setting(
-        choice("lm", "adam", "sgd", aliases={"levenberg_marquardt": "lm", "gauss_newton": "lm"}),
-        None,
-    )
-    rate: float | None = setting(number(1e-30, 1e6), None)
-    steps: int = setting(integer(0), 1500)
-    algorithm: str = setting(choice("slhmc", "hmc"), "hmc")
-    scale: bool | None = setting(boolean, None)
-    beta: bool = setting(boolean, False)
-    mass: bool | None = setting(boolean, None)
-    fattening: bool | None = setting(boolean, None)
-    sign: bool | None = setting(boolean, None)
-    l1: float = setting(number(0, 1e12), 0.0)
-    l2: float = setting(number(0, 1e12), 0.0)
-    batch: int | None = setting(integer(1, 10**4), None)
-    buffer: int | None = setting(integer(1, 10**6), None)
-    fit_every: int | None = setting(integer(1), None)
-    validation: int | None = setting(integer(0, 10**6), None)
-
-
-@dataclass(frozen=True)
 class ProduceSpec(_UpdateTables):  # type: ignore[misc]
     algorithms: tuple[str, ...] | None = setting(
         list_of(choice(*UPDATES), 1, len(UPDATES), True), None
@@ -220,6 +198,9 @@ class RunSpec:
     md: MdSpec = setting(table(MdSpec), MdSpec())
     effective: EffectiveSpec | None = setting(table(EffectiveSpec), None)
     bias: BiasSpec | None = setting(table(BiasSpec), None)
+    slmc: SlmcSpec | None = setting(table(SlmcSpec), None)
+    predict: PredictSpec | None = setting(table(PredictSpec), None)
+    data: DataSpec | None = setting(table(DataSpec), None)
     thermalize: ThermalizeSpec = setting(table(ThermalizeSpec), ThermalizeSpec())
     train: TrainSpec | None = setting(table(TrainSpec), None)
     produce: ProduceSpec = setting(table(ProduceSpec), ProduceSpec())
@@ -232,6 +213,54 @@ class RunSpec:
     def uses_effective(self, algorithm: str) -> bool:
         kind = UPDATES[algorithm]
         return kind.learned or (kind.biased and self.effective is not None)
+
+    def model_of(self, algorithm: str) -> str | None:
+        """The table of the trained action that the algorithm moves with, if it has one."""
+        if UPDATES[algorithm].gluonic:
+            return "slmc"
+        return "effective" if self.uses_effective(algorithm) else None
+
+    def fit_of(self, table: str) -> TrainSpec | SlmcSpec:
+        """The keys by which [effective] or [slmc] is trained."""
+        keys = self.slmc if table == "slmc" else self.train
+        assert keys
+        return keys
+
+    @property
+    def learners(self) -> list[str]:
+        """Its tables that have a training, in the order of those."""
+        return [name for name in ("predict", "effective", "slmc", "bias") if getattr(self, name)]
+
+    def trains(self, table: str) -> bool:
+        """Whether the table has anything to learn."""
+        if table == "predict":
+            return bool(self.predict and not self.predict.frozen)
+        if table == "bias":
+            return bool(self.bias and not self.bias.heights)
+        return bool(getattr(self, table) and self.fit_of(table).steps)
+
+    def trains_on_files(self, table: str) -> bool:
+        return self.trains(table) and (table == "predict" or self.data is not None)
+
+    def learns_while_running(self, table: str) -> bool:
+        """Whether its training is a chain that moves with what it has learned so far."""
+        keys = self.fit_of(table) if getattr(self, table) else None
+        return bool(keys and not self.data and getattr(keys, "algorithm", "slmc") != "hmc")
+
+    def training_length(self, table: str) -> int:
+        """In trajectories, or on files in epochs. There 0 stands for the usual number."""
+        if table == "predict" or self.trains_on_files(table):
+            return (self.data.epochs or 0) if self.data and self.trains(table) else 0
+        return self.fit_of(table).steps or 0
+
+    def validation_length(self, table: str) -> int:
+        return (
+            (self.fit_of(table).validation or 0) if table != "predict" and self.trains(table) else 0
+        )
+
+    @property
+    def custom_loops(self) -> dict[str, tuple[str, bool]]:
+        return {name: (loop.path, loop.symmetrize) for name, loop in self.loops.items()}
 
     @property
     def has_chiral_quarks(self) -> bool:
@@ -270,6 +299,10 @@ class RunSpec:
             found["effective.layers"] = self.effective.layers
             found["effective.gauge_layers"] = self.effective.gauge_layers
             found["effective.terms"] = self.effective.terms
+        if self.slmc:
+            found["slmc.terms"] = self.slmc.terms
+        if self.predict:
+            found["predict.layers"] = self.predict.layers
         return found | ({"bias.layers": self.bias.layers} if self.bias else {})
 
     def with_each_layer(self, change: Callable[[LayerSpec, str], LayerSpec]) -> Self:

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 
 from ..errors import RunError
 from ..ranks import ALONE, Ranks
+from ..spec.learning_keys import TRAINED_ON
 from .atomic import flush_to_disk, replacing, reporting_write_errors
 from .checkpoint import DamagedCheckpoint, Progress, read_checkpoint, write_checkpoint
 from .parallel import replacing_together
@@ -30,6 +31,8 @@ BOOKKEEPING = ("trajectory", "accepted", "delta_h", "iterations")
 WEIGHT_PREFIX = "weight:"
 # What the biased updates add to a row. These are no observables.
 BIAS_COLUMNS = ("q", "log_weight", "q_partner", "accepted_partner", "swapped")
+# With those, all that is in a history but is no observable.
+MARKS = (*BOOKKEEPING, *BIAS_COLUMNS, "loss", TRAINED_ON)
 _CHUNK = 1 << 22
 
 

@@ -45,6 +45,11 @@ class Progress:
     # `seconds` is the time of the updates; this is that of measuring and fitting. It is stored
     # beside the rest, and version 0.1.0 lacks it.
     other_seconds: float = 0.0
+    # The part of that which a predictor took. It is stored in the same way.
+    predicting_seconds: float = 0.0
+
+
+_BESIDE = "other_seconds", "predicting_seconds"
 
 
 class _Ending(io.BytesIO):
@@ -75,7 +80,7 @@ def write_checkpoint(out: SharedFile, progress: Progress, arrays: Mapping[str, A
     """What is not a `Shard` is taken from the root."""
     counts = asdict(progress)
     meta = {"format": FORMAT, "arrays": list(arrays), "progress": counts}
-    meta["other_seconds"] = counts.pop("other_seconds")
+    meta |= {key: counts.pop(key) for key in _BESIDE}
     members = [_append_member(out, "meta.json", json.dumps(meta).encode())]
     for name, array in arrays.items():
         if isinstance(array, Shard):
@@ -139,7 +144,7 @@ def _contents(path: Path, file: BinaryIO, with_arrays: bool) -> tuple[Progress, 
     if meta["format"] > FORMAT:
         raise InputError(f"{path} was written by a newer slhmc; please upgrade")
     names = dict.fromkeys(meta["arrays"] if with_arrays else ())
-    progress = Progress(**meta["progress"], other_seconds=meta.get("other_seconds", 0.0))
+    progress = Progress(**meta["progress"], **{key: meta.get(key, 0.0) for key in _BESIDE})
     return progress, [_find_array(file, archive, name) for name in names]
 
 

@@ -1,12 +1,15 @@
-"""What a field of a biased or tempered chain must carry to be analyzed: its weight, and its q."""
+"""What a saved field says of itself: its theory, and from a biased chain its weight and its q."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from ..errors import SlhmcError
+from ..spec.gauge_keys import LayerSpec
 from ..spec.parts import biased_updates
-from ..spec.schema import BiasSpec
+from ..spec.schema import BiasSpec, RunSpec
+from ..spec.values import to_plain
 from .chainstore import Columns
 from .rundir import RunDirectory
 from .weightsfile import read_bias
@@ -14,6 +17,29 @@ from .weightsfile import read_bias
 # With these keys of its bias, a table can tell whether the chain has visited every sector.
 BIAS_KEYS = {"bias_charge": "charge", "bias_peak": "peak"}
 NOTES = "log_weight", "q", *BIAS_KEYS
+
+
+def _listed(values: Iterable[Any]) -> str:
+    return ", ".join(map(str, values))
+
+
+def _layer_text(layer: LayerSpec) -> str:
+    options = [f"{name} {to_plain(value)}" for name, value in layer.options().items()]
+    # The weights of every link would not fit in a header.
+    weights = "for each link" if layer.sharing == "link" else str(to_plain(layer.weights))
+    return " ".join([layer.type, *(layer.loops or ()), weights, *options])
+
+
+def theory_notes(spec: RunSpec) -> dict[str, str]:
+    """The couplings of the target action."""
+    notes: dict[str, Any] = {"beta": spec.gauge.beta, "rectangle": spec.gauge.rectangle}
+    if fermion := spec.fermion:
+        notes |= {"quarks": fermion.action, "mass": _listed(fermion.mass)}
+        notes |= {"flavors": _listed(fermion.flavors), "boundary": _listed(fermion.boundary)}
+        for name, value in fermion.options().items():
+            notes[name] = _listed(value) if isinstance(value, tuple) else value
+        notes |= {"layers": "; ".join(map(_layer_text, fermion.layers)) or "none"}
+    return {key: str(value) for key, value in notes.items()}
 
 
 def notes_for(row: Mapping[str, float], bias: BiasSpec | None) -> dict[str, str]:

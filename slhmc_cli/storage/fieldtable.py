@@ -11,9 +11,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..spec.learning_keys import PREDICTED
+from ..spec.parts import measurement_of
 from ..spec.schema import BiasSpec, LatticeSpec
 from ..spec.values import table
 from .chainstore import BOOKKEEPING, Columns
+from .fieldlist import in_order
 from .fieldnotes import BIAS_KEYS, NOTES
 from .sheets import Row, as_number, find_header, has_decimal_commas, read_rows
 
@@ -23,6 +26,7 @@ _ORIGIN = "a table that `slhmc measure --format csv` has printed"
 _MEASURED = re.compile(
     r"plaquette|link_trace|polyakov_(re|im|abs)|chiral_condensate(_\d+|_squared)?|index|log_weight"
     r"|wilson_loop_\d+x\d+|(pion|axial|midpoint|energy(_temporal|_spatial)?|charge)(_\d+)?_t[\d.]+"
+    rf"|{PREDICTED}.+"
 )
 # The solver may have left these empty.
 _LATE_SLICE = re.compile(r"(pion|axial|midpoint)(_\d+)?_t[1-9]\d*")
@@ -94,12 +98,19 @@ def _columns(rows: list[Row], name: str, remark: Callable[[str], None]) -> Colum
         [row.get(n, "") for row in rows for n in names if _MEASURED.fullmatch(n)]
     )
     columns, notes = {}, []
+
+    def may_be_empty(column: str) -> bool:
+        """Where a prediction stands in for it, its whole measurement may have been left out."""
+        targets = [name.removeprefix(PREDICTED) for name in names if name.startswith(PREDICTED)]
+        kinds = {measurement_of(target) or target for target in targets}
+        return (measurement_of(column) or column) in kinds or bool(_LATE_SLICE.fullmatch(column))
+
     for column in names:
         values = [as_number(row.get(column, ""), commas) for row in rows]
         bad = [
             row
             for row, value in zip(rows, values, strict=True)
-            if value is None and not (row.get(column) == "" and _LATE_SLICE.fullmatch(column))
+            if value is None and not (row.get(column) == "" and may_be_empty(column))
         ]
         if not bad:
             columns[column] = np.array(values, float)
@@ -164,15 +175,10 @@ def _bias(columns: Columns, name: str) -> BiasSpec | None:
     return table(BiasSpec)({key: own.pop() for key, own in values.items()}, f"{name}: bias")
 
 
-def _in_order(path: Path) -> list[str]:
-    """A shell puts 1000 before 200, which would hide autocorrelation."""
-    return [part.zfill(30) if part.isdigit() else part for part in re.split(r"(\d+)", str(path))]
-
-
-def _streams(paths: Mapping[int, Path]) -> Iterable[list[int]]:
+def streams_of(paths: Mapping[int, Path]) -> Iterable[list[int]]:
     folders: dict[str, list[int]] = {}
     real = {k: Path(os.path.realpath(path.parent), path.name) for k, path in paths.items()}
-    for k in sorted(real, key=lambda k: _in_order(real[k])):
+    for k in sorted(real, key=lambda k: in_order(real[k])):
         folders.setdefault(str(real[k].parent), []).append(k)
     return folders.values()
 
@@ -197,6 +203,6 @@ def parse_field_table(text: str, name: str) -> FieldTable:
     bias = _bias(columns, name)
     streams = [
         {"trajectory": np.arange(1.0, len(own) + 1)} | {n: v[own] for n, v in columns.items()}
-        for own in _streams(paths)
+        for own in streams_of(paths)
     ]
     return FieldTable(shape, streams, bias, remarks)

@@ -6,26 +6,62 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
 from .. import __version__
 from ..spec.parts import UPDATES
 from .atomic import read_text, reporting_write_errors
 from .chainstore import ChainStore
 
+# For each table that has a training, the name of that stage and of its folder, and of its result.
+TRAININGS = {
+    "predict": ("predict", "predictor.toml"),
+    "effective": ("train", "weights.toml"),
+    "slmc": ("slmc-training", "slmc.toml"),
+    "bias": ("bias", "bias.toml"),
+}
+
+
+class TrainingFolder:
+    def __init__(self, home: Path, stage: str, result: str) -> None:
+        self.stage, self.result, folder = stage, home / result, home / stage
+        self.seal = folder / f"{'bias' if stage == 'bias' else 'weights'}.sha256"
+        self.history = ChainStore(folder, "history.csv")
+        self.validation = ChainStore(folder / "validation", "acceptance.csv")
+        self.divergence_note = folder / "diverged.txt"
+        self.catalog, self.targets = folder / "fields.json", folder / "targets"
+        self.report = folder / "report.json"
+
+    @property
+    def results(self) -> list[Path]:
+        return [self.result, self.result.with_suffix(".npz")]
+
+    def read_report(self) -> dict[str, Any] | None:
+        """A predictor's test. One that is damaged is made again."""
+        with suppress(OSError, ValueError):
+            report = json.loads(read_text(self.report))
+            return report if isinstance(report, dict) and report.get("format") == 1 else None
+        return None
+
+    def clear(self) -> None:
+        notes = self.seal, self.divergence_note, self.catalog, self.report
+        for path in (*notes, *self.results, *self.targets.glob("*.npy")):
+            path.unlink(missing_ok=True)
+
 
 class RunDirectory:
     def __init__(self, path: Path) -> None:
-        self.path = path
-        self.run_file, self.weights_file = path / "run.toml", path / "weights.toml"
+        self.path, self.run_file = path, path / "run.toml"
         self.analysis, self.command_log = path / "analysis", path / "commands.jsonl"
-        self.divergence_note = path / "train" / "diverged.txt"
         self.stuck_note = path / "thermalize" / "stuck.txt"
-        self.weights_seal = path / "train" / "weights.sha256"
-        self.thermalize = ChainStore(path / "thermalize")
-        self.train = ChainStore(path / "train", "history.csv")
-        self.validation = ChainStore(path / "train" / "validation", "acceptance.csv")
-        self.bias_file, self.bias_seal = path / "bias.toml", path / "bias" / "bias.sha256"
-        self.bias = ChainStore(path / "bias", "history.csv")
+        self.thermalize, self.data = ChainStore(path / "thermalize"), ChainStore(path / "data")
+        self.trainings = {table: TrainingFolder(path, *names) for table, names in TRAININGS.items()}
+        effective, bias = self.trainings["effective"], self.trainings["bias"]
+        self.train, self.weights_file = effective.history, effective.result
+        self.bias, self.bias_file, self.bias_seal = bias.history, bias.result, bias.seal
+
+    def diverged(self) -> list[TrainingFolder]:
+        return [folder for folder in self.trainings.values() if folder.divergence_note.exists()]
 
     def stream(self, algorithm: str, index: int) -> ChainStore:
         return ChainStore(self.path / algorithm / f"stream-{index:02d}")
@@ -37,8 +73,8 @@ class RunDirectory:
         return {index: self.stream(algorithm, index) for index in indices}
 
     def _chains(self) -> dict[str, list[ChainStore]]:
-        stores = {"thermalize": [self.thermalize], "train": [self.train, self.validation]}
-        stores["bias"] = [self.bias]
+        stores = {"thermalize": [self.thermalize], "data": [self.data]}
+        stores |= {own.stage: [own.history, own.validation] for own in self.trainings.values()}
         return stores | {name: list(self.streams(name).values()) for name in UPDATES}
 
     def stages_with_data(self) -> set[str]:
@@ -48,17 +84,12 @@ class RunDirectory:
 
     def discard_empty(self, stages: frozenset[str]) -> None:
         """Forget what stages without a single trajectory prepared under settings that changed."""
-        results = {
-            "train": (self.weights_seal, self.weights_file, self.divergence_note),
-            "bias": (self.bias_seal, self.bias_file),
-        }
         with reporting_write_errors(self.path):
             for stage in stages - self.stages_with_data():
                 for chain in self._chains()[stage]:
                     chain.remove()
-                for path in results.get(stage, ()):
-                    path.unlink(missing_ok=True)
-                    path.with_suffix(".npz").unlink(missing_ok=True)
+                for folder in (own for own in self.trainings.values() if own.stage == stage):
+                    folder.clear()
 
     def record_command(self, arguments: Sequence[str], changes: Sequence[str]) -> None:
         entry = {

@@ -1,4 +1,4 @@
-"""`weights.toml` and `bias.toml`: trained numbers, with what is needed to interpret them.
+"""`weights.toml` and its like: trained numbers, with what is needed to interpret them.
 
 The arrays of functions are in an `.npz` file of the same name, and the TOML file sums them up.
 """
@@ -13,6 +13,7 @@ import tomli_w
 
 from ..errors import InputError
 from ..spec.gauge_keys import LayerSpec, weights_prefix
+from ..spec.learning_keys import PredictSpec, SlmcSpec
 from ..spec.quark_keys import EffectiveSpec
 from ..spec.runfile import read_toml
 from ..spec.schema import BiasSpec, GaugeSpec, LatticeSpec, RunSpec
@@ -44,6 +45,21 @@ class BiasFile(_Heading):
     summary: dict[str, Any] = setting(entries, {})
 
 
+@dataclass(frozen=True)
+class SlmcFile(_Heading):
+    slmc: SlmcSpec = setting(table(SlmcSpec))
+    summary: dict[str, Any] = setting(entries, {})
+
+
+@dataclass(frozen=True)
+class PredictorFile(_Heading):
+    predict: PredictSpec = setting(table(PredictSpec))
+    summary: dict[str, Any] = setting(entries, {})
+
+
+_FILES = {"effective": WeightsFile, "bias": BiasFile, "slmc": SlmcFile, "predict": PredictorFile}
+
+
 def arrays_file(path: Path) -> Path:
     return path.with_suffix(".npz")
 
@@ -67,7 +83,8 @@ def _summary(array: Any) -> Any:
     return {"shape": " x ".join(map(str, array.shape)), **sizes}
 
 
-def _write(path: Path, kind: type, spec: RunSpec, numbers: Any) -> None:
+def write_trained(path: Path, name: str, spec: RunSpec, numbers: Any) -> None:
+    """`numbers` is the table of that name."""
     arrays: dict[str, Any] = {}
 
     def put_aside(layer: LayerSpec, name: str) -> LayerSpec:
@@ -81,7 +98,7 @@ def _write(path: Path, kind: type, spec: RunSpec, numbers: Any) -> None:
         with replacing(arrays_file(path), locked=True) as file:
             file.write(npz_content(arrays))
     summary = {name: _summary(array) for name, array in arrays.items()}
-    content = kind(FORMAT if arrays else 1, spec.lattice, spec.gauge, numbers, summary)
+    content = _FILES[name](FORMAT if arrays else 1, spec.lattice, spec.gauge, numbers, summary)
     write_text(path, tomli_w.dumps(to_plain(content)), locked=True)
 
 
@@ -97,35 +114,26 @@ def _with_arrays(path: Path, numbers: Any) -> Any:
     return _with_each_layer(numbers, fetch)
 
 
-def write_weights(path: Path, spec: RunSpec, effective: EffectiveSpec) -> None:
-    _write(path, WeightsFile, spec, effective)
-
-
-def write_bias(path: Path, spec: RunSpec, bias: BiasSpec) -> None:
-    _write(path, BiasFile, spec, bias)
-
-
-def read_weights(path: Path) -> WeightsFile:
-    """Its layers name the file of their arrays."""
-    return _read(path, WeightsFile)
-
-
-def read_effective(path: Path) -> EffectiveSpec:
-    return _with_arrays(path, read_weights(path).effective)
+def read_trained(path: Path, name: str) -> Any:
+    """The table of that name, with its arrays."""
+    numbers = getattr(read_weights(path, name), name)
+    if name == "bias" and not (
+        numbers.layers and numbers.scale and numbers.peak and numbers.heights
+    ):
+        raise InputError(f"{path} is incomplete; delete it to have it written again")
+    return _with_arrays(path, numbers)
 
 
 def read_bias(path: Path) -> BiasSpec:
-    bias: BiasSpec = _read(path, BiasFile).bias
-    if not (bias.layers and bias.scale and bias.peak and bias.heights):
-        raise InputError(f"{path} is incomplete; delete it to have it written again")
-    return _with_arrays(path, bias)
+    return read_trained(path, "bias")
 
 
-def _read(path: Path, kind: type) -> Any:
+def read_weights(path: Path, name: str = "effective") -> Any:
+    """The whole file. Its layers name the file of their arrays."""
     document = read_toml(path)
     if isinstance(document.get("format"), int) and document["format"] > FORMAT:
         raise InputError(f"{path} was written by a newer slhmc; please upgrade")
     try:
-        return table(kind)(document, "")
+        return table(_FILES[name])(document, "")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

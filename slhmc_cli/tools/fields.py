@@ -7,84 +7,72 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..assembly.capacity import require_capacity, require_division
+from ..assembly.capacity import require_capacity
 from ..errors import DOMAINS, InputError, RunError, SolveError
 from ..execution.context import Context
 from ..spec.gauge_keys import keeps_phase, weights_prefix
 from ..spec.memory import chain_bytes
-from ..spec.parts import FlowSpec
+from ..spec.parts import FlowSpec, measurement_of
 from ..spec.schema import GaugeSpec, LatticeSpec, RunSpec
 from ..storage.fieldnotes import Histories
+from ..storage.fieldtable import streams_of
 from ..storage.gaugefiles import field
-from ..storage.gaugefiles.extents import UnknownSize
-from ..storage.gaugefiles.formats import read_slab, write_slab, writer_for
-from ..storage.gaugefiles.reading import Origin
+from ..storage.gaugefiles.formats import write_slab, writer_for
 from ..storage.gaugefiles.spread import Slab
-from ..storage.parallel import joint_crc32
+from ..workflow.loading import checksum_of, for_measuring, packed, read_file, read_for
 from ..workflow.run import Run
 from ..workflow.seeds import make_generator
 
 if TYPE_CHECKING:
+    from ..actions.bias import Bias
+    from ..assembly.meters import Meters
     from ..assembly.theory import Theory
-    from ..backend.groups.group import Field
-    from ..backend.layout.lattice import Lattice
-
-
-def _packed(lattice: "Lattice", slab: Slab) -> "Field":
-    from ..sampling.starts import onto_group
-    from ..workflow.transfer import links_of
-
-    links, distance = links_of(lattice, slab), field.distance_from_group(slab.rows).max(initial=0)
-    is_exact = slab.ranks.largest(distance) < 1e-10  # Then it is measured as stored.
-    return links if is_exact else onto_group(lattice, links)
-
-
-def _read(
-    context: Context,
-    path: Path,
-    size: Sequence[int] | None,
-    colors: int | None,
-    histories: Histories | None = None,
-) -> tuple[Slab, Origin]:
-    slab, origin = read_slab(path, size, colors, context.reporter.warning, context.ranks, histories)
-    require_division(slab.size, context)
-    return slab, origin
 
 
 class RunMeasurer:
-    """The measurements that a run asks for, and the q of its bias, on stored fields."""
+    """The measurements that a run asks for, its prediction and the q of its bias, on any fields."""
 
     def __init__(self, run: Run, context: Context) -> None:
-        self.run, self._context, self._bias = (
-            run,
-            context,
-            context.ranks.from_root(run.trained_bias),
-        )
-        self._theory: Theory | None = None
+        self.run, self._context, from_root = run, context, context.ranks.from_root
+        self._bias, self.predict = from_root(run.trained_bias), from_root(run.trained_predictor)
+        self._generator = make_generator(run.spec, "tools")
+        self._latest: tuple[Theory, Meters, Bias | None] | None = None
         run.announce(context)
         if run.spec.bias and not self._bias:
             context.reporter.warning("the run's bias is not trained yet, so q is left out")
+        if run.spec.predict and not self.predict:
+            context.reporter.warning("the run's predictor is not trained yet, so it is left out")
 
-    def __call__(self, slab: Slab) -> dict[str, Any]:
-        from ..actions.action import Point
+    def on(self, size: tuple[int, ...]) -> tuple["Theory", "Meters", "Bias | None"]:
+        """Only a run with a predictor takes fields of other sizes."""
         from ..assembly.meters import Meters
         from ..assembly.theory import Theory
 
-        spec, shape = self.run.spec, self.run.spec.lattice
-        if slab.size != shape.size:
-            raise InputError(
-                f"its size is {list(slab.size)}, and lattice.size is {list(shape.size)}"
-            )
-        theory = self._theory = self._theory or Theory(spec, self._context, self.run.find_input)
+        spec, own = self.run.spec, self.run.spec.lattice.size
+        if size != own and not spec.predict:
+            raise InputError(f"its size is {list(size)}, and lattice.size is {list(own)}")
+        if not (self._latest and self._latest[0].lattice.size == size):
+            self._latest = None
+            theory = Theory(for_measuring(spec, size), self._context, self.run.find_input)
+            bias = theory.bias(self._bias) if self._bias and size == own else None
+            self._latest = theory, Meters(theory, self._generator, predict=self.predict), bias
+        return self._latest
+
+    def __call__(self, slab: Slab, with_target: bool = True) -> dict[str, Any]:
+        from ..actions.action import Point
+
+        theory, meters, bias = self.on(slab.size)
         # Noise follows from the seed and the field, so a result repeats and no two fields share it.
-        halves = (np.ascontiguousarray(half) for half in (slab.rows[:, :2], slab.rows[:, 2:]))
-        high, low = (joint_crc32(slab.ranks, [half]) for half in halves)
-        generator = make_generator(spec, "tools", stream=high << 32 | low, measuring=True)
-        meters, packed = Meters(theory, generator), _packed(theory.lattice, slab)
-        result: dict[str, Any] = dict(zip(meters.columns, meters.row(packed, 0), strict=True))
-        if self._bias:
-            result["q"] = theory.bias(self._bias).charge.value(Point(packed))
-        return result
+        noise = make_generator(self.run.spec, "tools", stream=checksum_of(slab), measuring=True)
+        self._generator.bit_generator.state = noise.bit_generator.state
+        links, left_out = (
+            packed(theory.lattice, slab),
+            self.predict.target if self.predict and not with_target else "",
+        )
+        result: dict[str, Any] = dict(
+            zip(meters.columns, meters.row(links, 0, left_out), strict=True)
+        )
+        return result | ({"q": bias.charge.value(Point(links))} if bias else {})
 
 
 def _measure_flow(
@@ -99,40 +87,19 @@ def _measure_flow(
     lattice = make_lattice(shape, context)
     apparatus = Apparatus(lattice, np.random.default_rng(0), None, context.poll, context.warn_once)
     meter = FlowMeter(apparatus, flow.action, flow.times, flow.step)
-    return dict(zip(meter.columns, meter(_packed(lattice, slab)), strict=True))
+    return dict(zip(meter.columns, meter(packed(lattice, slab)), strict=True))
 
 
-def _read_for(
-    run: Run,
-    path: Path,
-    size: Sequence[int] | None,
+def measure_field(
     context: Context,
-    histories: Histories | None = None,
-) -> tuple[Slab, Origin]:
-    """The run says what the file does not."""
-    shape = run.spec.lattice
-    try:
-        return _read(context, path, size, shape.colors, histories)
-    except UnknownSize:
-        return _read(context, path, shape.size, shape.colors, histories)
-
-
-def _measure_file(
-    context: Context,
-    path: Path,
-    size: Sequence[int] | None,
-    colors: int | None,
+    slab: Slab,
+    name: str,
     flow: FlowSpec | None,
     measurer: RunMeasurer | None,
-    histories: Histories,
+    with_target: bool = True,
 ) -> dict[str, Any]:
-    if measurer:
-        slab, origin = _read_for(measurer.run, path, size, context, histories)
-    else:
-        slab, origin = _read(context, path, size, colors, histories)
     shape, loop = LatticeSpec(slab.size, slab.colors), field.polyakov(slab)
-    result = {
-        "file": str(path),
+    result: dict[str, Any] = {
         "size": list(shape.size),
         "colors": shape.colors,
         "plaquette": field.plaquette(slab),
@@ -142,17 +109,17 @@ def _measure_file(
     }
     if measurer:
         try:
-            result |= measurer(slab)
+            result |= measurer(slab, with_target)
         except InputError as error:
-            raise InputError(f"cannot measure {path} for the run: {error}") from None
+            raise InputError(f"cannot measure {name} for the run: {error}") from None
         except SolveError as error:
-            raise SolveError(f"cannot measure {path}: {error}") from None
+            raise SolveError(f"cannot measure {name}: {error}") from None
     if flow:
         try:
             result |= _measure_flow(slab, shape, flow, context)
         except InputError as error:
-            raise InputError(f"cannot flow {path}: {error}") from None
-    return result | ({"origin": origin} if origin else {})
+            raise InputError(f"cannot flow {name}: {error}") from None
+    return result
 
 
 def measure_files(
@@ -162,14 +129,30 @@ def measure_files(
     colors: int | None,
     flow: FlowSpec | None,
     run: Run | None,
+    every: int = 1,
 ) -> list[dict[str, Any]]:
-    """Among several files, a bad one is reported and left out."""
+    """Among several files, a bad one is reported and left out.
+
+    What the run's predictor stands in for is measured only on each nth file of a folder.
+    """
     measurer, results = RunMeasurer(run, context) if run else None, []
-    histories = Histories()
-    for path in paths:
+    if every > 1 and not (
+        measurer and measurer.predict and measurement_of(measurer.predict.target)
+    ):
+        raise InputError(
+            "--every needs a --run with a trained predictor of one of its measurements"
+        )
+    histories, streams = Histories(), streams_of(dict(enumerate(paths)))
+    due = {index for stream in streams for index in stream[every - 1 :: every]}
+    for index, path in enumerate(paths):
         context.poll()
         try:
-            results.append(_measure_file(context, path, size, colors, flow, measurer, histories))
+            if run:
+                slab, origin = read_for(run, path, size, context, histories)
+            else:
+                slab, origin = read_file(context, path, size, colors, histories)
+            result = measure_field(context, slab, str(path), flow, measurer, index in due)
+            results.append({"file": str(path)} | result | ({"origin": origin} if origin else {}))
         except (InputError, SolveError) as error:
             if len(paths) == 1 or not context.ranks.all_have_failed():
                 raise
@@ -184,7 +167,7 @@ def convert_file(
     size: Sequence[int] | None,
     colors: int | None,
 ) -> None:
-    write_slab(destination, *_read(context, source, size, colors))
+    write_slab(destination, *read_file(context, source, size, colors))
 
 
 def smear_file(
@@ -220,7 +203,7 @@ def smear_file(
             f"{key} give links in U(N), because of an nhyp or fat7 layer, and a gauge file holds "
             "SU(N) links; `slhmc_cli.api.Network` returns them as an array"
         )
-    slab, origin = _read_for(run, source, size, context)
+    slab, origin = read_for(run, source, size, context)
     shape = LatticeSpec(slab.size, spec.lattice.colors)
     if shape != spec.lattice:
         if any(layer.sharing == "link" for layer in networks[key]):

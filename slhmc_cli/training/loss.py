@@ -16,7 +16,7 @@ from ..actions.action import Action, Point
 from ..actions.pseudofermion import AuxiliaryField
 from ..backend.groups.group import Field
 from ..network.weights import Parameter, slopes_for
-from ..sampling.hmc import Proposal
+from ..sampling.metropolis import Proposal
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,13 @@ from .squares import minimize_squares
 _HALVING_STEPS = 300
 
 
+def adam_direction(memory: dict[str, Any], gradient: Field, step: int) -> Field:
+    """It replaces the moments "mean" and "square" in `memory`."""
+    mean = memory["mean"] = 0.9 * memory["mean"] + 0.1 * gradient
+    square = memory["square"] = 0.999 * memory["square"] + 0.001 * gradient**2
+    return mean / (1 - 0.9**step) / (np.sqrt(square / (1 - 0.999**step)) + 1e-8)
+
+
 class Optimizer(ABC):
     """It keeps the latest `buffer` samples. `poll` is called between them, and may raise."""
 
@@ -94,9 +101,7 @@ class Adam(GradientDescent):
         self.memory = dict.fromkeys(["mean", "square"], np.zeros_like(objective.theta))
 
     def _direction(self, gradient: Field, step: int) -> Field:
-        mean = self.memory["mean"] = 0.9 * self.memory["mean"] + 0.1 * gradient
-        square = self.memory["square"] = 0.999 * self.memory["square"] + 0.001 * gradient**2
-        return mean / (1 - 0.9**step) / (np.sqrt(square / (1 - 0.999**step)) + 1e-8)
+        return adam_direction(self.memory, gradient, step)
 
 
 class LevenbergMarquardt(Optimizer):
@@ -117,5 +122,9 @@ class LevenbergMarquardt(Optimizer):
 
     def _move(self, samples: list[Sample], residual: float, step: int, is_last: bool) -> None:
         if is_last or step % self._fit_every == 0:
-            parts = self.objective.residual, self.objective.slope
-            minimize_squares(self.objective, *(partial(self._each, f, samples) for f in parts))
+            residuals, slopes = self.objective.residual, self.objective.slope
+            minimize_squares(
+                self.objective,
+                partial(self._each, residuals, samples),
+                partial(self._each, slopes, samples),
+            )

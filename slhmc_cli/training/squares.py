@@ -15,7 +15,10 @@ _SETTLED = 1e-3
 
 
 def minimize_squares(
-    numbers: Trainable, find_residuals: Callable[[], Field], find_jacobian: Callable[[], Field]
+    numbers: Trainable,
+    find_residuals: Callable[[], Field],
+    find_jacobian: Callable[[], Field],
+    iterations: int = _ITERATIONS,
 ) -> float:
     """Move `numbers.theta` to lower Σ r²/2 + penalty, and return that. Both functions use θ."""
 
@@ -24,7 +27,7 @@ def minimize_squares(
         return residuals, 0.5 * float(residuals @ residuals) + numbers.penalty()
 
     (residuals, loss), damping = evaluate(), 1e-4
-    for _ in range(_ITERATIONS):
+    for _ in range(iterations):
         start, loss_before, jacobian = numbers.theta, loss, find_jacobian()
         gradient = residuals @ jacobian + numbers.penalty_slope()
         # |ρ| is bounded above by the parabola that touches it at the present ρ.

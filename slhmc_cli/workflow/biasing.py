@@ -33,6 +33,7 @@ from ..spec.values import table, to_plain
 from ..training.flattening import Flattening, carried_over
 from ..training.pacing import first_sweeps, next_bias_step, next_sweeps, reading_cost
 from .chain import Chain
+from .dataset import Dataset
 from .run import Run
 from .seeds import make_generator
 
@@ -74,6 +75,7 @@ class BiasTraining(Chain):
     def __init__(self, run: Run, context: Context) -> None:
         spec, theory = run.spec, Theory(run.spec, context, run.find_input)
         assert spec.bias
+        self._run = run
         self.theory, self._wanted, self._md = theory, spec.bias, spec.md_for("biased")
         trained = context.ranks.from_root(run.stored_weights) if spec.effective else None
         self._model = theory.model(trained) if trained else None
@@ -191,7 +193,11 @@ class BiasTraining(Chain):
         logarithms, bins = np.array(list(map(old, inside))), np.digitize(inside, old.knots()[1::2])
         weights = np.exp(logarithms - logarithms.max()) / np.bincount(bins)[bins]
         search = ChargeSearch(
-            self.theory, lesson.samples, flowed, weights if train else np.ones(len(bins))
+            self.theory,
+            lesson.samples,
+            flowed,
+            weights if train else np.ones(len(bins)),
+            self._stored_fields() if train else (),
         )
         chosen = search.trained(len(lesson.bias.layers)) if train else search.untrained()
         scale, noise = chosen.calibration.scale, chosen.calibration.noise
@@ -208,6 +214,14 @@ class BiasTraining(Chain):
         if bias.sweeps and not self._wanted.sweeps:
             bias = replace(bias, sweeps=first_sweeps(self._reading_cost(bias)))
         return self._next_phase(lesson, bias)
+
+    def _stored_fields(self) -> list[Field]:
+        """From all along the chains of [data]. Rare fields matter most, so weights do not count."""
+        if not self._run.spec.data:
+            return []
+        dataset = Dataset(self._run, self.context, "bias", self.theory)
+        count = len(dataset.entries)
+        return list(map(dataset.read, range(0, count, math.ceil(count / self._capacity))))
 
     def _reading_cost(self, bias: BiasSpec) -> float:
         return reading_cost(len(bias.layers), self.theory.spec.gauge.rectangle != 0)

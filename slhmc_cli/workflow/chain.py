@@ -1,7 +1,6 @@
-"""Running any Markov chain to a given length, with checkpoints from which it resumes exactly."""
+"""Any Markov chain as a process, with a row for each trajectory."""
 
-import time
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,14 +11,10 @@ from ..assembly.theory import Theory
 from ..backend.compiler.native import work_clock
 from ..backend.groups.group import Field
 from ..backend.layout.lattice import Lattice
-from ..errors import SlhmcError
 from ..sampling.update import Step, Update
-from ..storage.chainstore import BOOKKEEPING, ChainStore, format_row
+from ..storage.chainstore import BOOKKEEPING, ChainStore
 from ..storage.checkpoint import Progress
-
-_CHECKPOINT_SECONDS, _REPORT_SECONDS = 3.0, 0.1
-# Checkpoints of a large lattice come less often, so that they take a small share of the time.
-_WORK_PER_SAVING = 25
+from .process import Process
 
 
 def saved_links(store: ChainStore, lattice: Lattice) -> Field:
@@ -27,14 +22,10 @@ def saved_links(store: ChainStore, lattice: Lattice) -> Field:
     return lattice.fill(lattice.new_links(), store.latest_arrays(lattice.ranks)["links"])
 
 
-class Chain(ABC):
-    """A trajectory that raises leaves the chain's own state as it was before it."""
-
+class Chain(Process):
     def __init__(self, theory: Theory, update: Update, generator: Generator) -> None:
-        self.theory, self.update, self.context = theory, update, theory.context
-        self.links = theory.lattice.new_links()
-        self.generators = [generator]
-        self.columns = list(BOOKKEEPING)
+        super().__init__(theory.context, list(BOOKKEEPING), [generator])
+        self.theory, self.update, self.links = theory, update, theory.lattice.new_links()
 
     @abstractmethod
     def observe(self, number: int, step: Step) -> list[Any]:
@@ -46,13 +37,7 @@ class Chain(ABC):
     def step(self, number: int) -> Step:
         return self.update.step(self.links, self.generators[0])
 
-    @property
-    def is_over(self) -> bool:
-        """Whether the chain has done its job, before the length that it was given."""
-        return False
-
     def advance(self, number: int) -> tuple[list[Any], float, float]:
-        """One trajectory's row, the seconds that its update took, and those of all the rest."""
         iterations, started = self.theory.iterations, work_clock()
         step = self.step(number)
         seconds = work_clock() - started
@@ -69,44 +54,5 @@ class Chain(ABC):
         self.theory.lattice.fill(self.links, state["links"])
         self.update.restore(state)
 
-    def run(self, store: ChainStore, length: int, label: str) -> None:
-        """Go on from the store's checkpoint, or else from the present state."""
-        reporter, ranks = self.context.reporter, self.context.ranks
-        rows: list[str] = []
-        saved = store.load(reporter.warning, ranks)
-        progress = saved[0] if saved else Progress(generators=self._generator_states())
-        if saved:
-            self.restore(saved[1])
-            for generator, state in zip(self.generators, progress.generators, strict=True):
-                generator.bit_generator.state = state
-        else:
-            store.save(progress, [format_row(self.columns)], self.state(), ranks)
-        del saved
-        next_save = time.monotonic() + _CHECKPOINT_SECONDS
-        next_report, reported = 0.0, (progress.done, progress.accepted)
-        while progress.done < length and not self.is_over:
-            try:
-                self.context.poll()
-                row, seconds, other_seconds = self.advance(progress.done + 1)
-            except SlhmcError:
-                if rows and ranks.all_have_failed():
-                    store.save(progress, rows, self.state(), ranks)
-                raise
-            rows.append(format_row(row))
-            progress.done, progress.accepted = progress.done + 1, progress.accepted + row[1]
-            progress.seconds += seconds
-            progress.other_seconds += other_seconds
-            progress.generators = self._generator_states()
-            now, finished = time.monotonic(), progress.done == length or self.is_over
-            if ranks.largest(now > next_save) or finished:
-                store.save(progress, rows, self.state(), ranks)
-                rows, saving = [], time.monotonic() - now
-                next_save = now + max(_CHECKPOINT_SECONDS, _WORK_PER_SAVING * saving)
-            if now > next_report or finished:
-                reporter.advance(
-                    label, progress.done - reported[0], progress.accepted - reported[1]
-                )
-                next_report, reported = now + _REPORT_SECONDS, (progress.done, progress.accepted)
-
-    def _generator_states(self) -> list[dict[str, Any]]:
-        return [dict(generator.bit_generator.state) for generator in self.generators]
+    def count(self, progress: Progress, row: list[Any]) -> None:
+        progress.accepted += row[1]

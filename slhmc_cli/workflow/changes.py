@@ -1,18 +1,26 @@
 """Which stages a change of settings would spoil."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..spec.parts import UPDATES, biased_updates, learned_updates
+from ..spec.parts import MEASUREMENTS, UPDATES, biased_updates, learned_updates, measurement_of
 from ..spec.schema import RunSpec
 from ..spec.values import to_plain
+from ..storage.rundir import TRAININGS
 
-STAGES = frozenset({"thermalize", "train", "bias", *UPDATES})
+STAGES = frozenset({"thermalize", "data", *(stage for stage, _ in TRAININGS.values()), *UPDATES})
 BIASED = frozenset({"bias", *biased_updates()})
-# A bias is trained, and used, with the dynamics of the effective action.
-LEARNED = frozenset({"train", *learned_updates(), *BIASED})
+# For each table, its training and all that uses the result. A bias is trained, and used, with the
+# dynamics of the effective action. Every stream has the predictor's columns.
+USES = {
+    "bias": BIASED,
+    "effective": frozenset({"train", *learned_updates(), *BIASED}),
+    "slmc": frozenset({"slmc-training", "slmc"}),
+    "predict": frozenset({"predict", *UPDATES}),
+}
+_HARMLESS = "format", "train.validation", "slmc.validation", "slmc.most_seconds"
 
 
 @dataclass(frozen=True)
@@ -40,31 +48,59 @@ def _differences(old: Any, new: Any, key: str) -> Iterator[tuple[str, Any, Any]]
         yield key, old, new
 
 
-def _spoiled_by(key: str, before: Any, after: Any, old: RunSpec) -> frozenset[str]:
+def _spoiled_by(key: str, before: Any, after: Any, old: RunSpec, new: RunSpec) -> frozenset[str]:
     table, _, name = key.partition(".")
     grows = isinstance(before, int) and isinstance(after, int) and after > before
-    if key in ("format", "train.validation") or key.endswith(".max_iterations"):
+    if key in _HARMLESS or key.endswith(".max_iterations"):
         return frozenset()
     if table == "produce":
         return frozenset({name.partition(".")[0]}) & frozenset(UPDATES)
-    if table == "bias":
-        return BIASED
     if table in ("measure", "valence"):
-        measures_while_training = old.train and old.train.algorithm == "slhmc"
-        return STAGES - {"thermalize", "bias"} - (set() if measures_while_training else {"train"})
+        measuring = (TRAININGS[t][0] for t in ("effective", "slmc") if old.learns_while_running(t))
+        return frozenset({*UPDATES, *measuring, *["predict"] * _decides_target(key, old)})
     if table == "loops":
         loop = name.partition(".")[0]
         users = [
             k for k, layers in old.networks().items() for x in layers if loop in (x.loops or ())
         ]
-        return frozenset().union(*(_spoiled_by(user, None, None, old) for user in users))
-    if table in ("effective", "train"):
-        return LEARNED - ({"train"} if key == "train.steps" and grows else set())
-    return STAGES - ({"thermalize"} if key == "thermalize.trajectories" and grows else set())
+        users += ["slmc.loops"] * bool(old.slmc and loop in (old.slmc.loops or ()))
+        return frozenset().union(*(_spoiled_by(user, None, None, old, new) for user in users))
+    if table == "data":
+        tables = [t for spec in (old, new) for t in spec.learners if spec.trains_on_files(t)]
+        spoiled = frozenset({"data"} if name in ("", "count", "spacing") else ())
+        spoiled = spoiled.union(*(USES[t] for t in tables))
+        return spoiled - {TRAININGS[t][0] for t in tables if name == "epochs" and t != "bias"}
+    if (table := {"train": "effective"}.get(table, table)) in USES:
+        goes_on = name == "steps" and grows and table != "bias" and not old.data
+        return USES[table] - ({TRAININGS[table][0]} if goes_on else set())
+    spoiled = STAGES - ({"thermalize"} if key == "thermalize.trajectories" and grows else set())
+    # A predictor from other fields takes any lattice and theory.
+    is_free = old.data and old.data.fields and key not in ("seed", "lattice.colors")
+    return spoiled - {"predict"} if is_free and not _decides_target(key, old) else spoiled
+
+
+def _decides_target(key: str, spec: RunSpec) -> bool:
+    """Whether the predictor's target is a measurement whose values depend on the key."""
+    if not (
+        spec.trains("predict") and spec.predict and (name := measurement_of(spec.predict.target))
+    ):
+        return False
+    if key.partition(".")[0] in ("fermion", "valence"):
+        return MEASUREMENTS[name].needs_quarks
+    return key.startswith(f"measure.{name}.") and not key.endswith(".every")
 
 
 def changes_between(old: RunSpec, new: RunSpec) -> list[Change]:
     return [
-        Change(key, before, after, _spoiled_by(key, before, after, old))
+        Change(key, before, after, _spoiled_by(key, before, after, old, new))
         for key, before, after in _differences(to_plain(old), to_plain(new), "")
     ]
+
+
+def retrained(spoiled: frozenset[str], specs: Sequence[RunSpec]) -> list[str]:
+    """The tables that `--retrain` starts again: those that have changed, or else all."""
+    tables = [table for table in USES if any(getattr(spec, table) for spec in specs)]
+    changed = [table for table in tables if TRAININGS[table][0] in spoiled]
+    changed = changed or [table for table in tables if spoiled and spoiled <= USES[table]][:1]
+    stages = frozenset().union(*(USES[table] for table in changed or tables))
+    return [table for table in USES if TRAININGS[table][0] in stages]

@@ -1,6 +1,8 @@
 """Files that a run file points to. A run takes them in, so that its directory is self-contained."""
 
 import hashlib
+import os
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,7 @@ from ..spec.parts import split_function
 from ..spec.resolve import resolve
 from ..spec.schema import LatticeSpec, RunSpec
 from ..spec.values import to_plain
+from ..storage.fieldlist import matches
 from ..storage.lookups import expand_home, path_exists
 from ..storage.rundir import RunDirectory
 from ..storage.weightsfile import WeightsFile, read_weights
@@ -103,6 +106,58 @@ def _with_weights(spec: RunSpec, source: WeightsFile, path: Path) -> RunSpec:
     return replace(spec, effective=effective.with_quark_numbers(numbers))
 
 
+def _with_predictor(spec: RunSpec, path: Path) -> RunSpec:
+    """All that decides a prediction comes from the file."""
+    source, own = read_weights(path, "predict"), spec.predict
+    assert own
+    theirs, problem = source.predict, f"predict.start_from: {path} does not fit this run"
+    if source.lattice.colors != spec.lattice.colors:
+        raise InputError(f"{problem}: it is for {source.lattice.colors} colors")
+    if theirs.target != own.target:
+        raise InputError(f'{problem}: its predict.target is "{theirs.target}"')
+
+    def shape(layer: LayerSpec) -> Any:
+        return split_function(layer.type)[1] or layer.type, layer.loops, layer.options()
+
+    if own.layers and list(map(shape, own.layers)) != list(map(shape, theirs.layers)):
+        raise InputError(f"{problem}: it has other layers; leave predict.layers out")
+
+    def located(layer: LayerSpec, given: LayerSpec) -> LayerSpec:
+        home = path.absolute().parent
+        weights = str(home / layer.weights) if isinstance(layer.weights, str) else layer.weights
+        code = str(home / layer.type) if layer.is_own else layer.type
+        return replace(layer, type=code, weights=weights, frozen=given.frozen)
+
+    if (own.loss == "classes" and not theirs.classes) or (theirs.classes and own.has_own_loss):
+        raise InputError(f"{problem}: its predict.loss is another")
+    keys = {key: getattr(theirs, key) for key in ("hidden", "sitewise", "extensive", "classes")}
+    layers = tuple(map(located, theirs.layers, own.layers or theirs.layers))
+    loss = "classes" if theirs.classes else own.loss
+    return replace(spec, predict=replace(own, start_from=None, layers=layers, loss=loss, **keys))
+
+
+def with_fields_from(
+    spec: RunSpec, base: Path, directory: Path, read_stored: Callable[[], RunSpec | None]
+) -> RunSpec:
+    """Relative paths in data.fields then start at the run directory. The files are not copied."""
+    if not (spec.data and spec.data.fields):
+        return spec
+    earlier = stored.data.fields if (stored := read_stored()) and stored.data else ()
+
+    def placed(name: str) -> str:
+        if (written := expand_home(name)).is_absolute():
+            return str(written)
+        ways = [
+            os.path.relpath(home.resolve() / written, directory.resolve())
+            for home in (base, Path())
+        ]
+        # Fields that are gone are no change of the settings.
+        found = [way for way in ways if way in earlier]
+        return (found or ways[not matches(name, base) and bool(matches(name, Path())) :])[0]
+
+    return replace(spec, data=replace(spec.data, fields=tuple(map(placed, spec.data.fields))))
+
+
 def take_in(spec: RunSpec, base: Path) -> tuple[RunSpec, dict[str, Path]]:
     """Rename each file by its content, as `inputs/…`, and say where it is now."""
     sources: dict[str, Path] = {}
@@ -126,6 +181,16 @@ def take_in(spec: RunSpec, base: Path) -> tuple[RunSpec, dict[str, Path]]:
             return layer
         return replace(layer, weights=adopt(layer.weights, f"{key}.weights", ".npz"))
 
+    if spec.predict and spec.predict.start_from:
+        path = _find(spec.predict.start_from, "predict.start_from", base)
+        path = RunDirectory(path).trainings["predict"].result if path.is_dir() else path
+        spec = resolve(_with_predictor(spec, path))
+    if spec.predict and spec.predict.has_own_loss:
+        loss = adopt_code(spec.predict.loss, "predict.loss")
+        spec = replace(spec, predict=replace(spec.predict, loss=loss))
+    if spec.data and spec.data.labels:
+        labels = adopt(spec.data.labels, "data.labels", ".labels")
+        spec = replace(spec, data=replace(spec.data, labels=labels))
     spec = spec.with_each_layer(adopt_layer)
     if functions := tuple(adopt_code(f, "measure.own.functions") for f in spec.own_observables):
         spec = replace(

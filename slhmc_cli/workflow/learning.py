@@ -1,50 +1,94 @@
-"""The chains that train the effective action, and that test it on fresh trajectories."""
+"""The chains that train [effective] and [slmc], and that test them on fresh trajectories."""
 
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
 
-from ..assembly.learners import build_optimizer
+from ..assembly.learners import build_optimizer, keys_table
 from ..assembly.meters import Meters
-from ..assembly.samplers import hybrid_monte_carlo
-from ..assembly.theory import Theory
+from ..assembly.samplers import hybrid_monte_carlo, make_update
+from ..assembly.theory import AnyModel, Theory
 from ..errors import DOMAINS, RunError, SlhmcError, SolveError
 from ..execution.context import Context
 from ..network.projection import SingularProjection
 from ..observables.gluonic import GaugeObservables
-from ..sampling.hmc import HybridMonteCarlo, Trajectory
+from ..sampling.metropolis import Metropolis, Trajectory
 from ..sampling.update import Step
-from ..spec.quark_keys import EffectiveSpec
+from ..spec.schema import UpdateSpec
 from ..storage.atomic import write_text
 from ..storage.chainstore import WEIGHT_PREFIX
-from ..storage.weightsfile import write_weights
+from ..storage.weightsfile import write_trained
 from ..training.divergence import BASELINE_SAMPLES, DivergenceWatch
 from ..training.loss import Sample
 from .chain import Chain
+from .dataset import Dataset
 from .migration import with_samples_apart
 from .run import Run
 from .seeds import make_generator
 
+_LEARNERS = {"effective": "slhmc", "slmc": "slmc"}
+
+
+def diverge(
+    context: Context, run: Run, table: str, model: AnyModel | None, reason: str
+) -> NoReturn:
+    """The model has the last good weights, which are written."""
+    folder, keys = run.directory.trainings[table], keys_table(table)
+    networks = run.spec.networks().values()
+    has_own = any(layer.is_own and layer.is_function for own in networks for layer in own)
+    advice = f"lower {keys}.rate"
+    if not model:
+        has_own |= bool(run.spec.predict and run.spec.predict.has_own_loss)
+    elif run.spec.fit_of(table).optimizer == "lm":
+        more = "give more fields" if run.spec.data else f"raise {keys}.buffer and {keys}.fit_every"
+        advice = f"{more}, add {keys}.l2, or train fewer weights"
+    else:
+        advice += f', or use {keys}.optimizer = "lm", which needs no rate'
+    if has_own and "finite" in reason:
+        advice = f"{DOMAINS}, or {advice}"
+    kept = f"The last good weights are in {folder.result}. " * bool(model)
+    message = f"training diverged {reason}. {kept}To try again, {advice}"
+
+    def write() -> None:
+        if model:
+            write_trained(folder.result, table, run.spec, model.current_spec())
+        write_text(folder.divergence_note, message + "\n", locked=True)
+
+    context.ranks.from_root(write)
+    raise RunError(message)
+
+
+def _learned_update(theory: Theory, table: str, md: UpdateSpec, model: AnyModel) -> Metropolis:
+    update = make_update(theory, _LEARNERS[table], md, model, None)
+    assert isinstance(update, Metropolis)
+    return update
+
 
 class Training(Chain):
-    update: HybridMonteCarlo
+    """A chain that moves with the action that it trains also measures."""
 
-    def __init__(self, run: Run, context: Context) -> None:
+    update: Metropolis
+
+    def __init__(self, run: Run, context: Context, table: str = "effective") -> None:
         spec, theory = run.spec, Theory(run.spec, context, run.find_input)
-        assert spec.effective and spec.train
-        self._run, self._train, self.model = run, spec.train, theory.model()
-        on_policy = spec.train.algorithm == "slhmc"
+        self._run, self._table, self._train = run, table, spec.fit_of(table)
+        self.model, on_policy = theory.model_of(table), spec.learns_while_running(table)
         # The effective action needs the φ of the whole determinant, so the mass is not split.
-        md = replace(spec.md, hasenbusch=())
-        generator, noise = (make_generator(spec, "train", measuring=m) for m in (False, True))
-        super().__init__(
-            theory, hybrid_monte_carlo(theory, md, self.model if on_policy else None), generator
+        md = replace(UpdateSpec(**vars(spec.md)), hasenbusch=())
+        md, key = (spec.md_for("slmc"), "slmc") if table == "slmc" else (md, "hmc")
+        generator, noise = (make_generator(spec, "train", key, measuring=m) for m in (False, True))
+        update = (
+            _learned_update(theory, table, md, self.model)
+            if on_policy
+            else hybrid_monte_carlo(theory, md)
         )
+        super().__init__(theory, update, generator)
         self.generators.append(noise)
-        self._optimizer = build_optimizer(theory, spec.train, md, self.model)
+        self._optimizer = build_optimizer(theory, table, md, self.model)
         self._objective = self._optimizer.objective
         self._initial = self._objective.theta
         self._watch = DivergenceWatch(self._initial)
@@ -93,25 +137,8 @@ class Training(Chain):
         return loss
 
     def _diverge(self, number: int, reason: str) -> NoReturn:
-        directory, self._objective.theta = self._run.directory, self._watch.last_good
-        networks = self._run.spec.networks().values()
-        has_own = any(layer.is_own and layer.is_function for own in networks for layer in own)
-        advice = 'lower train.rate, or use train.optimizer = "lm", which needs no rate'
-        if self._train.optimizer == "lm":
-            advice = "raise train.buffer and train.fit_every, add train.l2, or train fewer weights"
-        if has_own and "finite" in reason:
-            advice = f"{DOMAINS}, or {advice}"
-        message = (
-            f"training diverged at step {number}: {reason}. The last good weights are in "
-            f"{directory.weights_file}. To try again, {advice}"
-        )
-
-        def write() -> None:
-            write_weights(directory.weights_file, self._run.spec, self.model.current_spec())
-            write_text(directory.divergence_note, message + "\n", locked=True)
-
-        self.context.ranks.from_root(write)
-        raise RunError(message)
+        self._objective.theta = self._watch.last_good
+        diverge(self.context, self._run, self._table, self.model, f"at step {number}: {reason}")
 
     def state(self) -> dict[str, Any]:
         own = {"theta": self._objective.theta, **self._watch.state()}
@@ -130,35 +157,59 @@ class Training(Chain):
 
 
 class Validation(Chain):
-    """Along an HMC chain, the probability that SLHMC would accept before and after training."""
+    """Along an HMC chain, the probability of acceptance before and after training."""
 
-    def __init__(self, run: Run, context: Context) -> None:
+    def __init__(self, run: Run, context: Context, table: str) -> None:
         spec, theory = run.spec, Theory(run.spec, context, run.find_input)
-        assert spec.effective
+        self._algorithm = _LEARNERS[table]
         super().__init__(
             theory, hybrid_monte_carlo(theory, spec.md), make_generator(spec, "validate")
         )
         self.columns += ["before", "after"]
         # One model takes each set of weights in turn, since layers are most of a run's memory.
-        self._model = theory.model()
-        self._effectives = self._model.current_spec(), context.ranks.from_root(run.stored_weights)
-        self._learned = hybrid_monte_carlo(theory, spec.md_for("slhmc"), self._model)
-        self.start_from(run.directory.train)
+        self._model: Any = theory.model_of(table)
+        trained = context.ranks.from_root(partial(run.stored, table))
+        self._numbers = self._model.current_spec(), trained
+        self._learned = _learned_update(theory, table, spec.md_for(self._algorithm), self._model)
 
     def observe(self, number: int, step: Step) -> list[Any]:
-        generator = make_generator(self.theory.spec, "validate", "slhmc", number)
+        generator = make_generator(self.theory.spec, "validate", self._algorithm, number)
         row = []
-        for effective in self._effectives:
-            self._model.assign(effective)
+        for numbers in self._numbers:
+            self._model.assign(numbers)
             row.append(self._learned.propose(step.links, copy.deepcopy(generator)).probability)
         return row
 
 
-def train(context: Context, run: Run, steps: int) -> EffectiveSpec:
-    training = Training(run, context)
-    training.run(run.directory.train, steps, "train")
+class HeldOutValidation(Validation):
+    """From the test fields. A field's trials come in a row, so that errors see what they share."""
+
+    def __init__(self, run: Run, context: Context, table: str) -> None:
+        super().__init__(run, context, table)
+        self._dataset = Dataset(run, context, table, self.theory)
+        self._test, self._trials = self._dataset.hold_out().test, run.spec.validation_length(table)
+        self.columns.append("weight")
+
+    def _index(self, number: int) -> int:
+        return self._test[(number - 1) * len(self._test) // self._trials]
+
+    def step(self, number: int) -> Step:
+        return Step(self._dataset.read(self._index(number)))
+
+    def observe(self, number: int, step: Step) -> list[Any]:
+        return [*super().observe(number, step), self._dataset.entries[self._index(number)].weight]
+
+
+def train(context: Context, run: Run, steps: int, table: str) -> Any:
+    """Returns the table with its trained numbers."""
+    training, folder = Training(run, context, table), run.directory.trainings[table]
+    training.run(folder.history, steps, folder.stage)
     return training.model.current_spec()
 
 
-def validate(context: Context, run: Run, trials: int) -> None:
-    Validation(run, context).run(run.directory.validation, trials, "validate")
+def validate(context: Context, run: Run, trials: int, table: str) -> None:
+    folder = run.directory.trainings[table]
+    chain = (HeldOutValidation if run.spec.data else Validation)(run, context, table)
+    if not run.spec.data:
+        chain.start_from(folder.history)
+    chain.run(folder.validation, trials, "validate")

@@ -13,6 +13,7 @@ from ..analysis.ensemble import TRAINING_STREAM, Ensemble
 from ..errors import InputError, RunError
 from ..execution.context import Reporter
 from ..spec.flow_rules import unstable_layers
+from ..spec.learning_keys import DataSpec
 from ..spec.parts import UPDATES
 from ..storage.chainstore import ChainStore, format_row
 from ..storage.locks import is_in_use
@@ -35,8 +36,9 @@ def as_stored(run: Run, reporter: Reporter, keep_discard: bool = False) -> Run:
 def _read_ensemble(run: Run, algorithm: str, include_training: bool) -> Ensemble:
     ensemble, directory, spec = Ensemble(), run.directory, run.spec
     chains = {k: (store, spec.produce.discard) for k, store in directory.streams(algorithm).items()}
-    if include_training and spec.train and spec.train.algorithm == algorithm == "slhmc":
-        chains[TRAINING_STREAM] = directory.train, 0
+    table = {"slhmc": "effective", "slmc": "slmc"}.get(algorithm)
+    if include_training and table and spec.learns_while_running(table):
+        chains[TRAINING_STREAM] = directory.trainings[table].history, 0
     changed = []
     for index, (store, discard) in chains.items():
         ensemble.add(index, store, progress := store.progress(), discard)
@@ -78,15 +80,38 @@ def _stage(name: str, chains: list[tuple[ChainStore, int]]) -> dict[str, Any]:
     }
 
 
+def _training_stages(run: Run, table: str) -> Iterator[dict[str, Any]]:
+    spec, folder = run.spec, run.directory.trainings[table]
+    done, is_sealed = folder.history.progress().done, folder.seal.exists()
+    if spec.bias and table == "bias":  # bias.steps is only a limit.
+        yield _stage("bias", [(folder.history, done if is_sealed else spec.bias.steps)])
+    elif spec.trains_on_files(table):  # So are the epochs, and their steps are no trajectories.
+        stage = _stage(folder.stage, [(folder.history, done + (not is_sealed))])
+        epochs = int(folder.history.columns().get("epoch", [0])[-1])
+        counts = {
+            "done": epochs,
+            "total": epochs if is_sealed else max(spec.training_length(table), epochs + 1),
+        }
+        yield stage | counts | {"acceptance": None, "update_seconds_left": None}
+    elif spec.trains(table):
+        yield _stage(folder.stage, [(folder.history, spec.training_length(table))])
+    if table in ("effective", "slmc") and spec.trains(table):
+        name = "validate" if table == "effective" else "slmc-validation"
+        yield _stage(name, [(folder.validation, spec.validation_length(table))])
+
+
 def status(run: Run) -> dict[str, Any]:
     spec, directory = run.spec, run.directory
-    stages = [_stage("thermalize", [(directory.thermalize, spec.thermalize.trajectories)])]
-    if spec.train and spec.train.steps:
-        stages.append(_stage("train", [(directory.train, spec.train.steps)]))
-        stages.append(_stage("validate", [(directory.validation, spec.train.validation or 0)]))
-    if spec.bias:  # bias.steps is only a limit.
-        length = directory.bias.progress().done if directory.bias_seal.exists() else spec.bias.steps
-        stages.append(_stage("bias", [(directory.bias, length)]))
+    stages = [stage for table in spec.learners for stage in _training_stages(run, table)]
+    start = [_stage("thermalize", [(directory.thermalize, spec.thermalize.trajectories)])]
+    if spec.data and spec.data.fields and not spec.bias:
+        stages += start
+    else:
+        if any(map(spec.trains_on_files, spec.learners)) and (
+            count := (spec.data or DataSpec()).trajectories
+        ):
+            start.append(_stage("data", [(directory.data, count)]))
+        stages[:0] = start
     for name in UPDATES:
         planned = range(spec.produce.streams if name in (spec.produce.algorithms or ()) else 0)
         lengths = dict.fromkeys(directory.streams(name), 0) | {
@@ -100,12 +125,14 @@ def status(run: Run) -> dict[str, Any]:
     return {
         "directory": str(directory.path),
         "running": is_in_use(directory.path),
-        "diverged": directory.divergence_note.exists(),
+        "diverged": bool(directory.diverged()),
         "stuck": directory.stuck_note.exists(),
         "stages": stages,
-        "next": ({"validate": "train", "bias": "train"} | dict.fromkeys(UPDATES, "produce")).get(
-            unfinished, unfinished
-        ),
+        "next": "produce"
+        if unfinished in UPDATES
+        else unfinished
+        if unfinished in ("thermalize", "analyze")
+        else "train",
     }
 
 

@@ -6,13 +6,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from ..assembly.capacity import require_capacity
 from ..errors import InputError, RunError
 from ..execution.context import Context
 from ..spec.flow_rules import unstable_layers
 from ..spec.gauge_keys import LayerSpec
+from ..spec.learning_keys import PredictSpec
 from ..spec.memory import (
+    DATA_BYTES,
     bias_samples,
     chain_bytes,
     link_field_bytes,
@@ -28,9 +31,9 @@ from ..storage.gaugefiles.formats import read_slab
 from ..storage.locks import IN_USE, SETTINGS, Locks
 from ..storage.lookups import path_exists
 from ..storage.rundir import RunDirectory
-from ..storage.weightsfile import read_bias, read_effective
-from .changes import BIASED, LEARNED, STAGES, Change, changes_between
-from .inputs import holds_input, take_in
+from ..storage.weightsfile import read_trained
+from .changes import STAGES, USES, Change, changes_between, retrained
+from .inputs import holds_input, take_in, with_fields_from
 
 _LAST_USED = Path(".slhmc-last-run")
 _AGAIN = "repeat the command"
@@ -87,6 +90,8 @@ class Run:
                     users.setdefault(split_function(layer.type)[0], []).append(f"{key}.{index}")
         for index, name in enumerate(self.spec.own_observables, 1):
             users.setdefault(split_function(name)[0], []).append(f"measure.own.functions.{index}")
+        if self.spec.predict and self.spec.predict.has_own_loss:
+            users.setdefault(split_function(self.spec.predict.loss)[0], []).append("predict.loss")
         for name, keys in users.items():
             path = self.sources.get(name, self.directory.path / name)
             say(f"This run executes the Python code in {path}, for {', '.join(keys)}.")
@@ -104,9 +109,12 @@ class Run:
     def refusal(self, change: Change) -> InputError:
         path, stages = self.directory.path, change.spoils & self.directory.stages_with_data()
         way_out = "or undo the change"
-        if change.spoils <= LEARNED and not change.key.startswith("produce."):
-            kind = "biased" if stages <= BIASED else "SLHMC"
-            way_out = f"or `slhmc train --retrain` to set the old training and {kind} data aside"
+        if change.key.partition(".")[0] in (*USES, "train", "data", "loops") and not stages & {
+            "thermalize"
+        }:
+            streams = ", ".join(sorted(stages & set(UPDATES)))
+            data = f" and {'SLHMC' if streams == 'slhmc' else streams} data" * bool(streams)
+            way_out = f"or `slhmc train --retrain` to set the old training{data} aside"
         return InputError(
             f"{path} holds {', '.join(sorted(stages))} data made with other settings; changing "
             f"{change} would mix them. Use --output NEW_DIR for a separate run, {way_out}"
@@ -118,35 +126,40 @@ class Run:
         write_text(self.directory.stuck_note, message + "\n")
         return RunError(message)
 
+    def stored(self, table: str) -> Any:
+        """The table as its training has left it."""
+        return read_trained(self.directory.trainings[table].result, table)
+
+    def trained(self, table: str) -> Any:
+        """The result of a finished training that belongs to these settings, if there is one."""
+        folder = self.directory.trainings[table]
+        has_result = self.spec.trains(table) or (table == "bias" and self.spec.bias)
+        if not (has_result and folder.seal.exists()):
+            return None
+        if conflicts := self.conflicts(frozenset({folder.stage})):
+            raise self.refusal(conflicts[0])
+        return self.stored(table)
+
     def stored_weights(self) -> EffectiveSpec:
-        return read_effective(self.directory.weights_file)
+        return self.stored("effective")
 
     def trained_weights(self) -> EffectiveSpec | None:
-        """The result of a finished training that belongs to these settings, if there is one."""
-        if not (self.spec.train and self.spec.train.steps and self.directory.weights_seal.exists()):
-            return None
-        if conflicts := self.conflicts(frozenset({"train"})):
-            raise self.refusal(conflicts[0])
-        return self.stored_weights()
+        return self.trained("effective")
 
     def stored_bias(self) -> BiasSpec:
-        return read_bias(self.directory.bias_file)
+        return self.stored("bias")
 
     def trained_bias(self) -> BiasSpec | None:
         """The complete bias that belongs to these settings, if there is one yet."""
-        if not (self.spec.bias and self.directory.bias_seal.exists()):
-            return self.spec.bias if self.spec.bias and self.spec.bias.heights else None
-        if conflicts := self.conflicts(frozenset({"bias"})):
-            raise self.refusal(conflicts[0])
-        return self.stored_bias()
+        return self.trained("bias") or (None if self.spec.trains("bias") else self.spec.bias)
+
+    def trained_predictor(self) -> PredictSpec | None:
+        return self.trained("predict") if self.spec.trains("predict") else self.spec.predict
 
     def trained_networks(self) -> dict[str, tuple[LayerSpec, ...]]:
         """With the results of training, where there are any."""
-        effective, bias = self.trained_weights(), self.trained_bias()
-        spec = self.spec
-        return replace(
-            spec, effective=effective or spec.effective, bias=bias or spec.bias
-        ).networks()
+        results = {table: self.trained(table) for table in self.spec.learners}
+        return replace(self.spec, **{k: v for k, v in results.items() if v}).networks()
 
     def remember(self) -> None:
         with suppress(RunError):
@@ -155,9 +168,10 @@ class Run:
     def _prepare(self, context: Context) -> None:
         """Refuse what cannot work before anything is written."""
         spec, path = self.spec, self.directory.path
-        buffer = (spec.train.buffer or 0) if spec.train else 0
+        buffer = (spec.train.buffer or 0) if spec.train and not spec.data else 0
         extras = {
             "train.buffer": buffer * sample_bytes(spec),
+            "[data]": DATA_BYTES // 2 * any(map(spec.trains_on_files, spec.learners)),
             "training [bias]": bias_samples(spec) * link_field_bytes(spec.lattice),
         }
         # Only the larger need is named, so that a split that is advised is enough for all.
@@ -197,15 +211,17 @@ class Run:
         if is_stuck and "thermalize" in spoiled:
             folder = directory.set_aside(["thermalize"])
             context.reporter.message(f"The stuck thermalization is now in {folder}")
-        retrain = retrain or (directory.divergence_note.exists() and "train" in spoiled)
-        # A new bias leaves the effective action and its streams as they are.
-        renewed = BIASED if spoiled & LEARNED and spoiled & LEARNED <= BIASED else LEARNED
-        if conflicts := self.conflicts(STAGES - renewed if retrain else STAGES):
+        retrain = retrain or any(folder.stage in spoiled for folder in directory.diverged())
+        tables = retrained(spoiled, [self.spec, stored or self.spec]) if retrain else []
+        renewed = frozenset(spoiled & {"data"} if tables else ()).union(*(USES[t] for t in tables))
+        if conflicts := self.conflicts(STAGES - renewed):
             raise self.refusal(conflicts[0])
-        results = ["analysis", "bias.toml", "bias.npz"]
-        results += ["weights.toml", "weights.npz"] * ("train" in renewed)
+        results = [
+            "analysis",
+            *(path.name for t in tables for path in directory.trainings[t].results),
+        ]
         streams, trainings = sorted(renewed & set(UPDATES)), sorted(renewed - set(UPDATES))
-        if retrain and (folder := directory.set_aside([*streams, *results, *trainings])):
+        if tables and (folder := directory.set_aside([*streams, *results, *trainings])):
             context.reporter.message(f"The earlier training and its data are now in {folder}")
         for name, source in self.sources.items():
             if not (directory.path / name).exists():
@@ -261,4 +277,4 @@ def find_run(path: Path, output: Path | None = None, overrides: Sequence[str] = 
         return None
 
     spec, sources = take_in(read_run(path, overrides, stored), path.parent)
-    return Run(spec, directory, sources)
+    return Run(with_fields_from(spec, path.parent, directory.path, stored), directory, sources)

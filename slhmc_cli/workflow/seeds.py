@@ -17,6 +17,9 @@ _STAGES = {
     "produce": 4,
     "tools": 5,
     "bias": 6,
+    "fields": 7,
+    "data": 8,
+    "epochs": 9,
 }
 
 

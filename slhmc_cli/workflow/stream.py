@@ -1,17 +1,19 @@
-"""The chain that produces and measures."""
+"""The chain that produces and measures, and the one that makes fields to train on."""
 
-from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 from ..assembly.meters import Meters
-from ..assembly.samplers import build_update
+from ..assembly.samplers import build_update, make_update
 from ..assembly.theory import Theory
 from ..execution.context import Context
 from ..sampling.update import Step
-from ..spec.gauge_keys import LayerSpec
+from ..spec.learning_keys import DataSpec
 from ..spec.parts import UPDATES
-from ..spec.values import to_plain
-from ..storage.fieldnotes import notes_for
+from ..spec.schema import UpdateSpec
+from ..storage.chainstore import ChainStore
+from ..storage.checkpoint import Progress
+from ..storage.fieldnotes import notes_for, theory_notes
 from ..storage.gaugefiles.formats import write_slab
 from ..storage.gaugefiles.reading import Origin
 from .chain import Chain
@@ -20,29 +22,15 @@ from .seeds import make_generator
 from .transfer import slab_of
 
 
-def _listed(values: Iterable[Any]) -> str:
-    return ", ".join(map(str, values))
+def _save(chain: Chain, store: ChainStore, step: Step, origin: Origin, format: str) -> None:
+    path = store.folder / "configs" / f"{int(origin['trajectory']):08d}.{format}"
+    write_slab(path, slab_of(chain.theory.lattice, step.links), origin, locked=True)
 
 
-def _layer_text(layer: LayerSpec) -> str:
-    options = [f"{name} {to_plain(value)}" for name, value in layer.options().items()]
-    # The weights of every link would not fit in a header.
-    weights = "for each link" if layer.sharing == "link" else str(to_plain(layer.weights))
-    return " ".join([layer.type, *(layer.loops or ()), weights, *options])
-
-
-def _origin(run: Run, algorithm: str, stream: int) -> Origin:
+def _origin(run: Run, algorithm: str, stream: int | str) -> Origin:
     """What a saved field says of itself: its chain, and the couplings of the target action."""
-    spec = run.spec
-    origin = {"run": run.directory.path.resolve().name, "algorithm": algorithm, "stream": stream}
-    origin |= {"seed": spec.seed, "beta": spec.gauge.beta, "rectangle": spec.gauge.rectangle}
-    if fermion := spec.fermion:
-        origin |= {"quarks": fermion.action, "mass": _listed(fermion.mass)}
-        origin |= {"flavors": _listed(fermion.flavors), "boundary": _listed(fermion.boundary)}
-        for name, value in fermion.options().items():
-            origin[name] = _listed(value) if isinstance(value, tuple) else value
-        origin |= {"layers": "; ".join(map(_layer_text, fermion.layers)) or "none"}
-    return {key: str(value) for key, value in origin.items()}
+    origin = {"run": run.directory.path.resolve().name, "algorithm": algorithm}
+    return origin | {"stream": str(stream), "seed": str(run.spec.seed)} | theory_notes(run.spec)
 
 
 class Stream(Chain):
@@ -51,12 +39,15 @@ class Stream(Chain):
         generator, noise = (
             make_generator(run.spec, "produce", algorithm, index, m) for m in (False, True)
         )
-        from_root = context.ranks.from_root
-        self._bias = from_root(run.stored_bias) if UPDATES[algorithm].biased else None
-        update = build_update(theory, algorithm, lambda: from_root(run.stored_weights), self._bias)
+
+        def stored(table: str) -> Any:
+            return context.ranks.from_root(partial(run.stored, table))
+
+        self._bias = stored("bias") if UPDATES[algorithm].biased else None
+        update = build_update(theory, algorithm, stored, self._bias)
         super().__init__(theory, update, generator)
         self.generators.append(noise)
-        self._meters = Meters(theory, noise)
+        self._meters = Meters(theory, noise, predict=run.spec.predict and stored("predict"))
         self.columns += [*self._meters.columns, *update.columns]
         self.store = run.directory.stream(algorithm, index)
         self._origin = _origin(run, algorithm, index)
@@ -67,11 +58,36 @@ class Stream(Chain):
         produce = self.theory.spec.produce
         kept = number - produce.discard
         if produce.save_every and kept > 0 and kept % produce.save_every == 0:
-            path = self.store.folder / "configs" / f"{number:08d}.{produce.format}"
             origin = self._origin | {"trajectory": str(number)}
             origin |= notes_for(dict(zip(self.update.columns, step.notes, strict=True)), self._bias)
-            write_slab(path, slab_of(self.theory.lattice, step.links), origin, locked=True)
+            _save(self, self.store, step, origin, produce.format)
         return [*self._meters.row(step.links, number), *step.notes]
+
+    def count(self, progress: Progress, row: list[Any]) -> None:
+        super().count(progress, row)
+        progress.predicting_seconds += self._meters.predicting_seconds
+
+
+class FieldMaking(Chain):
+    """By heatbath if that is possible, and else by HMC."""
+
+    def __init__(self, run: Run, context: Context, interval: int) -> None:
+        spec, theory = run.spec, Theory(run.spec, context, run.find_input)
+        algorithm = "hmc" if spec.heatbath_obstacle() else "heatbath"
+        update = make_update(theory, algorithm, UpdateSpec(**vars(spec.md)), None, None)
+        super().__init__(theory, update, make_generator(spec, "fields"))
+        self._store, self._interval = run.directory.data, interval
+        self._origin = _origin(run, algorithm, "data")
+        self.start_from(run.directory.thermalize)
+
+    def observe(self, number: int, step: Step) -> list[Any]:
+        if number % self._interval == 0:
+            _save(self, self._store, step, self._origin | {"trajectory": str(number)}, "npy")
+        return []
+
+
+def make_fields(context: Context, run: Run, data: DataSpec) -> None:
+    FieldMaking(run, context, data.interval).run(run.directory.data, data.trajectories, "fields")
 
 
 def extend_stream(context: Context, run: Run, algorithm: str, index: int) -> None:

@@ -4,7 +4,7 @@ import pytest
 from setups import build
 
 from slhmc_cli.assembly.samplers import hybrid_monte_carlo
-from slhmc_cli.sampling.hmc import Proposal
+from slhmc_cli.sampling.metropolis import Proposal
 from slhmc_cli.training.loss import Objective
 from slhmc_cli.training.optimizers import Adam, GradientDescent, LevenbergMarquardt
 

@@ -17,7 +17,7 @@ from slhmc_cli.errors import InputError, Interrupted
 from slhmc_cli.execution.cluster import Cluster
 from slhmc_cli.execution.context import Context
 from slhmc_cli.spec.runfile import parse_run
-from slhmc_cli.workflow import chain
+from slhmc_cli.workflow import process
 from slhmc_cli.workflow.produce import produce
 from slhmc_cli.workflow.run import find_run
 
@@ -81,8 +81,8 @@ def test_stopping_anywhere_in_training_and_in_the_streams(monkeypatch, fault, ta
     settings += ["produce.trajectories=6", "produce.discard=0", "thermalize.trajectories=3"]
     path = write_quenched(*settings, **tables)
     produce(find_run(path, Path("calm/a")), Context(), Cluster(), jobs=1)
-    monkeypatch.setattr(chain, "_CHECKPOINT_SECONDS", 0)
-    monkeypatch.setattr(chain, "_WORK_PER_SAVING", 0)
+    monkeypatch.setattr(process, "_CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(process, "_WORK_PER_SAVING", 0)
     rng, run = np.random.default_rng(0), find_run(path)
     for stops in itertools.count():
         # Some attempts must be long enough for the fit of the network, which is one step.

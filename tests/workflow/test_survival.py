@@ -15,7 +15,7 @@ from setups import COMMAND, MPIEXEC, needs_mpi, numbers_in, slhmc, slhmc_json, w
 from slhmc_cli.errors import Interrupted
 from slhmc_cli.execution.cluster import Cluster
 from slhmc_cli.execution.context import Context
-from slhmc_cli.workflow import chain
+from slhmc_cli.workflow import process
 from slhmc_cli.workflow.produce import produce
 from slhmc_cli.workflow.run import find_run
 
@@ -72,8 +72,8 @@ def test_stopping_at_any_point_of_any_stage(monkeypatch, fault, optimizer):
     ]
     path = write_run(Path("a.toml"), *settings, train=train, measure={"flow": {"times": [0.2]}})
     produce(find_run(path, Path("calm/a")), Context(), Cluster(), jobs=1)
-    monkeypatch.setattr(chain, "_CHECKPOINT_SECONDS", 0)
-    monkeypatch.setattr(chain, "_WORK_PER_SAVING", 0)
+    monkeypatch.setattr(process, "_CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(process, "_WORK_PER_SAVING", 0)
     countdown = 0
 
     def failing(function, error):

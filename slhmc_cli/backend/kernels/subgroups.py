@@ -21,10 +21,12 @@ from ..compiler.trace import (
 from ..groups.su2 import Quaternion
 from ..layout.grid import Grid, Place
 from .launch import kernel
+from .staples import plain
+from .tracks import path_rows, product_along
 from .views import LinkIntegers, Links, Reals, Table
 
 # A link's label is its number on the lattice times this, plus its class.
-CLASS_BITS = 6
+CLASS_BITS = 16
 # Below this α, a flat proposal is accepted more often than Kennedy and Pendleton's.
 _WEAK = 0.7
 # Each attempt succeeds at least one time in three, whatever the link is now. Leaving the link as it
@@ -109,13 +111,17 @@ def _update_classes(
     plan: Table,
     pairs: Table,
     weights: Reals,
+    others: Table,
     *,
     rectangles: bool,
+    has_others: bool,
 ) -> None:
     """Sample exp(Σ Re tr U C†), with C as `weights` says.
 
     `plan` is the number of moves and then, for each, its class and its key; the key 0 stands for
     over-relaxation. members[members[c] : members[c + 1]] are the links with a lane in class c.
+    The further staples of the direction μ are at others[μ], as for `tracks.walk`, but each with the
+    index of its weight in place of μ.
     """
     identity = Quaternion([1.0, 0.0, 0.0, 0.0])
     for move in loop(0, plan[0]):
@@ -136,12 +142,18 @@ def _update_classes(
                 return rotation.get()
 
             staples = _staples(grid, links, Place(link >> 2), link & 3, weights, rectangles)
+            if has_others:
+                total = Cell(staples)
+                for weight, length, steps in path_rows(others + others[link & 3]):
+                    way = product_along(grid, plain(links), link >> 2, length, steps)
+                    total.add(way * weights[weight])
+                staples = total.get()
             turned = grid.group.turn_in_subgroups(links[link], staples, pairs, turn)
             is_due = (labels[link] & (2**CLASS_BITS - 1)).equals(current)
             links[link] = _select(is_due, turned, links[link])
 
 
 @cache
-def update_classes(rectangles: bool) -> Callable[..., float]:
+def update_classes(rectangles: bool, has_others: bool) -> Callable[..., float]:
     """The kernel for an action with rectangles or without, which has the thinner halo."""
-    return kernel(_update_classes, rectangles=rectangles)
+    return kernel(_update_classes, rectangles=rectangles, has_others=has_others)

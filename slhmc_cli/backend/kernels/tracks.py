@@ -15,7 +15,7 @@ class _Sites(Links):
     per_site = 1
 
 
-def _rows(table: Memory) -> Iterator[tuple[Value, Value, Memory]]:
+def path_rows(table: Memory) -> Iterator[tuple[Value, Value, Memory]]:
     row = Variable(1)
     for _ in loop(0, table[0]):
         entry = table + row.get()
@@ -23,30 +23,31 @@ def _rows(table: Memory) -> Iterator[tuple[Value, Value, Memory]]:
         yield entry[0], entry[1], entry + 2
 
 
+def product_along(grid: Grid, link: LinkSource, start: Value, length: Value, steps: Memory) -> Any:
+    """Of the links on a path from the site `start`."""
+    site, mask, product = Variable(start), Variable(0), Cell(link(Place(start), 0))
+
+    def follow(step: Value, use: Callable[[Any], None]) -> None:
+        here = Place(site.get(), mask.get(), is_roaming=True)
+        there = grid.step(here, step)
+        site.set(there.number)
+        mask.set(cast(Value, there.mask))
+        with when(step < 4):
+            use(link(here, step))
+        with when(step > 3):
+            use(link(there, step & 3).dagger)
+
+    follow(steps[0], product.set)
+    for k in loop(1, length):
+        follow(steps[k], lambda factor: product.set(product.get() @ factor))
+    return product.get()
+
+
 def _walk(grid: Grid, out: Links, link: LinkSource, table: Memory, weight: Value) -> None:
     for start in grid.sweep(grid.sites):
-        for mu, length, steps in _rows(table):
-            site, mask, product = Variable(start), Variable(0), Cell(link(Place(start), 0))
-
-            def follow(
-                step: Value, use: Callable[[Any], None], site: Any = site, mask: Any = mask
-            ) -> None:
-                here = Place(site.get(), mask.get(), is_roaming=True)
-                there = grid.step(here, step)
-                site.set(there.number)
-                mask.set(cast(Value, there.mask))
-                with when(step < 4):
-                    use(link(here, step))
-                with when(step > 3):
-                    use(link(there, step & 3).dagger)
-
-            def extend(factor: Any, product: Cell = product) -> None:
-                product.set(product.get() @ factor)
-
-            follow(steps[0], product.set)
-            for k in loop(1, length):
-                follow(steps[k], extend)
-            out[start * 4 + mu] = out[start * 4 + mu] + wanted(product.get()) * weight
+        for mu, length, steps in path_rows(table):
+            product = product_along(grid, link, start, length, steps)
+            out[start * 4 + mu] = out[start * 4 + mu] + wanted(product) * weight
 
 
 def _carry(
@@ -58,7 +59,7 @@ def _carry(
         return map(Place, grid.sweep(grid.sites))
 
     one = grid.group.scalar(1)
-    for mu, length, steps in _rows(table):
+    for mu, length, steps in path_rows(table):
         for here in each_site():
             moved.set(here, 0, Dual(one, one * 0.0) if moved.is_dual else one)
         for k in loop(0, length + 1):

@@ -4,6 +4,8 @@ A class depends on coordinates alone. Where the extents allow, it repeats after 
 so that all lanes of a site are in one class and no lane of a vector is wasted.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .tiling import Indices
@@ -39,4 +41,33 @@ def link_classes(size: tuple[int, ...], coordinates: Indices, rectangles: bool) 
         across = sum(labels[nu][coordinates[nu]] for nu in others) % modulus
         classes.append(count + along[coordinates[mu]] * modulus + across)
         count += (along.max() + 1) * modulus
+    return np.array(classes)
+
+
+def colors_apart(size: Sequence[int], offsets: Indices, parity: int | None = None) -> Indices:
+    """Colours for a periodic box, different for any points that one of the offsets joins.
+
+    With a `parity`, the other points get −1.
+    """
+    colors, offsets = np.full(tuple(size), -1), np.vstack([offsets, -offsets])
+    for point in np.ndindex(*size):
+        if parity is None or sum(point) % 2 == parity:
+            taken = colors[tuple(((offsets + point) % size).T)]
+            colors[point] = np.bincount(taken + 1, minlength=taken.max(initial=0) + 3)[1:].argmin()
+    return colors
+
+
+def classes_apart(
+    size: tuple[int, ...], coordinates: Indices, sharing: Sequence[Indices]
+) -> Indices:
+    """As `link_classes`, for any loops. Links along μ share one if they are `sharing[μ]` apart."""
+    classes, count = [], 0
+    for offsets in sharing:
+        period = np.array(size)
+        for nu in range(4):
+            halved = period >> (np.arange(4) == nu)
+            period = halved if (offsets % halved).any(axis=1).all() else period
+        colors = colors_apart(period.tolist(), offsets)
+        classes.append(count + colors[tuple(map(np.mod, coordinates, period))])
+        count += colors.max() + 1
     return np.array(classes)

@@ -1,0 +1,101 @@
+"""What a training on stored fields has reached, in words and as a figure."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..storage.chainstore import Columns
+from .notation import with_error
+
+_FITS = {"network": "the network", "linear": "a linear fit to small loops"}
+
+
+def describe_epochs(history: Columns) -> tuple[str, str | None]:
+    """A summary, and a warning if there is cause for one."""
+    losses, last = history["held_out_loss"], int(history["epoch"][-1])
+    best = int(np.argmin(losses))
+    summary = (
+        f"The held-out loss went from {losses[0]:.3g} to {losses[best]:.3g}, which it reached in "
+        f"epoch {best:,} of {last:,}."
+    )
+    if best == last and losses[best] < 0.99 * losses[max(0, last - max(1, last // 10))]:
+        summary += " It was still falling; raise data.epochs to go on."
+    warning = "training did not lower the held-out loss, so the starting weights are kept"
+    return summary, None if best else f"{warning}; try a lower rate, or more fields"
+
+
+def _percent(entry: Mapping[str, Any] | None) -> str:
+    if not entry:
+        return "none"
+    if not entry["error"] or entry["error"] < 1e-7:
+        return f"{100 * entry['value']:.6g}%"
+    return with_error(100 * entry["value"], 100 * entry["error"]) + "%"
+
+
+def _in_words(scores: Mapping[str, Any]) -> str:
+    if "accuracy" in scores:
+        return f"gets {_percent(scores['accuracy'])} of the classes right"
+    text = f"is off by {scores['rms_error']:.3g} (rms) and explains {_percent(scores['explained'])}"
+    if "explained_on_sites" in scores:
+        return f"{text} of the variance, and {_percent(scores['explained_on_sites'])} site by site"
+    return f"{text} of the variance"
+
+
+def describe_predictor(report: Mapping[str, Any]) -> tuple[list[str], list[str]]:
+    """Lines of a summary, and warnings."""
+    lines = [f"{report['target']} on {report['fields']['test']:,} held-out fields:"]
+    lines += [f"  {words} {_in_words(report[name])}" for name, words in _FITS.items()]
+    ours, theirs = (report[name].get("accuracy") or report[name].get("explained") for name in _FITS)
+    margin = 2 * np.hypot(ours["error"] or 0, theirs["error"] or 0) + 1e-3 if ours and theirs else 0
+    worse = f"{_FITS['linear']} predicts {report['target']} better than the network"
+    return lines, report["warnings"] + [worse] * bool(
+        margin and ours["value"] < theirs["value"] - margin
+    )
+
+
+def _draw_curve(panel: Any, history: Columns) -> None:
+    epochs, losses = history["epoch"], history["held_out_loss"]
+    marker = "." if len(epochs) < 50 else ""
+    panel.plot(epochs, history["training_loss"], marker=marker, color="0.5", label="training")
+    panel.plot(epochs, losses, marker=marker, color="C3", label="held out")
+    panel.plot(epochs[np.argmin(losses)], losses.min(), "o", color="C3", label="kept")
+    panel.set(xlabel="epoch", ylabel="loss", yscale="log" if losses.min() > 0 else "linear")
+    panel.locator_params(axis="x", integer=True)
+    panel.legend()
+
+
+def _draw_test(panel: Any, report: Mapping[str, Any], name: str) -> None:
+    from .plots import plain
+
+    true, guess, classes = report["test"]["true"], report["test"][name], report["classes"]
+    if classes:
+        edges = np.arange(len(classes) + 1) - 0.5
+        counts = np.histogram2d(guess, true, [edges, edges])[0]
+        panel.imshow(counts, origin="lower", cmap="Blues", vmin=0, vmax=1.6 * counts.max())
+        for (row, column), count in np.ndenumerate(counts):
+            panel.text(column, row, f"{count:.0f}", ha="center", va="center")
+        for set_ticks in (panel.set_xticks, panel.set_yticks):
+            set_ticks(range(len(classes)), list(map(plain, classes)))
+    else:
+        panel.plot(*[[min(true), max(true)]] * 2, color="0.6", linewidth=0.8)
+        panel.plot(true, guess, ".", color="C0" if name == "network" else "C2")
+        panel.locator_params(nbins=5)
+    score = _percent(report[name].get("accuracy") or report[name].get("explained"))
+    title = f"{_FITS[name].capitalize()}\n{score} {'right' if classes else 'of the variance'}"
+    panel.set(xlabel=f"true {plain(report['target'])}", ylabel="predicted", title=title)
+
+
+def draw_training(
+    folder: Path, name: str, history: Columns, report: Mapping[str, Any] | None
+) -> Path:
+    """The learning curve, and a predictor's test."""
+    from .plots import new_panels, save_figures
+
+    figure, (curve, *tests) = new_panels(3 if report else 1)
+    _draw_curve(curve, history)
+    for panel, fit in zip(tests, _FITS, strict=False):
+        assert report
+        _draw_test(panel, report, fit)
+    return save_figures(folder, {name: figure})[0]

@@ -1,0 +1,41 @@
+"""SLMC with sweeps: they keep exp(−S_θ), and the change of S − S_θ decides the Metropolis test."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.random import Generator
+
+from ..actions.action import Action, Point
+from ..backend import pointwise
+from ..backend.groups.group import Field
+from .heatbath import Sweeper
+from .metropolis import Metropolis, Proposal
+
+
+class SelfLearningSweeps(Metropolis):
+    """`effective` is the sweeper's action, and `heated` the share of moves that are heatbaths."""
+
+    def __init__(
+        self,
+        target: Action,
+        effective: Action,
+        sweeper: Sweeper,
+        sweeps: float,
+        heated: float,
+        poll: Callable[[], None],
+    ) -> None:
+        super().__init__(target)
+        self.effective, self.sweeper, self._heated, self._poll = effective, sweeper, heated, poll
+        self._moves = max(1, round(sweeps * len(sweeper.classes)))
+
+    def propose(self, links: Field, generator: Generator) -> Proposal:
+        proposed, order = self.proposed_links, generator.permutation(self.sweeper.classes)
+        np.copyto(proposed, links)
+        self.sweeper.propose(proposed, np.resize(order, self._moves), self._heated, generator)
+        pointwise.reunitarize(self.lattice, proposed)
+        self._poll()
+        start, end = Point(links), Point(proposed)
+        before, after = self.target.value(start), self.target.value(end)
+        increase = (after - before) - (self.effective.value(end) - self.effective.value(start))
+        return Proposal(before, after, increase if math.isfinite(increase) else math.inf)
