@@ -1,24 +1,37 @@
-"""Networks and actions on NumPy arrays, built by the same code as in the commands.
+"""All that the commands do, and networks and actions on NumPy arrays. Both run the same code.
 
 A gauge field is a complex array [x, y, z, t, direction, row, column]. The gradient Ū of a real
 function f has the same shape, with df = Σ Re tr Ū† dU for every change of U within the group.
 """
 
+from ..spec.presets import presets
 from ..storage.gaugefiles.formats import read_gauge, read_origin, write_gauge
 from .actions import Action, Actions
 from .bridges import as_jax, as_torch
+from .commands import bench, convert, measure
+from .estimates import Analysis, analyze
 from .function import Function
+from .markov import Chain
 from .network import Network
+from .runs import Run
 from .wrapper import Gradients
 
 __all__ = [
     "Action",
     "Actions",
+    "Analysis",
+    "Chain",
     "Function",
     "Gradients",
     "Network",
+    "Run",
+    "analyze",
     "as_jax",
     "as_torch",
+    "bench",
+    "convert",
+    "measure",
+    "presets",
     "read_gauge",
     "read_origin",
     "write_gauge",

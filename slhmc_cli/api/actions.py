@@ -22,7 +22,8 @@ from ..spec.runfile import parse_run
 from ..spec.schema import ThermalizeSpec
 from ..workflow.inputs import take_in
 from ..workflow.run import find_run
-from .wrapper import Gradients, Model, Warner
+from .session import Warner
+from .wrapper import Gradients, Model
 
 
 class Action(Model):
@@ -62,7 +63,7 @@ class Actions:
     """A run's `target` and `effective` actions, which share their pseudofermions.
 
     `run` is a run file, a run directory, or a dictionary like a run file. The effective action has
-    the trained weights if there are any, and is None without an [effective] table.
+    the trained weights if there are any, and is None without an [effective] table. So is `slmc`.
 
     `charge` is q, and `bias` is V(q). Both are None until the run's [bias] is trained, but a table
     that names its layers has a `charge` from the start, with a scale of 1.
@@ -76,13 +77,13 @@ class Actions:
                 replace(parse_run(dict(run)), thermalize=ThermalizeSpec()), Path()
             )
             self._theory = Theory(spec, context, sources.__getitem__)
-            trained, bias = None, spec.bias
+            trained, gluonic, bias = None, None, spec.bias
             for warning in unstable_layers(spec.networks(), spec):
                 context.warn_once(warning)
         else:
             found = find_run(Path(run))
             found.announce(context, found.trained_networks())
-            spec, trained = found.spec, found.trained_weights()
+            spec, trained, gluonic = found.spec, found.trained_weights(), found.trained("slmc")
             self._theory = Theory(spec, context, found.find_input)
             bias = found.trained_bias() or spec.bias
         md = replace(spec.md.exact(), hasenbusch=())
@@ -95,6 +96,10 @@ class Actions:
             self.effective = Action(
                 self._theory.effective(md, model), model.parameters, self._unset
             )
+        self.slmc: Action | None = None
+        if spec.slmc:
+            gluons = self._theory.model_of("slmc", gluonic)
+            self.slmc = Action(self._theory.effective(md, gluons), gluons.parameters)
         self.charge: Action | None = None
         self.bias: Action | None = None
         if bias and bias.layers:

@@ -1,7 +1,6 @@
 """What networks, functions and actions on NumPy arrays share."""
 
 import json
-import logging
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,8 +13,8 @@ from ..assembly.theory import Theory
 from ..backend.groups.group import Field, Matrices
 from ..backend.kernels.rounding import round_field, widened_field
 from ..backend.layout.lattice import Lattice
-from ..errors import InputError, warn_caller
-from ..execution.context import Context, Reporter
+from ..errors import InputError
+from ..execution.context import Context
 from ..network.weights import Parameter, Slopes, Tensor
 from ..sampling.starts import onto_group
 from ..spec.runfile import parse_run
@@ -24,6 +23,7 @@ from ..spec.weight_arrays import DESCRIPTION, npz_content, read_arrays
 from ..storage.atomic import replacing
 from ..storage.gaugefiles.field import dagger, distance_from_group
 from ..storage.gaugefiles.payload import GROUP_TOLERANCE
+from .session import Warner
 
 
 @dataclass(frozen=True)
@@ -32,14 +32,6 @@ class Gradients:
 
     links: Matrices
     weights: dict[str, Field]
-
-
-class Warner(Reporter):
-    def message(self, text: str) -> None:
-        logging.getLogger("slhmc").warning(text)
-
-    def warning(self, text: str) -> None:
-        warn_caller(text)
 
 
 def bare_theory(

@@ -19,6 +19,14 @@ def require_division(size: tuple[int, ...], context: Context) -> None:
         _tiling(size).block_for(context.ranks.size)
 
 
+def require_whole(context: Context) -> None:
+    if context.ranks.size > 1:
+        raise InputError(
+            "[slmc] does not work with --split, since its determinant needs the whole lattice; "
+            "give the ranks a stream each instead"
+        )
+
+
 def require_capacity(
     shape: LatticeSpec, needed: int, what: str, context: Context, on_each: int = 0
 ) -> None:

@@ -24,7 +24,7 @@ from .theory import AnyModel, Theory
 
 # For a bias that brings no tuned values of its own.
 USUAL_SWEEPS, USUAL_BIAS_STEP = 0.5, 0.2
-USUAL_SLMC_SWEEPS = 5.0
+USUAL_SLMC_SWEEPS = 10.0
 
 
 def build_integrator(theory: Theory, md: MdSpec, model: AnyModel | None = None) -> Integrator:

@@ -27,7 +27,7 @@ from ..spec.gauge_keys import LayerSpec, weights_prefix
 from ..spec.memory import chain_bytes
 from ..spec.quark_keys import EffectiveSpec
 from ..spec.schema import BiasSpec, LatticeSpec, MdSpec, RunSpec
-from .capacity import require_capacity
+from .capacity import require_capacity, require_whole
 from .fermions import Fermions, make_fermions, species_of
 from .gluon_model import GluonModel
 from .model import Model
@@ -140,6 +140,7 @@ class Theory:
     @cached_property
     def exact_target(self) -> Action:
         """With the determinant itself in place of pseudofermions. It has no force."""
+        require_whole(self.context)
         assert self.fermions
         spec, operator, smearing = (
             self.fermions.spec,

@@ -11,6 +11,7 @@ import typer
 
 from .. import __version__
 from ..errors import EXPECTED, Interrupted, SlhmcError, explained
+from ..execution.limits import ONE_BLAS_THREAD
 from . import file_commands as files
 from . import report_commands as reports
 from . import stage_commands as stages
@@ -77,9 +78,7 @@ def _run_app() -> None:
 
 
 def main() -> None:
-    # A BLAS pool would oversubscribe the cores, and make sums depend on their number.
-    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ[name] = "1"
+    os.environ.update(ONE_BLAS_THREAD)
     # A last search for cycles, among all that Numba has imported, would only delay the exit.
     atexit.register(gc.freeze)
     # Figures need no backend, and that of a notebook may not be installed here.

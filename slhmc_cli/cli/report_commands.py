@@ -3,6 +3,7 @@
 import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,7 +11,6 @@ from typer import Option
 
 from ..decoding import decode, printable
 from ..errors import InputError, RunError
-from ..spec.parts import UPDATES
 from .analysis_tables import analysis_data, analysis_tables
 from .jobs import joined, only_to_split
 from .options import (
@@ -92,16 +92,10 @@ def _source(path: Path | None) -> Path | str | None:
 def _analyze_table(
     text: str, path: Path, format: Format, jackknife: bool, bin_size: int | None, plot: bool
 ) -> None:
-    from ..analysis.ensemble import Ensemble
-    from ..analysis.summary import summarize_fields
-    from ..storage.fieldtable import parse_field_table
+    from ..workflow.results import summarize_table
 
-    table = parse_field_table(text, "standard input" if str(path) == "-" else str(path))
-    ensemble = Ensemble(bias=table.bias)
-    ensemble.doubts.remarks += table.remarks
-    for index, columns in enumerate(table.streams):
-        ensemble.add_rows(index, columns)
-    summary = summarize_fields(ensemble, table.shape, jackknife or bool(bin_size), bin_size)
+    name = "standard input" if str(path) == "-" else str(path)
+    ensemble, summary = summarize_table(text, name, jackknife, bin_size)
     _show(summary, format)
     if plot:
         from ..analysis.plots import draw_field_figures
@@ -120,17 +114,11 @@ def show_analysis(
     plot: bool = False,
     include_training: bool = False,
 ) -> None:
-    from ..analysis.summary import summarize
     from ..storage.atomic import write_text
-    from ..workflow.results import read_ensembles
+    from ..workflow.results import summarize_run
 
-    directory, ensembles = run.directory, read_ensembles(run, include_training)
-    if not ensembles:
-        raise RunError(
-            f"{directory.path} has no trajectories beyond the {run.spec.produce.discard:,} that "
-            "each stream discards; run `slhmc produce`, or wait for it"
-        )
-    summary = summarize(ensembles, run.spec.lattice, jackknife or bool(bin_size), bin_size)
+    directory = run.directory
+    ensembles, summary = summarize_run(run, jackknife, bin_size, include_training)
     tables, data = _show(summary, format)
     text = as_text(tables) + "".join(
         f"Warning: {printable(warning)}\n" for warning in summary["warnings"]
@@ -164,7 +152,7 @@ def analyze(
     split: Split = 1,
 ) -> None:
     """Tables of results, and figures: of a run, even in progress, or of a table from `measure`."""
-    from ..storage.locks import is_in_use
+    from ..workflow.produce import needs_producing, produce
     from ..workflow.results import as_stored
 
     context = make_context()
@@ -184,15 +172,7 @@ def analyze(
     with joined(only_to_split(split), split, context) as cluster:
         if not (found := cluster.from_root(find_run_or_analyze_table)):
             return
-        directory, stages = (
-            found.directory,
-            {*UPDATES, *["train", "slmc-training"] * include_training},
-        )
-        if not cluster.from_root(
-            lambda: directory.stages_with_data() & stages or is_in_use(directory.path)
-        ):
-            from ..workflow.produce import produce
-
+        if cluster.from_root(partial(needs_producing, found, include_training)):
             if cluster.is_root:
                 say("Nothing has been produced yet, so the earlier stages run first.")
             context.catch_signals()

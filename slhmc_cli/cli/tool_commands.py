@@ -86,7 +86,7 @@ def _comparison_tables(result: dict[str, Any]) -> tuple[Table, Table]:
         values = {name: entry.get(key) for name, entry in algorithms.items()}
         data += [[name, key, value, None, 1] for name, value in values.items() if value is not None]
         rows.append([label, *(value and f"{value:,.0f}" for value in values.values())])
-    names = [name if name.endswith("trained") else name.upper() for name in algorithms]
+    names = [name if name.endswith(("trained", "shifted")) else name.upper() for name in algorithms]
     return Table(["", *names], rows), Table(
         ["algorithm", "quantity", "value", "error", "reliable"], data
     )
@@ -110,30 +110,15 @@ def compare(
     split: Split = 1,
 ) -> None:
     """Tune every algorithm of a run alike, and say which gives an error at the least cost."""
-    import tomli_w
-
-    from ..errors import InputError
     from ..storage.atomic import write_text
-    from ..tools.compare import compare, contenders_of, require_observable
-    from ..workflow.stages import Stages
+    from ..tools.compare import run_comparison
     from .output import as_json, warn
 
     context = make_context(threads=threads)
     with leading(only_to_split(split), split, context):
         found = locate(run, output, overrides)
-        if len(contenders := contenders_of(found.spec)) < 2:
-            raise InputError(
-                "there is nothing to compare: the run has no [effective] or [bias] table, and no "
-                'produce.algorithms but "hmc"'
-            )
         context.catch_signals()
-        with found.opened(context) as locks:
-            context.with_all_ranks(require_observable, found, observable)
-            Stages(found, locks, context).train()
-            result = context.with_all_ranks(compare, found, trajectories, trials, observable)
-    # The trained weights come after the untrained ones, so SLHMC gets their settings.
-    settings = {contenders[name]: entry["settings"] for name, entry in result["algorithms"].items()}
-    result["run_file"] = tomli_w.dumps({"produce": {k: v for k, v in settings.items() if v}})
+        result = run_comparison(found, context, trajectories, trials, observable)
     shown, data = _comparison_tables(result)
     for name, entry in result["algorithms"].items():
         for warning in entry["warnings"]:

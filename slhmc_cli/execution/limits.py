@@ -11,6 +11,9 @@ from .control_groups import core_quotas, memory_limits
 _OF_A_TASK = ("SLURM_CPUS_PER_TASK",)
 _OF_A_NODE = ("SLURM_CPUS_ON_NODE", "NCPUS", "LSB_DJOB_NUMPROC", "NSLOTS")
 
+# A BLAS pool would oversubscribe the cores, and make sums depend on their number.
+ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+
 
 def numbers_in_environment(names: Iterable[str]) -> list[int]:
     return [int(text) for name in names if re.fullmatch("[0-9]{1,9}", text := os.getenv(name, ""))]

@@ -19,7 +19,7 @@ from typing import Any
 from .. import errors
 from ..errors import Interrupted, RunError, SlhmcError
 from .context import Context
-from .limits import usable_memory
+from .limits import ONE_BLAS_THREAD, usable_memory
 
 # A task must survive JSON. Each process calls a `Preparation` once, and its result for each task.
 Preparation = Callable[[Any, Context], Callable[[Any], None]]
@@ -42,6 +42,7 @@ class _Worker:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 bufsize=0,
+                env=os.environ | ONE_BLAS_THREAD,
             )
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)

@@ -112,7 +112,7 @@ class PredictSpec:
     loss: str = setting(_loss, "squared")
     layers: tuple[LayerSpec, ...] = setting(layer_list, ())
     hidden: int = setting(integer(0, 256), 16)
-    rate: float = setting(_rate, 1e-3)
+    rate: float = setting(_rate, 3e-3)
     batch: int = setting(_batch, 4)
     l1: float = setting(_penalty, 0.0)
     l2: float = setting(_penalty, 0.0)

@@ -17,6 +17,8 @@ from .resolve import resolve
 from .schema import RunSpec
 from .values import UnknownKey, canonical, table, to_plain
 
+Assignment = str | tuple[str, Any]
+
 LARGEST_FILE = 256 * 2**20
 _TABLES = {
     "lattice.": schema.LatticeSpec,
@@ -60,15 +62,19 @@ def _slot(container: Any, name: str, key: str) -> Any:
     raise InputError(f"--set {key}: there is no entry {name!r} there{hint}")
 
 
-def override(document: dict[str, Any], assignment: str) -> None:
-    """Apply `key.key=value`. A value that is not TOML is taken as text."""
+def _parsed(assignment: str) -> tuple[str, Any]:
     key, equals, written = (part.strip() for part in assignment.partition("="))
     if not (equals and all(key.split("."))):
         raise InputError(f"--set takes KEY=VALUE, such as md.steps=20, not {assignment!r}")
     try:
-        value = tomllib.loads(f"value = {written}")["value"]
+        return key, tomllib.loads(f"value = {written}")["value"]
     except (ValueError, RecursionError):
-        value = written
+        return key, written
+
+
+def override(document: dict[str, Any], assignment: Assignment) -> None:
+    """Apply `key.key=value`, or such a pair. A value that is not TOML is taken as text."""
+    key, value = _parsed(assignment) if isinstance(assignment, str) else assignment
     *parents, last = key.split(".")
     container: Any = document
     for name in parents:
@@ -96,7 +102,9 @@ def parse_run(
 
 
 def read_run(
-    path: Path, overrides: Sequence[str] = (), stored: Callable[[], RunSpec | None] | None = None
+    path: Path,
+    overrides: Sequence[Assignment] = (),
+    stored: Callable[[], RunSpec | None] | None = None,
 ) -> RunSpec:
     document = read_toml(path)
     for assignment in overrides:

@@ -13,7 +13,7 @@ from .values import with_defaults, wrong
 
 _USUAL_LOOPS = "plaquette", "polyakov_space", "polyakov_time"
 _STEPS, _STEPS_WITH_TERMS, _BUFFER = 600, 3000, 300
-_KEYS = {
+SLMC_KEYS = {
     "heatbath": {"sweeps", "overrelaxation"},
     "hmc": {"integrator", "length", "steps", "gauge_substeps", "precision"},
 }
@@ -68,7 +68,7 @@ def resolve_slmc(slmc: SlmcSpec, spec: RunSpec) -> SlmcSpec:
     slmc = with_defaults(slmc, dynamics="hmc" if obstacle else "heatbath")
     if obstacle and slmc.dynamics == "heatbath":
         raise InputError(f'slmc.dynamics = "heatbath" {obstacle}')
-    if unused := sorted(spec.produce.slmc.keys() - _KEYS[slmc.dynamics or ""]):
+    if unused := sorted(spec.produce.slmc.keys() - SLMC_KEYS[slmc.dynamics or ""]):
         raise InputError(
             f'produce.slmc.{unused[0]} does not apply with slmc.dynamics = "{slmc.dynamics}"'
         )

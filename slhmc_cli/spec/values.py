@@ -5,6 +5,7 @@ import difflib
 import math
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from pathlib import PurePath
 from typing import Any
 
 from ..errors import InputError
@@ -173,6 +174,8 @@ def to_plain(value: Any) -> Any:
             for name, entry in vars(value).items()
             if entry not in (None, (), {}) or (entry == () and defaults[name] is None)
         }
+    if isinstance(value, PurePath):
+        return str(value)
     if hasattr(value, "tolist"):  # An array. Importing NumPy would slow `--help` down.
         return value.tolist()
     if isinstance(value, Mapping):

@@ -8,11 +8,14 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 
-from ..actions.action import Point, Sum
+from ..actions.action import Action, Point, Sum
 from ..actions.bias import Bias
 from ..actions.potential import Potential
+from ..assembly.capacity import require_whole
+from ..assembly.gluon_model import GluonModel
 from ..assembly.model import Model
 from ..assembly.networks import plain_stouts
+from ..assembly.predictor import Predictor
 from ..assembly.samplers import biased_monte_carlo, hybrid_monte_carlo, with_tuning
 from ..assembly.theory import Theory
 from ..backend.groups.group import Field
@@ -21,6 +24,7 @@ from ..execution.context import Context
 from ..network.layer import Network
 from ..network.weights import Parameter
 from ..nn.bound import Bound, FunctionLayer
+from ..sampling.heatbath import Sweeper
 from ..sampling.hmc import HybridMonteCarlo
 from ..sampling.starts import smooth_links
 from ..spec.gauge_keys import keeps_phase
@@ -30,6 +34,7 @@ from ..workflow.chain import saved_links
 from ..workflow.run import Run
 from ..workflow.seeds import make_generator
 from . import verify
+from .verify_determinant import determinant_error
 from .verify_functions import function_errors
 
 _EXACT, _SOLVED, _DIFFERENCED, _POWER = 1e-11, 1e-9, 1e-6, 0.3
@@ -171,8 +176,53 @@ def _dynamics_checks(
     yield Result("unitarity", algorithm, error, _EXACT)
 
 
+def _slmc_checks(run: Run, theory: Theory, links: Field) -> Iterator[Result]:
+    model = theory.model_of("slmc", run.trained("slmc"))
+    assert isinstance(model, GluonModel)
+    generator, md = make_generator(run.spec, "tools", stream=7), run.spec.md_for("slmc")
+    _wake_zeros(model.parameters, generator)
+    if (error := determinant_error(theory, links)) is not None:
+        yield Result("dense determinant", "exact action", error, _SOLVED)
+    action = theory.effective(md, model)
+    for name, own in [("exact action", theory.exact_target), ("SLMC action", action)]:
+        error = verify.invariance_error(own, [], links, generator)
+        yield Result("gauge invariance", name, error, _SOLVED)
+    for index, term in enumerate(model.terms, 1):
+        yield from function_checks(theory.lattice, f"slmc.terms.{index}", term, links, generator)
+    yield Result("force", "SLMC action", verify.force_error(action, links, generator), _DIFFERENCED)
+    for owner, parameter in model.parameters.items():
+        error = verify.weight_error(action, parameter, links, generator)
+        yield Result("weight gradient", f"slmc {owner}", error, _DIFFERENCED)
+    if model.spec.dynamics == "hmc":
+        make_sampler = partial(hybrid_monte_carlo, theory, model=model)
+        yield from _dynamics_checks(run.spec, "slmc", md, make_sampler, links, generator)
+    else:
+        yield from _sweep_checks("SLMC over-relaxation", model.sweeper(), action, links, generator)
+
+
+def _sweep_checks(
+    subject: str, sweeper: Sweeper, action: Action, links: Field, generator: Generator
+) -> Iterator[Result]:
+    change, way_back = verify.overrelaxation_errors(sweeper, action, links, generator)
+    yield Result("action conserved", subject, change, _EXACT)
+    yield Result("reversibility", subject, way_back, _SOLVED)
+
+
+def _predictor_checks(run: Run, theory: Theory, links: Field) -> Iterator[Result]:
+    spec = theory.context.ranks.from_root(run.trained_predictor) or run.spec.predict
+    assert spec
+    predictor = Predictor(theory.builder, spec, is_fixed=False)
+    generator = make_generator(run.spec, "tools", stream=8)
+    _wake_zeros(predictor.network.parameters(), generator)
+    if predictor.network.blueprints:
+        yield from _network_checks(theory, "predict.layers", predictor.network, links, generator)
+    yield from function_checks(theory.lattice, "predictor", predictor.bound, links, generator)
+
+
 def _all_checks(run: Run, context: Context) -> Iterator[Result]:
     run.announce(context)
+    if run.spec.slmc:
+        require_whole(context)
     theory, spec = Theory(run.spec, context, run.find_input), run.spec
     generator = make_generator(spec, "tools")
     links, model = _links(run, theory, context), _model(run, theory)
@@ -211,11 +261,11 @@ def _all_checks(run: Run, context: Context) -> Iterator[Result]:
     if spec.bias:
         yield from _bias_checks(run, theory, links, model)
     if "heatbath" in (*(spec.produce.algorithms or ()), spec.bias and spec.bias.dynamics):
-        change, way_back = verify.overrelaxation_errors(
-            theory.sweeper, theory.gauge, links, generator
-        )
-        yield Result("action conserved", "over-relaxation", change, _EXACT)
-        yield Result("reversibility", "over-relaxation", way_back, _SOLVED)
+        yield from _sweep_checks("over-relaxation", theory.sweeper, theory.gauge, links, generator)
+    if spec.slmc:
+        yield from _slmc_checks(run, theory, links)
+    if spec.predict:
+        yield from _predictor_checks(run, theory, links)
 
 
 def run_checks(context: Context, run: Run) -> list[Result]:

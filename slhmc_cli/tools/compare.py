@@ -10,27 +10,31 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import tomli_w
 
 from ..actions.bias import Bias
 from ..analysis.doubts import listed
 from ..analysis.gamma import gamma_method
 from ..analysis.sectors import traces
+from ..assembly.gluon_model import GluonModel
 from ..assembly.meters import Meters
-from ..assembly.model import Model
-from ..assembly.samplers import USUAL_SWEEPS, make_update, with_tuning
-from ..assembly.theory import Theory
+from ..assembly.samplers import USUAL_SLMC_SWEEPS, USUAL_SWEEPS, make_update, with_tuning
+from ..assembly.theory import AnyModel, Theory
 from ..backend.groups.group import Field
 from ..errors import InputError
 from ..execution.context import Context, Reporter
 from ..spec.memory import link_field_bytes
 from ..spec.parts import UPDATES, IntervalSpec
 from ..spec.schema import RunSpec, UpdateSpec
+from ..spec.slmc_rules import SLMC_KEYS
 from ..spec.values import suggestion
 from ..storage.chainstore import Columns
 from ..workflow.chain import saved_links
 from ..workflow.run import Run
 from ..workflow.seeds import make_generator
+from ..workflow.stages import Stages
 from .race import Runner, race
+from .shifted_beta import shifted_model
 from .stepping import StepTuner
 from .verdict import FEWEST_ACCEPTED, LEARNERS, TOPOLOGICAL, payback, performance, ranking, verdict
 
@@ -45,6 +49,7 @@ TUNED_KEYS = (
     "rational_order",
 )
 _LENGTHS, _OVERRELAXATIONS = (1, 0.5, 2, 4), (1, 2, 4, 8, 16)
+_SLMC_SWEEPS = 0.5, 1, 2, 4, 7, 10, 15, 25
 # A pilot chain is as long as so many times the trials, at the run's own length.
 _PILOT = 6
 # No chain runs more than this many times --trajectories to get as much time as the slowest.
@@ -57,6 +62,8 @@ def contenders_of(spec: RunSpec) -> dict[str, str]:
     names["hmc"] = "hmc"
     if spec.effective:
         names |= {"untrained": "slhmc", "trained": "slhmc"}
+    if spec.slmc:
+        names |= {"shifted": "slmc", "slmc": "slmc"}
     wanted = {*(spec.produce.algorithms or ()), *["biased"] * bool(spec.bias)}
     if spec.bias and not spec.heatbath_obstacle():
         wanted.add("heatbath")  # Without quarks, that is what a bias has to beat.
@@ -114,6 +121,11 @@ class _Contest:
         # One model takes each set of weights in turn, since layers are most of a run's memory.
         self._model = theory.model() if spec.effective else None
         self._trained = context.ranks.from_root(run.stored_weights) if spec.effective else None
+        self.gluonic: dict[str, AnyModel] = {}
+        if spec.slmc:
+            start = saved_links(run.directory.thermalize, theory.lattice)
+            self.gluonic["shifted"] = shifted_model(theory, start, trials)
+            self.gluonic["slmc"] = theory.model_of("slmc", run.stored("slmc"))
         self.numbers = context.ranks.from_root(run.stored_bias) if spec.bias else None
         self._bias = theory.bias(self.numbers) if self.numbers else None
 
@@ -123,12 +135,12 @@ class _Contest:
         ):
             self._model.assign(weights)
 
-    def _parts(self, algorithm: str) -> tuple[Model | None, Bias | None]:
-        model = self._model if self.run.spec.uses_effective(algorithm) else None
+    def _parts(self, name: str, algorithm: str) -> tuple[AnyModel | None, Bias | None]:
+        model = self._model if self.run.spec.uses_effective(algorithm) else self.gluonic.get(name)
         return model, self._bias if UPDATES[algorithm].biased else None
 
     def runner(self, name: str, algorithm: str, md: UpdateSpec, count: int, stream: int) -> Runner:
-        (model, bias), theory, probe = self._parts(algorithm), self.theory, self.probe
+        (model, bias), theory, probe = self._parts(name, algorithm), self.theory, self.probe
         update = make_update(theory, algorithm, md, model, bias)
         store = self.run.directory.bias if bias else self.run.directory.thermalize
         start = (
@@ -164,7 +176,7 @@ class _Contest:
         race(self.theory, runners, Reporter())
         tables = [runner.table() for runner in runners.values()]
         horizon = 2 * max(float(np.median(columns["seconds"])) for columns in tables)
-        bias = self._parts(algorithm)[1] if self.probe.is_topological else None
+        bias = self._parts(name, algorithm)[1] if self.probe.is_topological else None
         rates = [_pilot_rate(columns, self.probe.guide, bias, horizon) for columns in tables]
         # A chain that has hardly moved shows too short a τ_int, and so cannot challenge.
         scores = [rates[0][0]] + [
@@ -177,22 +189,31 @@ class _Contest:
         self, name: str, algorithm: str, md: UpdateSpec
     ) -> tuple[UpdateSpec, list[str], bool]:
         keys = [key for key in UPDATES[algorithm].own_keys if key != "bias_step"]
-        if "sweeps" in keys:
+        if UPDATES[algorithm].gluonic:
+            md = self._best_of(
+                name,
+                algorithm,
+                {replace(md, sweeps=n): 1 for n in (md.sweeps or USUAL_SLMC_SWEEPS, *_SLMC_SWEEPS)},
+            )
+        elif "sweeps" in keys:
             sweeps = (min(max((md.sweeps or USUAL_SWEEPS) * f, 0.01), 10) for f in (1, 0.5, 2))
             md = self._best_of(name, algorithm, {replace(md, sweeps=n): 1 for n in sweeps})
         if "overrelaxation" in keys:
             counts, usual = (md.overrelaxation, *_OVERRELAXATIONS), 1 + md.overrelaxation
             options = {replace(md, overrelaxation=n): (1 + n) / usual for n in counts}
+            if UPDATES[algorithm].gluonic:  # There it is a share of the sweeps.
+                options = {replace(md, overrelaxation=n): 1 for n in (*counts, 32, 64)}
             md = self._best_of(name, algorithm, options)
         return md, keys, True
 
     def tune(self, name: str, algorithm: str) -> tuple[UpdateSpec, list[str], bool]:
         """The settings, the keys that were tuned, and whether anything is accepted with them."""
-        spec, kind, (model, bias) = self.run.spec, UPDATES[algorithm], self._parts(algorithm)
+        spec, kind, (model, bias) = self.run.spec, UPDATES[algorithm], self._parts(name, algorithm)
         md = spec.md_for(algorithm)
         if bias and self.numbers:
             md = with_tuning(md, self.numbers)
-        if not kind.has_dynamics or (bias and spec.bias and spec.bias.dynamics == "heatbath"):
+        owner = model.spec if isinstance(model, GluonModel) else bias and spec.bias
+        if not kind.has_dynamics or (owner and owner.dynamics == "heatbath"):
             return self._tune_sweeps(name, algorithm, md)
         self._prepare(name)
         fields, is_exact = self._fields(algorithm, md), name == "exact"
@@ -202,7 +223,12 @@ class _Contest:
         md, keys = tuner.tune(), [*TUNED_KEYS, *["bias_step"] * bool(bias)]
         keys += ["slices", "gap"] * (not model)
         if tuner.can_accept:
+            longest = _stretched(md, max(_LENGTHS))
             md = self._best_of(name, algorithm, {_stretched(md, f): f for f in _LENGTHS})
+            if md == longest:
+                md = self._best_of(name, algorithm, {_stretched(md, f): f for f in (1, 1.5, 2)})
+        if kind.gluonic:
+            return md, [key for key in keys if key in SLMC_KEYS["hmc"]], tuner.can_accept
         return md, keys + ["hasenbusch", "hasenbusch_substeps"] * (not model), tuner.can_accept
 
 
@@ -213,17 +239,17 @@ def _stretched(md: UpdateSpec, factor: float) -> UpdateSpec:
 
 def _training_seconds(run: Run, algorithm: str) -> float:
     directory = run.directory
-    stores = [directory.train] * run.spec.uses_effective(algorithm)
+    stores = [directory.trainings[table].history] if (table := run.spec.model_of(algorithm)) else []
     stores += [directory.bias] * UPDATES[algorithm].biased
     return sum(store.progress().seconds + store.progress().other_seconds for store in stores)
 
 
-def require_observable(context: Context, run: Run, observable: str) -> None:
+def _require_observable(context: Context, run: Run, observable: str) -> None:
     """So that a misspelt name is refused before any training."""
     _Probe(Theory(run.spec, context, run.find_input), observable)
 
 
-def compare(
+def _compare(
     context: Context, run: Run, trajectories: int, trials: int, observable: str = "plaquette"
 ) -> dict[str, Any]:
     contest, contenders = _Contest(run, context, observable, trials), contenders_of(run.spec)
@@ -251,6 +277,10 @@ def compare(
     for name in results.keys() & LEARNERS:
         results[name]["training_seconds"] = _training_seconds(run, contenders[name])
         results[name]["payback_trajectories"] = payback(results, name)
+    if shifted := contest.gluonic.get("shifted"):
+        results["shifted"]["beta_shift"] = shifted.parameters["loops"].values.item()
+    # The trained weights come after the others, so an algorithm gets their settings.
+    settings = {contenders[name]: entry["settings"] for name, entry in results.items()}
     winner, sentence = verdict(results, observable)
     return {
         "format": 1,
@@ -259,4 +289,20 @@ def compare(
         "ranking": ranking(results),
         "winner": winner,
         "verdict": sentence,
+        "run_file": tomli_w.dumps({"produce": {k: v for k, v in settings.items() if v}}),
     }
+
+
+def run_comparison(
+    run: Run, context: Context, trajectories: int, trials: int, observable: str
+) -> dict[str, Any]:
+    """It first runs the stages that it needs."""
+    if len(contenders := contenders_of(run.spec)) < 2:
+        raise InputError(
+            "there is nothing to compare: the run has no [effective], [slmc] or [bias] table, and "
+            'no produce.algorithms but "hmc"'
+        )
+    with run.opened(context) as locks:
+        context.with_all_ranks(_require_observable, run, observable)
+        Stages(run, locks, context).prepare(list(contenders.values()))
+        return context.with_all_ranks(_compare, run, trajectories, trials, observable)

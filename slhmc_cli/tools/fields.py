@@ -29,6 +29,15 @@ if TYPE_CHECKING:
     from ..assembly.theory import Theory
 
 
+NETWORKS = {
+    "effective": "effective.layers",
+    "fermion": "fermion.layers",
+    "gauge": "effective.gauge_layers",
+    "bias": "bias.layers",
+    "valence": "valence.layers",
+}
+
+
 class RunMeasurer:
     """The measurements that a run asks for, its prediction and the q of its bias, on any fields."""
 
@@ -58,12 +67,26 @@ class RunMeasurer:
             self._latest = theory, Meters(theory, self._generator, predict=self.predict), bias
         return self._latest
 
+    def _noise(self, slab: Slab) -> np.random.Generator:
+        """From the seed and the field, so a result repeats and no two fields share it."""
+        return make_generator(self.run.spec, "tools", stream=checksum_of(slab), measuring=True)
+
+    def densities(self, slab: Slab) -> tuple[Any, Any]:
+        """Of the predictor's target, as predicted and as measured."""
+        from ..assembly.meters import TargetMeter
+
+        if not (self.predict and self.predict.sitewise):
+            raise InputError("the run has no trained predictor that was fitted site by site")
+        theory, meters, _ = self.on(slab.size)
+        assert meters.predictor
+        links, meter = packed(theory.lattice, slab), TargetMeter(theory, self.predict.target)
+        return meters.predictor.fitted(links), meter(links, self._noise(slab), sitewise=True)
+
     def __call__(self, slab: Slab, with_target: bool = True) -> dict[str, Any]:
         from ..actions.action import Point
 
         theory, meters, bias = self.on(slab.size)
-        # Noise follows from the seed and the field, so a result repeats and no two fields share it.
-        noise = make_generator(self.run.spec, "tools", stream=checksum_of(slab), measuring=True)
+        noise = self._noise(slab)
         self._generator.bit_generator.state = noise.bit_generator.state
         links, left_out = (
             packed(theory.lattice, slab),
@@ -73,6 +96,17 @@ class RunMeasurer:
             zip(meters.columns, meters.row(links, 0, left_out), strict=True)
         )
         return result | ({"q": bias.charge.value(Point(links))} if bias else {})
+
+
+def measurer_for(run: Run | None, context: Context, every: int) -> RunMeasurer | None:
+    measurer = RunMeasurer(run, context) if run else None
+    if every > 1 and not (
+        measurer and measurer.predict and measurement_of(measurer.predict.target)
+    ):
+        raise InputError(
+            "--every needs a --run with a trained predictor of one of its measurements"
+        )
+    return measurer
 
 
 def _measure_flow(
@@ -135,13 +169,7 @@ def measure_files(
 
     What the run's predictor stands in for is measured only on each nth file of a folder.
     """
-    measurer, results = RunMeasurer(run, context) if run else None, []
-    if every > 1 and not (
-        measurer and measurer.predict and measurement_of(measurer.predict.target)
-    ):
-        raise InputError(
-            "--every needs a --run with a trained predictor of one of its measurements"
-        )
+    measurer, results = measurer_for(run, context, every), []
     histories, streams = Histories(), streams_of(dict(enumerate(paths)))
     due = {index for stream in streams for index in stream[every - 1 :: every]}
     for index, path in enumerate(paths):
@@ -186,14 +214,7 @@ def smear_file(
     writer_for(destination)
     spec, trained = run.spec, context.ranks.from_root(run.trained_weights)
     networks = context.ranks.from_root(run.trained_networks)
-    keys = {
-        "effective": "effective.layers",
-        "fermion": "fermion.layers",
-        "gauge": "effective.gauge_layers",
-        "bias": "bias.layers",
-        "valence": "valence.layers",
-    }
-    wanted = [keys[network]] if network else list(keys.values())
+    wanted = [NETWORKS[network]] if network else list(NETWORKS.values())
     if not (key := next((key for key in wanted if networks.get(key)), None)):
         raise InputError(
             f"the run has no {' or '.join(f'[[{key}]]' for key in wanted)} to smear with"

@@ -13,9 +13,10 @@ import numpy as np
 
 from ..actions.action import Point
 from ..actions.bias import Bias
+from ..assembly.gluon_model import GluonModel
 from ..assembly.model import Model
 from ..assembly.samplers import USUAL_BIAS_STEP, biased_monte_carlo, hybrid_monte_carlo
-from ..assembly.theory import Theory
+from ..assembly.theory import AnyModel, Theory
 from ..backend.compiler.native import work_clock
 from ..backend.groups.group import Field
 from ..errors import RunError
@@ -53,7 +54,7 @@ class StepTuner:
         self,
         theory: Theory,
         start: UpdateSpec,
-        model: Model | None,
+        model: AnyModel | None,
         bias: Bias | None,
         fields: list[Field],
         trials: int,
@@ -63,6 +64,8 @@ class StepTuner:
         self._keeps_sign = keeps_sign or bool(model)
         self._theory, self._model, self._fields = theory, model, fields
         self._bias, self._trials = bias, trials
+        # The quarks that are in the force.
+        self._fermion = None if isinstance(model, GluonModel) else theory.spec.fermion
         self._tried: dict[UpdateSpec, tuple[float, float]] = {}
         self.best, self._is_chiral = self._possible(start), theory.spec.has_chiral_quarks
         self._best_rate, self._ceiling = 0.0, 1.0
@@ -74,7 +77,9 @@ class StepTuner:
     def _possible(self, md: UpdateSpec) -> UpdateSpec:
         """In double precision where single would be refused, or would not be used."""
         theory = self._theory
-        obstacle = single_obstacle(theory.spec, md, bool(self._model), bool(self._bias))
+        obstacle = not isinstance(self._model, GluonModel) and single_obstacle(
+            theory.spec, md, bool(self._model), bool(self._bias)
+        )
         return md if theory.lattice.layout.has_wide_sites and not obstacle else md.in_double()
 
     def sampler(self, md: UpdateSpec) -> HybridMonteCarlo:
@@ -183,11 +188,11 @@ class StepTuner:
         reachable = max(self.best.tolerance, TIGHTEST_SINGLE_TOLERANCE)
         yield replace(self.best, precision="single", tolerance=reachable)
         yield self.best.in_double()
-        if fermion := self._theory.spec.fermion:
+        if fermion := self._fermion:
             loosest = [0.1] * self._is_chiral
             for tolerance in (1e-6, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, *loosest):
                 yield replace(self.best, tolerance=tolerance)
-            fixed = self._model and self._model.spec.rational_order
+            fixed = isinstance(self._model, Model) and self._model.spec.rational_order
             if fermion.is_rooted and not fixed:
                 for order in (8, 6, 4, 3, 2, 1):
                     yield replace(self.best, rational_order=order)
@@ -197,7 +202,7 @@ class StepTuner:
                 yield replace(self.best, bias_step=min(round(step * factor, 4), self.best.length))
 
     def tune(self) -> UpdateSpec:
-        fermion = self._theory.spec.fermion
+        fermion = self._fermion
         # No step size lifts SLHMC above the acceptance of its exact dynamics.
         finest = replace(self.best, integrator="omelyan", steps=max(20, self.best.steps))
         self._try(self.best)
@@ -205,7 +210,7 @@ class StepTuner:
         if self._model and not self.can_accept:
             return self.best
         # Trials of chiral quarks are costly, so their gauge step is searched apart from the rest.
-        all_substeps = (1, 2, 3, 5) if fermion and not self._is_chiral else (1,)
+        all_substeps = (1, 2, 3, 5) if self._theory.spec.fermion and not self._is_chiral else (1,)
         for _ in range(2):
             for md in self._cheaper_forces():
                 self._try(md)

@@ -14,9 +14,13 @@ from ..storage.chainstore import BIAS_COLUMNS, BOOKKEEPING, Columns
 FEWEST_ACCEPTED = 30
 TOPOLOGICAL = re.compile(r"(?:charge|charge_squared|topological_susceptibility)_t(.*)")
 # How results name the contenders that have learned, and the algorithm behind each name.
-LEARNERS = {"trained": "slhmc", "biased": "biased", "tempered": "tempered"}
+LEARNERS = {"trained": "slhmc", "biased": "biased", "tempered": "tempered", "slmc": "slmc"}
 # Contenders that are no algorithm of their own.
-_YARDSTICKS = "untrained", "exact"
+_YARDSTICKS = "untrained", "exact", "shifted"
+_RIVALS = {
+    ("trained", "exact"): "HMC with the exact force",
+    ("slmc", "shifted"): "An action with only beta shifted",
+}
 
 
 def _with_error(value: float, error: float | None) -> dict[str, float | None]:
@@ -83,7 +87,10 @@ def payback(results: Mapping[str, Any], name: str) -> int | None:
 
     With the gain g, a run of s seconds takes the other g · s, so training T pays at T / (g − 1).
     """
-    own, plain = results[name], [other for other in ranking(results) if other not in LEARNERS]
+    own, plain = (
+        results[name],
+        [other for other in ranking(results) if other not in (*LEARNERS, "shifted")],
+    )
     if not (own["cost"] and plain):
         return None
     gain = results[plain[0]]["cost"]["value"] / own["cost"]["value"]
@@ -100,14 +107,15 @@ def _gain(results: Mapping[str, Any], name: str, other: str) -> tuple[float, flo
 
 
 def verdict(results: Mapping[str, Any], observable: str) -> tuple[str | None, str]:
-    """Among the algorithms that can be produced, and then beside the exact force."""
+    """Among the algorithms that can be produced, and then beside their yardsticks."""
     winner, sentence = _among_algorithms(results, observable)
-    if {"trained", "exact"} <= set(ranking(results)):
-        factor, relative = _gain(results, "trained", "exact")
-        sentence += (
-            f" HMC with the exact force costs {factor:.2f} +/- {factor * relative:.2f} times as "
-            "much as SLHMC."
-        )
+    for (own, other), words in _RIVALS.items():
+        if {own, other} <= set(ranking(results)):
+            factor, relative = _gain(results, own, other)
+            sentence += (
+                f" {words} costs {factor:.2f} +/- {factor * relative:.2f} times as much as "
+                f"{LEARNERS[own].upper()}."
+            )
     return winner, sentence
 
 

@@ -10,9 +10,10 @@ from ..execution.cluster import Cluster
 from ..execution.context import Context
 from ..execution.pool import run_in_workers, worker_count
 from ..spec.memory import chain_bytes
+from ..spec.parts import UPDATES
 from ..spec.runfile import parse_run
 from ..spec.values import to_plain
-from ..storage.locks import Locks, stream_slot
+from ..storage.locks import Locks, is_in_use, stream_slot
 from ..storage.rundir import RunDirectory
 from .run import Run
 from .stages import Stages, Task
@@ -30,6 +31,12 @@ def _run_stream(run: Run, locks: Locks, context: Context, task: Task) -> None:
 def prepare_worker(settings: dict[str, Any], context: Context) -> Callable[[Task], None]:
     run = Run(parse_run(settings["spec"]), RunDirectory(Path(settings["directory"])))
     return partial(_run_stream, run, Locks(run.directory.path, context), context)
+
+
+def needs_producing(run: Run, include_training: bool) -> bool:
+    """Whether there is nothing to analyze, and no command that is making it."""
+    stages = {*UPDATES, *["train", "slmc-training"] * include_training}
+    return not (run.directory.stages_with_data() & stages or is_in_use(run.directory.path))
 
 
 def produce(

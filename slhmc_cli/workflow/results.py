@@ -10,12 +10,14 @@ from ..analysis import legacy
 from ..analysis.diagnostics import AFTER_A_STUCK_START, stuck_start
 from ..analysis.doubts import Doubt, listed
 from ..analysis.ensemble import TRAINING_STREAM, Ensemble
+from ..analysis.summary import summarize, summarize_fields
 from ..errors import InputError, RunError
 from ..execution.context import Reporter
 from ..spec.flow_rules import unstable_layers
 from ..spec.learning_keys import DataSpec
 from ..spec.parts import UPDATES
 from ..storage.chainstore import ChainStore, format_row
+from ..storage.fieldtable import parse_field_table
 from ..storage.locks import is_in_use
 from .run import Run
 
@@ -65,6 +67,29 @@ def _read_ensemble(run: Run, algorithm: str, include_training: bool) -> Ensemble
 def read_ensembles(run: Run, include_training: bool = False) -> dict[str, Ensemble]:
     found = {algorithm: _read_ensemble(run, algorithm, include_training) for algorithm in UPDATES}
     return {algorithm: ensemble for algorithm, ensemble in found.items() if ensemble.streams}
+
+
+def summarize_run(
+    run: Run, jackknife: bool, bin_size: int | None = None, include_training: bool = False
+) -> tuple[dict[str, Ensemble], dict[str, Any]]:
+    if not (ensembles := read_ensembles(run, include_training)):
+        raise RunError(
+            f"{run.directory.path} has no trajectories beyond the {run.spec.produce.discard:,} "
+            "that each stream discards; run `slhmc produce`, or wait for it"
+        )
+    return ensembles, summarize(ensembles, run.spec.lattice, jackknife or bool(bin_size), bin_size)
+
+
+def summarize_table(
+    text: str, name: str, jackknife: bool, bin_size: int | None
+) -> tuple[Ensemble, dict[str, Any]]:
+    """Of what `measure` has printed."""
+    table = parse_field_table(text, name)
+    ensemble = Ensemble(bias=table.bias)
+    ensemble.doubts.remarks += table.remarks
+    for index, columns in enumerate(table.streams):
+        ensemble.add_rows(index, columns)
+    return ensemble, summarize_fields(ensemble, table.shape, jackknife or bool(bin_size), bin_size)
 
 
 def _stage(name: str, chains: list[tuple[ChainStore, int]]) -> dict[str, Any]:

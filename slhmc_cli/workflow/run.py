@@ -2,9 +2,10 @@
 
 import os
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ from ..spec.memory import (
 )
 from ..spec.parts import UPDATES, split_function
 from ..spec.quark_keys import EffectiveSpec
-from ..spec.runfile import format_run, read_run
+from ..spec.runfile import Assignment, format_run, override, parse_run, read_run
 from ..spec.schema import BiasSpec, LatticeSpec, RunSpec
 from ..storage.atomic import replacing, write_text
 from ..storage.gaugefiles.formats import read_slab
@@ -256,7 +257,29 @@ def last_used() -> Path:
         ) from None
 
 
-def find_run(path: Path, output: Path | None = None, overrides: Sequence[str] = ()) -> Run:
+def _run_from(
+    read: Callable[[Callable[[], RunSpec | None]], RunSpec], base: Path, home: Path
+) -> Run:
+    """`read` gives the settings, and gets what gives those stored. Their paths start at `base`."""
+    directory = RunDirectory(home)
+
+    def stored() -> RunSpec | None:
+        with suppress(InputError):  # That is reported if the directory is opened.
+            return read_run(directory.run_file)
+        return None
+
+    spec, sources = take_in(read(stored), base)
+    return Run(with_fields_from(spec, base, home, stored), directory, sources)
+
+
+def make_run(document: dict[str, Any], output: Path, overrides: Sequence[Assignment] = ()) -> Run:
+    """From a dictionary like a run file, which it changes."""
+    for assignment in overrides:
+        override(document, assignment)
+    return _run_from(partial(parse_run, document), Path(), output)
+
+
+def find_run(path: Path, output: Path | None = None, overrides: Sequence[Assignment] = ()) -> Run:
     """`path` is a run file or a run directory."""
     if not path_exists(path):
         raise InputError(f"there is no run file or run directory {path}")
@@ -269,12 +292,4 @@ def find_run(path: Path, output: Path | None = None, overrides: Sequence[str] = 
         path, default = home.run_file, home.path
     else:
         default = Path("results") / path.stem
-    directory = RunDirectory(output or default)
-
-    def stored() -> RunSpec | None:
-        with suppress(InputError):  # That is reported if the directory is opened.
-            return read_run(directory.run_file)
-        return None
-
-    spec, sources = take_in(read_run(path, overrides, stored), path.parent)
-    return Run(with_fields_from(spec, path.parent, directory.path, stored), directory, sources)
+    return _run_from(partial(read_run, path, overrides), path.parent, output or default)

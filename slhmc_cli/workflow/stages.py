@@ -115,20 +115,24 @@ class Stages:
                 "There is no [effective], [slmc], [predict] or [bias] table, so nothing to train."
             )
 
-    def plan(self, algorithms: Sequence[str], only_stream: int | None = None) -> list[Task]:
-        """Run the earlier stages, and claim the streams that are not finished."""
-        produce = self.run.spec.produce
+    def prepare(self, algorithms: Sequence[str]) -> None:
+        """Run the earlier stages that these need."""
         for name in algorithms:
             require_algorithm(
                 self.run.spec, name, name.upper() if name in ("slhmc", "slmc") else name
             )
-        if only_stream is not None and not 0 <= only_stream < produce.streams:
-            raise InputError(f"--stream counts from 0 to {produce.streams - 1}, not {only_stream}")
         tables = {self.run.spec.model_of(name) for name in algorithms} | {"predict"}
         tables |= {"bias" for name in algorithms if UPDATES[name].biased}
         if needed := [table for table in self.run.spec.learners if table in tables]:
             self.train(tables=needed)
         self.thermalize()
+
+    def plan(self, algorithms: Sequence[str], only_stream: int | None = None) -> list[Task]:
+        """Run the earlier stages, and claim the streams that are not finished."""
+        produce = self.run.spec.produce
+        if only_stream is not None and not 0 <= only_stream < produce.streams:
+            raise InputError(f"--stream counts from 0 to {produce.streams - 1}, not {only_stream}")
+        self.prepare(algorithms)
         indices = range(produce.streams) if only_stream is None else [only_stream]
         tasks = [
             (algorithm, index)

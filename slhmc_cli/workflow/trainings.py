@@ -13,6 +13,7 @@ from ..analysis.gamma import Estimate, gamma_method
 from ..analysis.learning_curves import describe_epochs, describe_predictor, draw_training
 from ..analysis.notation import with_error
 from ..analysis.sectors import describe_training
+from ..assembly.capacity import require_whole
 from ..errors import InputError, RunError
 from ..spec.learning_keys import DataSpec
 from ..spec.schema import BiasSpec
@@ -62,6 +63,8 @@ class Trainings:
 
     def run(self, tables: Sequence[str], report: bool) -> None:
         """Faults in stored fields show first, before any long work."""
+        if "slmc" in tables:
+            require_whole(self._context)
         self._survey([table for table in tables if self._spec.trains_on_files(table)])
         for table in tables:
             if table == "bias":

@@ -110,7 +110,7 @@ def test_compare_covers_every_algorithm_and_any_observable(dynamics):
     assert result["algorithms"].keys() == {"hmc", "heatbath", "biased", "tempered"}
     costs = [result["algorithms"][name]["cost"]["value"] for name in result["ranking"]]
     assert costs == sorted(costs) and result["algorithms"]["biased"]["training_seconds"] > 0
-    assert result["algorithms"]["hmc"]["settings"]["length"] in (0.5, 1, 2, 4)
+    assert result["algorithms"]["hmc"]["settings"]["length"] in (0.5, 1, 2, 4, 6, 8)
     Path("tuned.toml").write_text(path.read_text() + result["run_file"])
     assert slhmc_json("check", "tuned.toml")["passed"]
     assert "No verdict" in slhmc("compare", path, *options, "charge_squared_t0.25").stdout
