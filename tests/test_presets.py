@@ -10,7 +10,7 @@ from slhmc_cli.spec.presets import presets
 
 # Each with its error; docs/results.md has the sources.
 PAPER = 0.70257, 7e-5
-KNOWN = {name: PAPER for name in presets() if name.startswith(("mh", "quick", "mixed"))}
+KNOWN = {name: PAPER for name in presets() if name.startswith(("mh", "quick", "mixed", "slmc"))}
 KNOWN |= {"su2-nf2": (0.6957, 3e-4), "su3": (0.59295, 1.4e-4), "su3-hisq": (0.57612, 3.1e-4)}
 SIZES = dict.fromkeys(["su3-wilson", "domain-wall", "overlap"], (2, 2, 2, 4))
 SIZES |= dict.fromkeys(["su3-hisq", "su3-2plus1", "topology", "su3-topology"], (4, 4, 4, 4))
@@ -25,6 +25,7 @@ def test_a_shortened_run_of_every_shipped_file(name):
     settings += ["produce.streams=1", "produce.discard=0", "measure.condensate.every=0"]
     if document.get("train", {}).get("steps"):
         settings += ["train.steps=30", "train.validation=2"]
+    settings += ["data={count=10, epochs=1}"] * ("predict" in document)
     settings += ["bias.steps=20"] * ("bias" in document)
     settings += [f"lattice.size={list(SIZES[name])}"] if name in SIZES else []
     summary = slhmc_json("run", presets()[name], "--jobs", 1, *(f"--set={s}" for s in settings))
@@ -37,5 +38,7 @@ def test_a_shortened_run_of_every_shipped_file(name):
         if name in KNOWN:
             value, error = KNOWN[name]
             assert abs(plaquette["value"] - value) < 4 * np.hypot(plaquette["error"], error) < 0.01
+        elif algorithm == "heatbath":
+            assert "corrected_charge_t0" in found["observables"]
         else:
             assert abs(factor["value"] - 1) < 4 * factor["error"] < 0.5

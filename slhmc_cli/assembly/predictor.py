@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from .. import nn
-from ..actions.gauge import mean_trace
 from ..backend.groups.group import Field
 from ..network.weights import Slopes
 from ..nn.densities import SiteValues
 from ..nn.plan import Plan, write_numbers
+from ..observables.gluonic import GaugeObservables
 from ..observables.meter import Meter
 from ..spec.learning_keys import PREDICTED, TRAINED_ON, PredictSpec
 from ..spec.weight_arrays import Arrays
@@ -65,6 +65,13 @@ class Predictor(Meter):
             self.network.parameters() | own,
             self.network.plan(self.lattice),
         )
+        self.center, self._gauge = (
+            self.bound.parameters[".head_center"],
+            GaugeObservables(self.lattice),
+        )
+        self.has_fixed_features = all(
+            p.frozen for k, p in self.parameters.items() if ".head_" not in k
+        )
         column = PREDICTED + spec.target
         classes = (f"{column}_is_{column_name(name)}" for name in spec.classes)
         self.columns = [column, *classes, TRAINED_ON]
@@ -81,12 +88,34 @@ class Predictor(Meter):
     def _divisor(self) -> int:
         return 1 if self.spec.extensive else self.lattice.volume
 
+    def _input(self, links: Field) -> Field:
+        """Of the last layer."""
+        return self._front.forward(
+            self._gauge.in_real_sector(links) if self.spec.real_sector else links
+        )
+
+    @cached_property
+    def _feature_sums(self) -> Plan:
+        return Plan(self.lattice, self._features.schedule(summed=True))
+
+    def feature_means(self, links: Field) -> Field:
+        own = self.bound.vector[: self._features.weights.count]
+        return self._feature_sums.forward([self._input(links)], own) / self.lattice.volume
+
+    def pull_back_features(self, gradient: Field, slopes: Slopes) -> None:
+        """As `pull_back`, after `feature_means`."""
+        with self.lattice.borrow(1) as (out,):
+            self.bound.pull_back(
+                self._feature_sums, [], out, slopes, gradient / self.lattice.volume
+            )
+            self._front.backward(out, slopes)
+
     def outputs(self, links: Field) -> Field:
         """The prediction, or a score for each class."""
-        return self._summed.forward([self._front.forward(links)], self.bound.vector) / self._divisor
+        return self._summed.forward([self._input(links)], self.bound.vector) / self._divisor
 
     def density(self, column: str = "") -> Callable[[Field], Field]:
-        return lambda links: self._sites(self._front.forward(links), self.bound.vector)[:, 0]
+        return lambda links: self._sites(self._input(links), self.bound.vector)[:, 0]
 
     def fitted(self, links: Field) -> Field:
         """What a loss compares with the target."""
@@ -108,7 +137,7 @@ class Predictor(Meter):
         sites, means, variances = SiteValues(self.lattice, self._features), [], []
         for links in fields:
             own = self.bound.vector[: self._features.weights.count]
-            values = sites(self._front.forward(links), own)
+            values = sites(self._input(links), own)
             means.append(values.mean(axis=0))
             variances.append(values.var(axis=0) * bool(self.spec.sitewise))
         center, spreads = np.mean(means, 0), np.sqrt(np.var(means, 0) + np.mean(variances, 0))
@@ -126,7 +155,7 @@ class Predictor(Meter):
         return replace(self.spec, layers=(*front, last))
 
     def __call__(self, links: Field) -> list[float]:
-        outputs, plaquette = self.outputs(links), mean_trace(self.lattice, "plaquette", links)
+        outputs, plaquette = self.outputs(links), self._gauge.plaquette(links)
         ends = np.searchsorted(self.trained_on, [plaquette - _SAME_FIELD, plaquette + _SAME_FIELD])
         row = outputs.tolist()
         if self.spec.classes:

@@ -34,6 +34,10 @@ class Bound:
         """After the plan's `forward`. `out` gets the gradient for the links."""
         is_wanted = bool(slopes) and any(p in slopes for p in self.parameters.values())
         vector = plan.backward(seeds, [out], is_wanted, factors)
+        # The plan may be that of a part of the function, which has only the first weights.
+        vector = (
+            np.append(vector, np.zeros(len(self.vector) - len(vector))) if is_wanted else vector
+        )
         for name, slope in self.traced.named(vector).items() if is_wanted else ():
             if (parameter := self.parameters[f".{name}"]) in slopes:
                 np.add(slopes[parameter], slope, out=slopes[parameter])

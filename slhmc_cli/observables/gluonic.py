@@ -1,7 +1,11 @@
 """Plaquette, Polyakov loop and Wilson loops."""
 
+import cmath
+import math
 from collections.abc import Sequence
 from functools import cached_property
+
+import numpy as np
 
 from ..actions.gauge import mean_trace
 from ..backend import pointwise
@@ -34,6 +38,17 @@ class GaugeObservables:
             lines.give_back(traces, borrowed)
             parts.append(sum_of_factors(lattice, traces) / lattice.volume)
         return complex(*parts)
+
+    def in_real_sector(self, links: Field) -> Field:
+        """After the centre transformation that brings the phase of the Polyakov loop nearest 0."""
+        lattice, angle = self.lattice, 2 * math.pi / self.lattice.colors
+        if not (turns := round(cmath.phase(self.polyakov(links)) / angle)):
+            return links
+        phases = np.where(lattice.coordinates[3] == 0, cmath.exp(-1j * turns * angle), 1)
+        matrices = lattice.group.unpack_links(links[:, 3].swapaxes(1, 2)) * phases[..., None, None]
+        turned = lattice.copy_links(links)
+        turned[:, 3] = lattice.group.pack_links(matrices).swapaxes(1, 2)
+        return turned
 
 
 class PlaquetteMeter(Meter):

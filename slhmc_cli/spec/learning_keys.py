@@ -68,6 +68,7 @@ class DataSpec:
     holdout: float = setting(number(0.02, 0.8), 0.3)
     epochs: int | None = setting(integer(1, 10**6), None)
     patience: int | None = setting(integer(1, 10**6), None)
+    memory: float = setting(number(0, 1e6), 0.25)
     count: int | None = setting(integer(5, 10**7), None)
     spacing: int | None = setting(integer(1, 10**6), None)
 
@@ -118,6 +119,7 @@ class PredictSpec:
     l2: float = setting(_penalty, 0.0)
     start_from: str | None = setting(text, None)
     frozen: bool | None = setting(boolean, None)
+    real_sector: bool | None = setting(boolean, None)
     sitewise: bool | None = setting(boolean, None)
     extensive: bool | None = setting(boolean, None)
     classes: tuple[str, ...] = setting(list_of(_class, 0, MOST_CLASSES, distinct=True), ())
@@ -137,4 +139,10 @@ class PredictSpec:
 
     def numbers(self) -> list[Any]:
         """Those that decide a prediction."""
-        return [self.sitewise, self.extensive, self.classes, *(x.weights for x in self.layers)]
+        return [
+            self.real_sector,
+            self.sitewise,
+            self.extensive,
+            self.classes,
+            *(x.weights for x in self.layers),
+        ]

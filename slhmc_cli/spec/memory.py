@@ -18,8 +18,8 @@ LEAN_BYTES, _SAVED_BY_A_LEAN_CHAIN = 30 * 2**20, 3.5
 _FIELDS_IN_TRANSIT, _HALO_FIELDS = 4, 100
 # In spinor fields on all sites: the clover term for each colour, and a coarse sign function.
 _CLOVER_FIELDS, _COARSE_SIGN_FIELDS = 2.5, 100
-# What a training keeps in memory of its stored fields.
-DATA_BYTES = 256 * 2**20
+# A training keeps no more samples than fit in this, unless it is told to.
+BUFFER_BYTES = 256 * 2**20
 _COPIES_OF_WEIGHTS, _COPIES_OF_A_JACOBIAN = 12, 3
 
 

@@ -27,6 +27,7 @@ def resolve_predict(predict: PredictSpec, spec: RunSpec) -> PredictSpec:
     if predict.classes and predict.loss != "classes":
         raise InputError('predict.classes applies only with predict.loss = "classes"')
     predict = with_defaults(predict, frozen=bool(predict.start_from and not spec.data))
+    predict = with_defaults(predict, real_sector=predict.loss == "classes" and not spec.fermion)
     if predict.frozen and not (predict.start_from or layers[-1].weights):
         raise InputError("predict.frozen needs a trained predictor in predict.start_from")
     return replace(predict, layers=resolve_layers(layers, "predict.layers", spec))

@@ -7,14 +7,14 @@ from typing import TypeVar
 from ..errors import InputError
 from .gauge_keys import LayerSpec
 from .learning_keys import FitSpec, TrainSpec
-from .memory import sample_bytes
+from .memory import BUFFER_BYTES, sample_bytes
 from .quark_keys import EffectiveSpec
 from .schema import RunSpec
 from .values import with_defaults, wrong
 
 Fit = TypeVar("Fit", bound=FitSpec)
 
-_BUFFER_BYTES, _LONGEST_BUFFER, _SHORTEST_BUFFER = 256 * 2**20, 1000, 50
+_LONGEST_BUFFER, _SHORTEST_BUFFER = 1000, 50
 _RATES = {"sgd": 1e-7, "adam": 3e-4}
 _BATCH, _BATCH_RATES = 8, _RATES | {"adam": 1e-3}
 
@@ -49,7 +49,7 @@ def with_optimizer(
 ) -> Fit:
     """`layers` are those that it trains, and `most` limits the default of its buffer."""
     is_deep = any(layer.kind.is_deep and not layer.frozen for layer in layers)
-    fitting = min(_LONGEST_BUFFER if is_deep else most, _BUFFER_BYTES // sample_bytes(spec))
+    fitting = min(_LONGEST_BUFFER if is_deep else most, BUFFER_BYTES // sample_bytes(spec))
     if (is_deep or keys.batch) and not keys.fit_every:
         keys = with_defaults(keys, optimizer="adam")
     for key in ("rate", "batch"):

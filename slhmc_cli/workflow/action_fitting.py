@@ -13,7 +13,7 @@ from ..assembly.samplers import hybrid_monte_carlo
 from ..assembly.theory import AnyModel, Theory
 from ..backend.groups.group import Field
 from ..execution.context import Context
-from ..spec.memory import DATA_BYTES, sample_bytes
+from ..spec.memory import BUFFER_BYTES, sample_bytes
 from ..training.lessons import Lesson, Mismatches
 from ..training.loss import Sample
 from .dataset import Dataset
@@ -76,7 +76,7 @@ def fit_action(context: Context, run: Run, table: str) -> Any:
     if table == "slmc":
         lesson = _determinants(dataset, theory, model)
     else:
-        room = DATA_BYTES // sample_bytes(run.spec) // (len(held.training) + len(held.stopping))
+        room = BUFFER_BYTES // sample_bytes(run.spec) // (len(held.training) + len(held.stopping))
         draws = max(1, min(math.ceil((keys.steps or 0) / len(held.training)), room))
         lesson = _trajectories(dataset, theory, model, draws)
     parts = dataset.examples(held.training, draws), dataset.examples(held.stopping, draws)

@@ -20,7 +20,7 @@ USES = {
     "slmc": frozenset({"slmc-training", "slmc"}),
     "predict": frozenset({"predict", *UPDATES}),
 }
-_HARMLESS = "format", "train.validation", "slmc.validation", "slmc.most_seconds"
+_HARMLESS = "format", "data.memory", "train.validation", "slmc.validation", "slmc.most_seconds"
 
 
 @dataclass(frozen=True)

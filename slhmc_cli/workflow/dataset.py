@@ -16,7 +16,7 @@ from ..backend.groups.group import Field
 from ..errors import InputError, SolveError
 from ..execution.context import Context
 from ..spec.learning_keys import DataSpec
-from ..spec.memory import DATA_BYTES, link_field_bytes
+from ..spec.memory import link_field_bytes
 from ..storage.atomic import replacing
 from ..storage.catalog import read_catalog
 from ..storage.gaugefiles.formats import read_slab
@@ -50,7 +50,7 @@ class Dataset:
             {theory.lattice.size: theory} if theory else {}
         )
         self._kept: dict[tuple[str, int], Any] = {}
-        self._room = DATA_BYTES
+        self._room = self.spec.memory * 2**30
 
     def theory(self, size: tuple[int, ...]) -> Theory:
         if size not in self._theories:

@@ -21,6 +21,8 @@ from ..storage.lookups import expand_home, path_exists
 from ..storage.rundir import RunDirectory
 from ..storage.weightsfile import WeightsFile, read_weights
 
+_OF_A_PREDICTOR = "hidden", "real_sector", "sitewise", "extensive", "classes"
+
 
 def _find(name: str, key: str, base: Path) -> Path:
     """Relative to the run file; failing that, as `--set` would mean it, to the current folder."""
@@ -130,7 +132,7 @@ def _with_predictor(spec: RunSpec, path: Path) -> RunSpec:
 
     if (own.loss == "classes" and not theirs.classes) or (theirs.classes and own.has_own_loss):
         raise InputError(f"{problem}: its predict.loss is another")
-    keys = {key: getattr(theirs, key) for key in ("hidden", "sitewise", "extensive", "classes")}
+    keys = {key: getattr(theirs, key) for key in _OF_A_PREDICTOR}
     layers = tuple(map(located, theirs.layers, own.layers or theirs.layers))
     loss = "classes" if theirs.classes else own.loss
     return replace(spec, predict=replace(own, start_from=None, layers=layers, loss=loss, **keys))

@@ -82,7 +82,11 @@ class _Targets:
 
 
 class _Prediction(Lesson):
-    """The loss of a number is in units of that of the best constant."""
+    """The loss of a number is in units of that of the best constant.
+
+    A feature's mean over the lattice varies far less between fields than with the weights. So the
+    centre of such features follows their values on one field, the *anchor*.
+    """
 
     def __init__(self, dataset: Dataset, targets: _Targets) -> None:
         self._dataset, self._targets, self._spec = dataset, targets, targets.spec
@@ -93,6 +97,7 @@ class _Prediction(Lesson):
         )
         self._loss: prediction_losses.Loss = prediction_losses.cross_entropy
         self._unit = 1.0
+        self._anchor: tuple[Field, Field] | None = None
 
     def predictor(self, index: int) -> Predictor:
         """For this field's lattice, with the weights of the first."""
@@ -120,8 +125,18 @@ class _Prediction(Lesson):
             self._unit = float(np.abs(constant).mean()) or 1.0
         if not first.is_calibrated:
             first.calibrate(map(dataset.links, chosen), offset, spread)
+        if not (spec.sitewise or first.has_fixed_features):
+            links = dataset.links(chosen[0])
+            self._anchor = links, first.center.values - first.feature_means(links)
+
+    def follow_anchor(self) -> None:
+        if self._anchor:
+            self.first.center.values[...] = (
+                self.first.feature_means(self._anchor[0]) + self._anchor[1]
+            )
 
     def _mean(self, examples: Examples, use: Callable[[Predictor, Field], None]) -> float:
+        self.follow_anchor()
         total = 0.0
         for index, weight in zip(examples.numbers, examples.weights.tolist(), strict=True):
             predictor, share = self.predictor(index), weight / len(examples) / self._unit
@@ -136,14 +151,18 @@ class _Prediction(Lesson):
         return self._mean(examples, lambda predictor, gradient: None)
 
     def loss_and_gradient(self, examples: Examples) -> tuple[float, Field]:
-        slopes = slopes_for(self.first.parameters.values())
+        first, trained = self.first, slopes_for(self.first.parameters.values())
+        slopes = {**trained, first.center: np.zeros_like(first.center.values)}
 
         def pull_back(predictor: Predictor, gradient: Field) -> None:
             pairs = zip(predictor.parameters.values(), self.first.parameters.values(), strict=True)
             predictor.pull_back(gradient, {own: slopes[p] for own, p in pairs if p in slopes})
 
         loss = self._mean(examples, pull_back)
-        return loss, np.concatenate([slope.ravel() for slope in slopes.values()])
+        if self._anchor:
+            first.feature_means(self._anchor[0])
+            first.pull_back_features(slopes[first.center], trained)
+        return loss, np.concatenate([slope.ravel() for slope in trained.values()])
 
 
 def fit_predictor(context: Context, run: Run, table: str = "predict") -> PredictSpec:
@@ -162,6 +181,7 @@ def fit_predictor(context: Context, run: Run, table: str = "predict") -> Predict
     parts = dataset.examples(held.training), dataset.examples(held.stopping)
     stop = partial(diverge, context, run, table, None)
     Epochs(dataset, lesson, parts, Recipe("adam", spec.rate, spec.batch), stop).train(table)
+    lesson.follow_anchor()
     write_report(dataset, held, lesson.predictor, targets, values)
     plaquettes = [
         mean_trace(lesson.predictor(k).lattice, "plaquette", dataset.links(k))

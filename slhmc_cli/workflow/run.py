@@ -16,7 +16,6 @@ from ..spec.flow_rules import unstable_layers
 from ..spec.gauge_keys import LayerSpec
 from ..spec.learning_keys import PredictSpec
 from ..spec.memory import (
-    DATA_BYTES,
     bias_samples,
     chain_bytes,
     link_field_bytes,
@@ -172,7 +171,7 @@ class Run:
         buffer = (spec.train.buffer or 0) if spec.train and not spec.data else 0
         extras = {
             "train.buffer": buffer * sample_bytes(spec),
-            "[data]": DATA_BYTES // 2 * any(map(spec.trains_on_files, spec.learners)),
+            "data.memory": int(spec.data.memory * 2**29) if spec.data else 0,
             "training [bias]": bias_samples(spec) * link_field_bytes(spec.lattice),
         }
         # Only the larger need is named, so that a split that is advised is enough for all.

@@ -1,7 +1,7 @@
 """Gauge fields in NumPy, and the averages that check a file. They do not depend on the split."""
 
 from functools import reduce
-from itertools import combinations
+from itertools import combinations, combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -42,11 +42,23 @@ def polyakov(slab: Slab) -> complex:
     return complex(slab.total(diagonals.real), slab.total(diagonals.imag)) / slab.count
 
 
+def _expanded(rows: Any) -> Any:
+    """The determinant of [row][column][...], by minors."""
+    first, *rest = rows
+    if not rest:
+        return first[0]
+    minors = ([[*row[:k], *row[k + 1 :]] for row in rest] for k in range(len(first)))
+    return sum((-1) ** k * first[k] * _expanded(minor) for k, minor in enumerate(minors))
+
+
 def distance_from_group(matrices: Any) -> Any:
     """For each matrix, the largest entry of U†U − 1 or det U − 1; infinite if not finite."""
+    # With the entries first, NumPy works along all the matrices at once.
+    u = np.ascontiguousarray(np.moveaxis(matrices, (-2, -1), (0, 1)))
     with np.errstate(all="ignore"):
-        unitarity = np.abs(dagger(matrices) @ matrices - np.eye(matrices.shape[-1])).max((-2, -1))
-        distance = np.maximum(unitarity, np.abs(np.linalg.det(matrices) - 1))
+        distance = np.abs((_expanded(u) if len(u) <= 3 else np.linalg.det(matrices)) - 1)
+        for i, j in combinations_with_replacement(range(len(u)), 2):
+            distance = np.maximum(distance, np.abs((u[:, i].conj() * u[:, j]).sum(0) - (i == j)))
     return np.nan_to_num(distance, nan=np.inf, posinf=np.inf)
 
 
