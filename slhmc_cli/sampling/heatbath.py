@@ -68,8 +68,8 @@ class Sweeper:
         self, links: Field, classes: Indices, heats: Any, generator: Generator, backward: int = 0
     ) -> None:
         """`heats` says which moves are heatbaths; `backward` turns the order of the subgroups."""
-        keys = generator.integers(1, 2**63, len(classes)) * heats
-        plan = np.append(len(classes), np.column_stack([classes, keys]))
+        plan = np.full(1 + 2 * len(classes), len(classes))
+        plan[1::2], plan[2::2] = classes, generator.integers(1, 2**63, len(classes)) * heats
         weights = self._weights.copy()
         weights[self._places] += self._couplings / self.lattice.colors
         arguments = self._labels, self._members, plan, self._pairs[backward], weights, self._others

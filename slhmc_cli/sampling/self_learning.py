@@ -27,12 +27,15 @@ class SelfLearningSweeps(Metropolis):
     ) -> None:
         super().__init__(target)
         self.effective, self.sweeper, self._heated, self._poll = effective, sweeper, heated, poll
-        self._moves = max(1, round(sweeps * len(sweeper.classes)))
+        self._count = max(1, round(sweeps * len(sweeper.classes)))
+        # In this order, one direction after another, over-relaxation moves a line twice as fast as
+        # in a random one.
+        self._moves = np.resize(sweeper.classes, self._count + len(sweeper.classes))
 
     def propose(self, links: Field, generator: Generator) -> Proposal:
-        proposed, order = self.proposed_links, generator.permutation(self.sweeper.classes)
+        proposed, first = self.proposed_links, generator.integers(len(self.sweeper.classes))
         np.copyto(proposed, links)
-        self.sweeper.propose(proposed, np.resize(order, self._moves), self._heated, generator)
+        self.sweeper.propose(proposed, self._moves[first:][: self._count], self._heated, generator)
         pointwise.reunitarize(self.lattice, proposed)
         self._poll()
         start, end = Point(links), Point(proposed)
