@@ -38,7 +38,7 @@ predict = {"target": "beta", "loss": "classes", "layers": [lines]}
 data = {"fields": str(home / "data-*"), "epochs": 10, "memory": 1}
 classifier = Run(quenched(low, data=data, predict=predict), home / "classifier").train()
 
-betas, shares = np.round(np.arange(2.24, 2.37, 0.02), 2), []
+betas, shares = np.round(np.arange(2.2, 2.39, 0.02), 2), []
 for beta in betas.tolist():
     trained = {"target": "beta", "start_from": classifier.directory}
     history = Run(quenched(beta, predict=trained), home / f"scan-{beta}").produce().history()

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from setups import ROOT, peer, slhmc, slhmc_json, tiers, write_run
 
+from slhmc_cli import api
 from slhmc_cli.api import Network, read_gauge, write_gauge
 from slhmc_cli.spec import schema
 from slhmc_cli.spec.parts import MEASUREMENTS
@@ -135,6 +136,40 @@ def test_the_tutorial_of_a_first_layer():
     before, after = re.search(r"([\d.]+)\S* before training, ([\d.]+)", train.stderr).groups()
     assert (float(before), float(after)) == pytest.approx((0.5, 0.8), abs=0.12)
     assert np.load("results/gated/weights.npz")["layer1.strength"].all()
+
+
+def test_the_notebook():
+    shown = subprocess.check_output([sys.executable, ROOT / "docs/notebook.py"], text=True)
+    means = re.findall(r"plaquette[^:\n]*: (0\.\d+) ± (0\.\d+)", shown)
+    assert len(means) == 3 and Path("results/notebook/polyakov.png").exists()
+    for value, error in means:
+        assert abs(float(value) - 0.70257) < 4 * float(error) < 0.01
+
+
+def test_the_reference_names_all_of_the_api():
+    pages = "".join((ROOT / f"docs/{name}.md").read_text() for name in ("python", "extending"))
+    members = [name for kind in (api.Run, api.Chain, api.Analysis) for name in vars(kind)]
+    names = [name for name in (*api.__all__, *members) if not name.startswith("_")]
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", pages)] == []
+
+
+@pytest.mark.parametrize(
+    ("extent", "fields", "error"),
+    [(6, 40, 0.08), pytest.param(12, 200, 0.03, marks=pytest.mark.long)],
+)
+def test_a_classifier_finds_the_transition(extent, fields, error):
+    """The middle of its two couplings is 0.1 off."""
+    command = sys.executable, ROOT / "docs/transition.py", "2.0", "2.4", str(extent), str(fields)
+    found = subprocess.check_output(command, text=True).split()[-1]
+    assert float(found) == pytest.approx(2.2986, abs=error)
+
+
+def test_the_example_of_a_loss():
+    Path("loss.py").write_text(blocks_of("docs/prediction.md", "python")[0])
+    settings = {"predict.loss": "loss.py", "data": {"count": 20, "epochs": 3}}
+    with pytest.warns(UserWarning):
+        losses = api.Run(ROOT / "runs/predict.toml", "a", settings).train().learning_curve()
+    assert losses["training_loss"][-1] < losses["training_loss"][1]
 
 
 def test_the_script_that_times_an_lcnn():

@@ -8,6 +8,7 @@ coupled only to the next few, so the work is T L⁹ where a dense factor takes T
 quarks have a matrix of quaternions, which halves it again.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -16,7 +17,6 @@ from ..backend.kernels.cholesky import cholesky_kernels
 from ..backend.layout.coloring import colors_apart
 from ..backend.layout.lanes import STEPS, coordinates_in, number_in
 from ..backend.layout.tiling import Indices
-from ..errors import SolveError
 from .dirac import DiracOperator, sites_of
 
 # A stop is noticed after at most so many rows.
@@ -97,7 +97,7 @@ class Elimination:
         self._multiplicity = parts // 2
 
     def log_determinant(self, shift: float, poll: Callable[[], None]) -> float:
-        """Of the operator as it is loaded."""
+        """Of the operator as it is loaded. It is −∞ if that is singular to rounding."""
         lattice, matrix, panels = self._operator.lattice, self._matrix, len(self._panels) // 2
         for image, source in self._probes:
             self._operator.apply(image, source)
@@ -110,5 +110,5 @@ class Elimination:
             )
             poll()
         if not np.isfinite(self._inverses).all():
-            raise SolveError(f"the quark operator is singular {self._operator.describe(shift)}")
+            return -math.inf
         return -2 * self._multiplicity * float(np.log(self._inverses).sum())

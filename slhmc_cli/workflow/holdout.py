@@ -14,7 +14,7 @@ from ..analysis.gamma import Series, gamma_method
 from ..errors import InputError
 from ..storage.catalog import Entry
 
-_SHORTEST_CHAIN, _FEWEST_INDEPENDENT = 5, 10
+SHORTEST_CHAIN, _FEWEST_INDEPENDENT = 5, 10
 # A gap takes at most this share of a chain.
 _LONGEST_GAP = 0.1
 
@@ -35,9 +35,9 @@ def _chains(entries: Sequence[Entry], has_classes: bool) -> list[list[int]]:
     for index, entry in enumerate(entries):
         chains.setdefault(entry.chain, []).append(index)
     pools: dict[str | None, list[int]] = {}
-    for chain in (chain for chain in chains.values() if len(chain) < _SHORTEST_CHAIN):
+    for chain in (chain for chain in chains.values() if len(chain) < SHORTEST_CHAIN):
         pools.setdefault(entries[chain[0]].label if has_classes else None, []).extend(chain)
-    return [chain for chain in chains.values() if len(chain) >= _SHORTEST_CHAIN] + [*pools.values()]
+    return [chain for chain in chains.values() if len(chain) >= SHORTEST_CHAIN] + [*pools.values()]
 
 
 def hold_out(
@@ -49,7 +49,7 @@ def hold_out(
     tau = max(gamma_method([x[own] - x[own].mean() for own in chains]).tau_int for x in series)
     parts: tuple[list[int], list[int], list[int]] = [], [], []
     for chain in chains:
-        held = max(1, round(len(chain) * share / 2)) * (len(chain) >= _SHORTEST_CHAIN)
+        held = max(1, round(len(chain) * share / 2)) * (len(chain) >= SHORTEST_CHAIN)
         gap = min(math.ceil(3 * tau - 1.5), int(_LONGEST_GAP * (len(chain) - 2 * held)))
         ends = len(chain) - (held + gap) * np.array([2, 1, 0])
         for part, start, end in zip(parts, [0, *(ends[1:] - held)], ends, strict=True):
@@ -57,7 +57,7 @@ def hold_out(
     if not parts[2] or len(parts[0]) < 2:
         raise InputError(
             f"data.fields has {len(entries)} field(s), too few to hold any out for a test; a chain "
-            f"or a class needs at least {_SHORTEST_CHAIN}"
+            f"or a class needs at least {SHORTEST_CHAIN}"
         )
     independent, warning = kish([np.array([entries[k].weight for k in parts[2]])]) / (2 * tau), None
     if independent < _FEWEST_INDEPENDENT:

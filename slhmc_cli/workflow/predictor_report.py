@@ -11,6 +11,7 @@ import numpy as np
 from ..analysis.gamma import gamma_method
 from ..assembly.predictor import Predictor
 from ..backend.groups.group import Field
+from ..errors import DOMAINS, RunError
 from ..nn import densities
 from ..nn.densities import SiteValues
 from ..storage.atomic import write_text
@@ -128,6 +129,8 @@ def write_report(
             predictor.outputs(links),
         )
         row = {"true": values[index], "network": outputs[0], "linear": linear[0] * unit(index)}
+        if not np.isfinite(outputs).all():
+            raise RunError(f"the prediction is not finite on {dataset.path(index)}; {DOMAINS}")
         if count:
             row |= {"network": outputs.argmax(), "linear": linear.argmax()}
         if spec.sitewise:

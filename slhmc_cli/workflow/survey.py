@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import combinations
+from itertools import combinations, groupby
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ from ..storage.fieldnotes import NOTES, Histories, theory_notes
 from ..storage.gaugefiles import field
 from ..storage.gaugefiles.reading import Origin
 from ..storage.sheets import Row, as_number, has_decimal_commas
+from .holdout import SHORTEST_CHAIN
 from .loading import checksum_of, read_for
 from .run import Run
 
@@ -206,12 +207,31 @@ def _admit(
             return
 
 
+def _chains(found: Sequence[_Found], labels: Sequence[str] | None) -> list[int]:
+    """Files whose labels come in long runs, each once, are several chains laid end to end."""
+    members: dict[tuple[Any, ...], list[str]] = {}
+    for own, label in zip(found, labels or [""] * len(found), strict=True):
+        members.setdefault(own.chain, []).append(label)
+    joined = {
+        chain
+        for chain, own in members.items()
+        if len(list(groupby(own))) == len(set(own)) <= len(own) / SHORTEST_CHAIN
+    }
+    numbers: dict[tuple[Any, ...], int] = {}
+    keys = (
+        (own.chain, labels and own.chain in joined and labels[k]) for k, own in enumerate(found)
+    )
+    return [numbers.setdefault(key, len(numbers)) for key in keys]
+
+
 def survey(context: Context, run: Run, tables: Sequence[str]) -> None:
     """Write the catalog of each of these trainings."""
     data, directory, from_root = run.spec.data or DataSpec(), run.directory, context.ranks.from_root
-    files = from_root(
-        partial(field_files, data.fields or ["data/configs"], directory.path.resolve())
-    )
+    made = [
+        f"data/configs/{k:08d}.npy"
+        for k in range(data.interval, data.trajectories + 1, data.interval)
+    ]
+    files = from_root(partial(field_files, data.fields or made, directory.path.resolve()))
     name = str(run.sources.get(data.labels or "", data.labels))
     sheet = from_root(lambda: read_labels(run.find_input(data.labels), name) if data.labels else [])
     rows = from_root(partial(rows_of, files, sheet, name))
@@ -221,14 +241,11 @@ def survey(context: Context, run: Run, tables: Sequence[str]) -> None:
         columns = list(dict.fromkeys(key for row in sheet for key in row if key != "file"))
         labels = _labels(found, columns, run) if table == "predict" else None
         _admit(found, table, bool(labels), run, context)
-        has_classes = labels and run.spec.predict and run.spec.predict.loss == "classes"
-        chains: dict[tuple[Any, ...], int] = {}
-        catalogs[table] = entries = list[Entry]()
-        for index, own in enumerate(found):
-            label = labels[index] if labels else None
-            # Files that no number orders are classes laid end to end, and each needs its stretches.
-            key = *own.chain, label if has_classes and "trajectory" not in own.origin else None
-            chain = chains.setdefault(key, len(chains))
-            entries.append(replace(own.entry, chain=chain, weight=weights[index], label=label))
+        catalogs[table] = [
+            replace(own.entry, chain=chain, weight=weight, label=label)
+            for own, chain, weight, label in zip(
+                found, _chains(found, labels), weights, labels or [None] * len(found), strict=True
+            )
+        ]
     for table, entries in catalogs.items():
         from_root(partial(write_catalog, directory.trainings[table].catalog, entries))

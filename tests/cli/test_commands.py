@@ -4,13 +4,13 @@ from pathlib import Path
 import pytest
 from setups import ROOT, slhmc, slhmc_json, write_run
 
-from slhmc_cli.analysis import summary
 from slhmc_cli.cli.main import app
 from slhmc_cli.cli.options import parse_seconds
 from slhmc_cli.cli.output import Format
 from slhmc_cli.cli.report_commands import show_analysis
 from slhmc_cli.errors import RunError
 from slhmc_cli.spec.presets import presets
+from slhmc_cli.workflow import results
 from slhmc_cli.workflow.run import find_run
 
 SHORT = [
@@ -128,7 +128,7 @@ def test_an_analysis_without_memory_blames_no_lattice(finished, monkeypatch):
     def exhaust(*arguments):
         raise MemoryError
 
-    monkeypatch.setattr(summary, "summarize", exhaust)
+    monkeypatch.setattr(results, "summarize", exhaust)
     with pytest.raises(
         RunError, match="out of memory while analyzing; the measurements are intact"
     ):

@@ -118,7 +118,7 @@ def test_another_width_or_depth_compiles_nothing(monkeypatch):
 def test_the_estimate_of_memory_is_near_the_plan(layer):
     (own,) = Network(SIZE, 3, [layer])._plan.layers
     options = {key: value for key, value in layer.items() if key != "type"}
-    estimate = LAYERS[layer["type"]].link_fields(**options)
+    estimate = LAYERS[layer["type"]].link_fields(**LAYERS[layer["type"]].options | options)
     assert 0.6 * estimate < own.bound.traced.schedule().link_fields <= estimate
 
 

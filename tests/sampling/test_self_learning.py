@@ -8,11 +8,16 @@ import numpy as np
 import pytest
 import spin_formulas
 from setups import ROOT, document, needs_mpi, slhmc, slhmc_json, split, write_run
+from threadpoolctl import threadpool_limits
 
 from slhmc_cli.analysis.gamma import gamma_method
 from slhmc_cli.api import Actions, Run
+from slhmc_cli.assembly.samplers import self_learning
+from slhmc_cli.assembly.theory import Theory
 from slhmc_cli.errors import InputError
-from slhmc_cli.spec.runfile import parse_run
+from slhmc_cli.quarks.elimination import Elimination
+from slhmc_cli.spec.runfile import parse_run, read_run
+from slhmc_cli.tools.shifted_beta import shifted_model
 
 PRESET = ROOT / "runs/slmc.toml"
 ONLY = {"without": ["effective", "train"]}
@@ -28,7 +33,8 @@ def reweighted(colors, beta, log_weight, count):
     """The plaquette and Re P, from a quenched heatbath and NumPy's determinant."""
     tables = {"lattice": {"size": [2] * 4, "colors": colors}, "gauge": {"beta": beta}}
     chain = Run(tables, "quenched", {"thermalize.trajectories": 20}).chain("heatbath")
-    rows = [(chain.step(), log_weight(chain.links)) for _ in range(count)]
+    with threadpool_limits(1):
+        rows = [(chain.step(), log_weight(chain.links)) for _ in range(count)]
     weights = np.exp((logarithms := np.array([row[1] for row in rows])) - logarithms.max())
     for name in ("plaquette", "polyakov_re"):
         values = np.array([row[0][name] for row in rows])
@@ -126,15 +132,27 @@ def test_check_and_compare_cover_it(slmc):
     assert {("dense determinant", "exact action"), ("force", "SLMC action"), own} <= checks
     result = slhmc_json("compare", path, "--trajectories", 600, "--trials", 5)
     assert list(result["algorithms"]) == ["hmc", "shifted", "slmc"]
-    assert 0.02 < result["algorithms"]["shifted"]["beta_shift"] < 0.5
+    assert result["algorithms"]["shifted"]["beta_shift"] != 0
     assert ("length" if slmc else "sweeps") in result["algorithms"]["slmc"]["settings"]
     Path("tuned.toml").write_text(path.read_text() + result["run_file"])
     assert slhmc_json("check", "tuned.toml")["passed"]
 
 
-def test_check_notices_a_wrong_determinant(monkeypatch):
-    from slhmc_cli.quarks.elimination import Elimination
+def test_no_other_shift_of_beta_is_accepted_more():
+    theory = Theory(read_run(PRESET))
+    links, rng = theory.lattice.unit_links(), np.random.default_rng(0)
+    model, rates = shifted_model(theory, links, 300), []
+    update, shift = (
+        self_learning(theory, theory.spec.md_for("slmc"), model),
+        model.couplings.values.item(),
+    )
+    for factor in (1, 0, 2):
+        model.couplings.values[:] = factor * shift
+        rates.append(np.mean([update.advance(links, rng).accepted for _ in range(1500)]))
+    assert rates[0] > 1.3 * max(rates[1:])
 
+
+def test_check_notices_a_wrong_determinant(monkeypatch):
     right = Elimination.log_determinant
     monkeypatch.setattr(
         Elimination, "log_determinant", lambda self, x, poll: right(self, 1.01 * x, poll)

@@ -99,6 +99,15 @@ def test_other_peoples_files_come_in_the_order_of_their_numbers_and_once():
     assert [Path(entry["path"]).name for entry in entries] == [path.name for path in paths]
 
 
+def test_ensembles_in_one_numbered_row_are_each_held_out():
+    paths = foreign("theirs", 40)
+    Path("labels.csv").write_text(
+        "file,y\n" + "".join(f"{p},{k // 20}\n" for k, p in enumerate(paths))
+    )
+    run = predicting("theirs", predict=TINY | {"target": "y"}, labels="labels.csv").train()
+    assert run.predictor_report()["test"]["true"] == [0, 0, 0, 1, 1, 1]
+
+
 def test_every_unreadable_file_is_named_before_training():
     paths = foreign("theirs", 12)
     paths[2].write_bytes(paths[2].read_bytes()[:500])
