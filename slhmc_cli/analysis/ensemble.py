@@ -39,7 +39,7 @@ class Ensemble:
 
     @property
     def columns(self) -> list[str]:
-        return list(next(iter(self.streams.values())))
+        return list(dict.fromkeys(name for columns in self.streams.values() for name in columns))
 
     @property
     def observables(self) -> list[str]:

@@ -18,15 +18,13 @@ from .gamma import Series
 CORRECTED = "corrected_"
 
 
-def _rows(ensemble: Ensemble, name: str) -> list[Series]:
+def _rows(ensemble: Ensemble, prediction: str, name: str) -> list[Series]:
     """For each stream with a measurement: P, O and the log of the weight, of its unseen fields."""
     streams = []
     for columns in ensemble.streams.values():
-        if name in columns and PREDICTED + name in columns:
+        if name in columns and prediction in columns:
             zeros = np.zeros(len(columns[name]))
-            rows = np.array(
-                [columns[PREDICTED + name], columns[name], columns.get("log_weight", zeros)]
-            )
+            rows = np.array([columns[prediction], columns[name], columns.get("log_weight", zeros)])
             rows = rows[:, (columns.get(TRAINED_ON, zeros) == 0) & ~np.isnan(rows[0])]
             streams += [rows] * bool((~np.isnan(rows[1])).any())
     return streams
@@ -67,8 +65,9 @@ def corrected_predictions(
     found, doubts = {}, estimator.doubts
     predictions = [name for name in observables if name.startswith(PREDICTED)]
     seen = int(sum(series.sum() for series in ensemble.series(TRAINED_ON).values()))
-    for name in (column.removeprefix(PREDICTED) for column in predictions):
-        if not (streams := _rows(ensemble, name)):
+    targets = {PREDICTED + name.lower(): name for name in observables}
+    for prediction, name in targets.items():
+        if not (streams := _rows(ensemble, prediction, name)):
             continue
         blocks, own = _blocks(streams), CORRECTED + name
         counts = {

@@ -47,11 +47,15 @@ class Meters:
         # Of the latest row.
         self.predicting_seconds = 0.0
 
+    @staticmethod
+    def _gives(meter: Meter, target: str) -> bool:
+        return bool(target) and target in map(str.lower, meter.columns)
+
     def row(self, links: Field, trajectory: int, without: str = "") -> list[float | None]:
         """The measurement that gives the column `without` is left out."""
         row: list[float | None] = []
         for every, meter in self._meters:
-            started, is_due = work_clock(), not (trajectory % every or without in meter.columns)
+            started, is_due = work_clock(), not (trajectory % every or self._gives(meter, without))
             row += meter(links) if is_due else [None] * len(meter.columns)
             if meter is self.predictor:
                 self.predicting_seconds = work_clock() - started

@@ -124,8 +124,10 @@ class _Contest:
         self.gluonic: dict[str, AnyModel] = {}
         if spec.slmc:
             start = saved_links(run.directory.thermalize, theory.lattice)
-            self.gluonic["shifted"] = shifted_model(theory, start, trials)
-            self.gluonic["slmc"] = theory.model_of("slmc", run.stored("slmc"))
+            trained = theory.model_of("slmc", run.stored("slmc"))
+            assert isinstance(trained, GluonModel)
+            shifted = shifted_model(theory, trained, start, _PILOT * trials)
+            self.gluonic = {"shifted": shifted, "slmc": trained}
         self.numbers = context.ranks.from_root(run.stored_bias) if spec.bias else None
         self._bias = theory.bias(self.numbers) if self.numbers else None
 

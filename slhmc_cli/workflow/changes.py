@@ -1,26 +1,36 @@
 """Which stages a change of settings would spoil."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ..spec.learning_keys import TRAINED_ON
 from ..spec.parts import MEASUREMENTS, UPDATES, biased_updates, learned_updates, measurement_of
 from ..spec.schema import RunSpec
 from ..spec.values import to_plain
-from ..storage.rundir import TRAININGS
+from ..storage.rundir import TRAININGS, RunDirectory
 
 STAGES = frozenset({"thermalize", "data", *(stage for stage, _ in TRAININGS.values()), *UPDATES})
 BIASED = frozenset({"bias", *biased_updates()})
-# For each table, its training and all that uses the result. A bias is trained, and used, with the
-# dynamics of the effective action. Every stream has the predictor's columns.
-USES = {
-    "bias": BIASED,
-    "effective": frozenset({"train", *learned_updates(), *BIASED}),
-    "slmc": frozenset({"slmc-training", "slmc"}),
-    "predict": frozenset({"predict", *UPDATES}),
-}
+Uses = Mapping[str, frozenset[str]]
 _HARMLESS = "format", "data.memory", "train.validation", "slmc.validation", "slmc.most_seconds"
+
+
+def uses_in(directory: RunDirectory) -> Uses:
+    """For each table, its training and all that uses the result.
+
+    A bias is trained, and used, with the dynamics of the effective action. Every stream uses the
+    predictor, but for those that began without one.
+    """
+    headers = {name: [own.header() for own in directory.streams(name).values()] for name in UPDATES}
+    older = {name for name, own in headers.items() if own and not any(TRAINED_ON in h for h in own)}
+    return {
+        "bias": BIASED,
+        "effective": frozenset({"train", *learned_updates(), *BIASED}),
+        "slmc": frozenset({"slmc-training", "slmc"}),
+        "predict": frozenset({"predict", *UPDATES}) - older,
+    }
 
 
 @dataclass(frozen=True)
@@ -48,7 +58,9 @@ def _differences(old: Any, new: Any, key: str) -> Iterator[tuple[str, Any, Any]]
         yield key, old, new
 
 
-def _spoiled_by(key: str, before: Any, after: Any, old: RunSpec, new: RunSpec) -> frozenset[str]:
+def _spoiled_by(
+    key: str, before: Any, after: Any, old: RunSpec, new: RunSpec, uses: Uses
+) -> frozenset[str]:
     table, _, name = key.partition(".")
     grows = isinstance(before, int) and isinstance(after, int) and after > before
     if key in _HARMLESS or key.endswith(".max_iterations"):
@@ -64,15 +76,15 @@ def _spoiled_by(key: str, before: Any, after: Any, old: RunSpec, new: RunSpec) -
             k for k, layers in old.networks().items() for x in layers if loop in (x.loops or ())
         ]
         users += ["slmc.loops"] * bool(old.slmc and loop in (old.slmc.loops or ()))
-        return frozenset().union(*(_spoiled_by(user, None, None, old, new) for user in users))
+        return frozenset().union(*(_spoiled_by(user, None, None, old, new, uses) for user in users))
     if table == "data":
         tables = [t for spec in (old, new) for t in spec.learners if spec.trains_on_files(t)]
         spoiled = frozenset({"data"} if name in ("", "count", "spacing") else ())
-        spoiled = spoiled.union(*(USES[t] for t in tables))
+        spoiled = spoiled.union(*(uses[t] for t in tables))
         return spoiled - {TRAININGS[t][0] for t in tables if name == "epochs" and t != "bias"}
-    if (table := {"train": "effective"}.get(table, table)) in USES:
+    if (table := {"train": "effective"}.get(table, table)) in uses:
         goes_on = name == "steps" and grows and table != "bias" and not old.data
-        return USES[table] - ({TRAININGS[table][0]} if goes_on else set())
+        return uses[table] - ({TRAININGS[table][0]} if goes_on else set())
     spoiled = STAGES - ({"thermalize"} if key == "thermalize.trajectories" and grows else set())
     # A predictor from other fields takes any lattice and theory.
     is_free = old.data and old.data.fields and key not in ("seed", "lattice.colors")
@@ -90,17 +102,16 @@ def _decides_target(key: str, spec: RunSpec) -> bool:
     return key.startswith(f"measure.{name}.") and not key.endswith(".every")
 
 
-def changes_between(old: RunSpec, new: RunSpec) -> list[Change]:
-    return [
-        Change(key, before, after, _spoiled_by(key, before, after, old, new))
-        for key, before, after in _differences(to_plain(old), to_plain(new), "")
-    ]
+def changes_between(old: RunSpec, new: RunSpec, directory: RunDirectory) -> list[Change]:
+    differences = list(_differences(to_plain(old), to_plain(new), ""))
+    uses = uses_in(directory) if differences else {}
+    return [Change(*own, _spoiled_by(*own, old, new, uses)) for own in differences]
 
 
-def retrained(spoiled: frozenset[str], specs: Sequence[RunSpec]) -> list[str]:
+def retrained(spoiled: frozenset[str], specs: Sequence[RunSpec], uses: Uses) -> list[str]:
     """The tables that `--retrain` starts again: those that have changed, or else all."""
-    tables = [table for table in USES if any(getattr(spec, table) for spec in specs)]
+    tables = [table for table in uses if any(getattr(spec, table) for spec in specs)]
     changed = [table for table in tables if TRAININGS[table][0] in spoiled]
-    changed = changed or [table for table in tables if spoiled and spoiled <= USES[table]][:1]
-    stages = frozenset().union(*(USES[table] for table in changed or tables))
-    return [table for table in USES if TRAININGS[table][0] in stages]
+    changed = changed or [table for table in tables if spoiled and spoiled <= uses[table]][:1]
+    stages = frozenset().union(*(uses[table] for table in changed or tables))
+    return [table for table in uses if TRAININGS[table][0] in stages]

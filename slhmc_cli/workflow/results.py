@@ -111,13 +111,9 @@ def _training_stages(run: Run, table: str) -> Iterator[dict[str, Any]]:
     if spec.bias and table == "bias":  # bias.steps is only a limit.
         yield _stage("bias", [(folder.history, done if is_sealed else spec.bias.steps)])
     elif spec.trains_on_files(table):  # So are the epochs, and their steps are no trajectories.
-        stage = _stage(folder.stage, [(folder.history, done + (not is_sealed))])
         epochs = int(folder.history.columns().get("epoch", [0])[-1])
-        counts = {
-            "done": epochs,
-            "total": epochs if is_sealed else max(spec.training_length(table), epochs + 1),
-        }
-        yield stage | counts | {"acceptance": None, "update_seconds_left": None}
+        total = epochs if is_sealed else max(spec.training_length(table), epochs + 1)
+        yield _stage(folder.stage, []) | {"done": epochs, "total": total}
     elif spec.trains(table):
         yield _stage(folder.stage, [(folder.history, spec.training_length(table))])
     if table in ("effective", "slmc") and spec.trains(table):
@@ -129,14 +125,10 @@ def status(run: Run) -> dict[str, Any]:
     spec, directory = run.spec, run.directory
     stages = [stage for table in spec.learners for stage in _training_stages(run, table)]
     start = [_stage("thermalize", [(directory.thermalize, spec.thermalize.trajectories)])]
-    if spec.data and spec.data.fields and not spec.bias:
-        stages += start
-    else:
-        if any(map(spec.trains_on_files, spec.learners)) and (
-            count := (spec.data or DataSpec()).trajectories
-        ):
-            start.append(_stage("data", [(directory.data, count)]))
-        stages[:0] = start
+    data = spec.data or DataSpec()
+    if any(map(spec.trains_on_files, spec.learners)) and not data.fields:
+        start.append(_stage("data", [(directory.data, data.trajectories)]))
+    stages = stages + start if data.fields and not spec.bias else start + stages
     for name in UPDATES:
         planned = range(spec.produce.streams if name in (spec.produce.algorithms or ()) else 0)
         lengths = dict.fromkeys(directory.streams(name), 0) | {
@@ -147,17 +139,16 @@ def status(run: Run) -> dict[str, Any]:
                 _stage(name, [(directory.stream(name, i), n) for i, n in lengths.items()])
             )
     unfinished = next((s["stage"] for s in stages if s["done"] < s["total"]), "analyze")
+    commands = {"thermalize": "thermalize", "analyze": "analyze"} | dict.fromkeys(
+        UPDATES, "produce"
+    )
     return {
         "directory": str(directory.path),
         "running": is_in_use(directory.path),
         "diverged": bool(directory.diverged()),
         "stuck": directory.stuck_note.exists(),
         "stages": stages,
-        "next": "produce"
-        if unfinished in UPDATES
-        else unfinished
-        if unfinished in ("thermalize", "analyze")
-        else "train",
+        "next": commands.get(unfinished, "train"),
     }
 
 

@@ -30,9 +30,9 @@ from ..storage.atomic import replacing, write_text
 from ..storage.gaugefiles.formats import read_slab
 from ..storage.locks import IN_USE, SETTINGS, Locks
 from ..storage.lookups import path_exists
-from ..storage.rundir import RunDirectory
+from ..storage.rundir import TRAININGS, RunDirectory
 from ..storage.weightsfile import read_trained
-from .changes import STAGES, USES, Change, changes_between, retrained
+from .changes import STAGES, Change, changes_between, retrained, uses_in
 from .inputs import holds_input, take_in, with_fields_from
 
 _LAST_USED = Path(".slhmc-last-run")
@@ -103,13 +103,15 @@ class Run:
         """Differences from the stored settings that matter to the data of these stages."""
         stored, present = self.stored_spec(), self.directory.stages_with_data() & stages
         return (
-            [c for c in changes_between(stored, self.spec) if c.spoils & present] if stored else []
+            [c for c in changes_between(stored, self.spec, self.directory) if c.spoils & present]
+            if stored
+            else []
         )
 
     def refusal(self, change: Change) -> InputError:
         path, stages = self.directory.path, change.spoils & self.directory.stages_with_data()
         way_out = "or undo the change"
-        if change.key.partition(".")[0] in (*USES, "train", "data", "loops") and not stages & {
+        if change.key.partition(".")[0] in (*TRAININGS, "train", "data", "loops") and not stages & {
             "thermalize"
         }:
             streams = ", ".join(sorted(stages & set(UPDATES)))
@@ -197,7 +199,7 @@ class Run:
 
     def _adopt(self, locks: Locks, context: Context, retrain: bool) -> None:
         directory, stored = self.directory, self.stored_spec()
-        changes = changes_between(stored, self.spec) if stored else []
+        changes = changes_between(stored, self.spec, self.directory) if stored else []
         spoiled = frozenset().union(*(change.spoils for change in changes))
         if retrain or spoiled:
             if not locks.take(IN_USE):
@@ -212,8 +214,9 @@ class Run:
             folder = directory.set_aside(["thermalize"])
             context.reporter.message(f"The stuck thermalization is now in {folder}")
         retrain = retrain or any(folder.stage in spoiled for folder in directory.diverged())
-        tables = retrained(spoiled, [self.spec, stored or self.spec]) if retrain else []
-        renewed = frozenset(spoiled & {"data"} if tables else ()).union(*(USES[t] for t in tables))
+        uses = uses_in(directory) if retrain else {}
+        tables = retrained(spoiled, [self.spec, stored or self.spec], uses)
+        renewed = frozenset(spoiled & {"data"} if tables else ()).union(*(uses[t] for t in tables))
         if conflicts := self.conflicts(STAGES - renewed):
             raise self.refusal(conflicts[0])
         results = [

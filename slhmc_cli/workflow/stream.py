@@ -8,7 +8,7 @@ from ..assembly.samplers import build_update, make_update
 from ..assembly.theory import Theory
 from ..execution.context import Context
 from ..sampling.update import Step
-from ..spec.learning_keys import DataSpec
+from ..spec.learning_keys import TRAINED_ON, DataSpec
 from ..spec.parts import UPDATES
 from ..spec.schema import UpdateSpec
 from ..storage.chainstore import ChainStore
@@ -47,9 +47,13 @@ class Stream(Chain):
         update = build_update(theory, algorithm, stored, self._bias)
         super().__init__(theory, update, generator)
         self.generators.append(noise)
-        self._meters = Meters(theory, noise, predict=run.spec.predict and stored("predict"))
+        self.store, predict = run.directory.stream(algorithm, index), run.spec.predict
+        header = context.ranks.from_root(self.store.header) if predict else []
+        if header and TRAINED_ON not in header:
+            context.warn_once("streams that began before [predict] was added go on without it")
+            predict = None
+        self._meters = Meters(theory, noise, predict=predict and stored("predict"))
         self.columns += [*self._meters.columns, *update.columns]
-        self.store = run.directory.stream(algorithm, index)
         self._origin = _origin(run, algorithm, index)
         # The thermalized field may be frozen in a sector beyond the wall.
         self.start_from(run.directory.bias if self._bias else run.directory.thermalize)

@@ -244,7 +244,11 @@ def survey(context: Context, run: Run, tables: Sequence[str]) -> None:
         catalogs[table] = [
             replace(own.entry, chain=chain, weight=weight, label=label)
             for own, chain, weight, label in zip(
-                found, _chains(found, labels), weights, labels or [None] * len(found), strict=True
+                found,
+                _chains(found, labels),
+                weights,
+                labels or list[Any]([None] * len(found)),
+                strict=True,
             )
         ]
     for table, entries in catalogs.items():

@@ -1,6 +1,7 @@
 """SLMC gives the true theory with any weights, and trained ones raise its acceptance."""
 
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 import formulas as f
@@ -12,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from slhmc_cli.analysis.gamma import gamma_method
 from slhmc_cli.api import Actions, Run
-from slhmc_cli.assembly.samplers import self_learning
+from slhmc_cli.assembly.samplers import heatbath, self_learning
 from slhmc_cli.assembly.theory import Theory
 from slhmc_cli.errors import InputError
 from slhmc_cli.quarks.elimination import Elimination
@@ -141,15 +142,18 @@ def test_check_and_compare_cover_it(slmc):
 def test_no_other_shift_of_beta_is_accepted_more():
     theory = Theory(read_run(PRESET))
     links, rng = theory.lattice.unit_links(), np.random.default_rng(0)
-    model, rates = shifted_model(theory, links, 300), []
+    trained = theory.model_of("slmc", replace(theory.spec.slmc, weights=(0.085, -0.1, 0.1)))
+    for _ in range(20):
+        heatbath(theory, theory.spec.md_for("heatbath")).advance(links, rng)
+    model, rates = shifted_model(theory, trained, links, 1500), []
     update, shift = (
         self_learning(theory, theory.spec.md_for("slmc"), model),
         model.couplings.values.item(),
     )
-    for factor in (1, 0, 2):
+    for factor in (1, 0, 2.5):
         model.couplings.values[:] = factor * shift
-        rates.append(np.mean([update.advance(links, rng).accepted for _ in range(1500)]))
-    assert rates[0] > 1.3 * max(rates[1:])
+        rates.append(np.mean([update.advance(links, rng).accepted for _ in range(4000)]))
+    assert rates[0] > 1.15 * max(rates[1:])
 
 
 def test_check_notices_a_wrong_determinant(monkeypatch):

@@ -216,6 +216,28 @@ def test_what_a_change_of_settings_spoils(trained):
         Run("results/p").produce()
 
 
+def test_a_predictor_can_be_added_to_the_run_that_has_made_its_fields():
+    tables = document("produce.save_every=2", "produce.streams=1", **QUENCHED)
+    before = numbers_in(Run(tables, "a").produce().directory)
+    tables |= {
+        "predict": {"target": "plaquette", "layers": [LINES]},
+        "data": {"fields": "a", "epochs": 1},
+    }
+    Run(tables, "a").train()
+    run = Run(
+        tables,
+        "a",
+        {"predict.rate": 0.01, "produce": {"streams": 2, "trajectories": 140, "discard": 5}},
+    )
+    with pytest.warns(UserWarning, match="go on without it"):
+        history = run.train(retrain=True).produce(jobs=1).history()
+    assert all(numbers_in("a")[name].startswith(text) for name, text in before.items())
+    assert (np.isnan(history["predicted_plaquette"]) == (history["stream"] == 0)).all()
+    with pytest.warns(UserWarning):
+        corrected = run.analyze().estimate("corrected_plaquette")
+    assert corrected.value == pytest.approx(history["plaquette"][70:].mean())
+
+
 def labelled(label, count=60, sizes=(SIZE,), **predict):
     lines = ["file,y"]
     for k in range(count):
