@@ -39,6 +39,6 @@ def test_a_shortened_run_of_every_shipped_file(name):
             value, error = KNOWN[name]
             assert abs(plaquette["value"] - value) < 4 * np.hypot(plaquette["error"], error) < 0.01
         elif algorithm == "heatbath":
-            assert "corrected_charge_t0" in found["observables"]
+            assert "corrected_wilson_loop_2x2" in found["observables"]
         else:
             assert abs(factor["value"] - 1) < 4 * factor["error"] < 0.5

@@ -146,6 +146,11 @@ def test_the_notebook():
         assert abs(float(value) - 0.70257) < 4 * float(error) < 0.01
 
 
+def test_the_first_example_of_runs_from_python():
+    value, error = map(float, run_example("docs/python.md").split())
+    assert abs(value - 0.70257) < 4 * error < 0.003
+
+
 def test_the_reference_names_all_of_the_api():
     pages = "".join((ROOT / f"docs/{name}.md").read_text() for name in ("python", "extending"))
     members = [name for kind in (api.Run, api.Chain, api.Analysis) for name in vars(kind)]

@@ -351,7 +351,9 @@ def test_after_a_divergence_the_loss_can_be_mended_in_place():
 @pytest.mark.long
 @pytest.mark.parametrize("target", ["wilson_loop_2x2", "charge_t0"])
 def test_the_preset_explains_99_percent_on_a_larger_lattice(target):
-    run = Run(ROOT / "runs/predict.toml", "a", {"predict.target": target}).train()
+    run = Run(
+        ROOT / "runs/predict.toml", "a", {"predict.target": target, "measure.flow.times": [0]}
+    ).train()
     tables = {"lattice": {"size": [8] * 4, "colors": 2}, "gauge": run.settings["gauge"]}
     chain = Run(tables, "b", {"thermalize.trajectories": 30}).chain("heatbath")
     chain.run(50)
