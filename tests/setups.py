@@ -9,6 +9,7 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +18,10 @@ import tomli_w
 
 from slhmc_cli.assembly.meters import Meters
 from slhmc_cli.assembly.theory import Theory
+from slhmc_cli.errors import Interrupted
 from slhmc_cli.execution.context import Context
 from slhmc_cli.spec.runfile import override, parse_run
+from slhmc_cli.workflow import process
 
 MPIEXEC = os.getenv("SLHMC_MPIEXEC") or shutil.which(
     "mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}"
@@ -177,3 +180,36 @@ def measured(links, measure, seed=0, **quarks):
 def random_spinors(links, seed=0):
     shape = *links.shape[:4], 4, links.shape[-1], 2
     return np.random.default_rng(seed).normal(size=shape) @ [1, 1j]
+
+
+class Killed(BaseException):
+    """Nothing in the package catches this, so it leaves the disk as a kill would."""
+
+
+def attempts_under(fault, work, monkeypatch, polls=7):
+    """Do the work until it ends, with a kill or an interrupt a little later each time."""
+    monkeypatch.setattr(process, "_CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(process, "_WORK_PER_SAVING", 0)
+    countdown = 0
+
+    def failing(function, error):
+        def call(*arguments):
+            nonlocal countdown
+            if (countdown := countdown - 1) == 0:
+                raise error
+            return function(*arguments)
+
+        return call
+
+    if fault == "kill":
+        for name in ("fsync", "replace"):
+            monkeypatch.setattr(os, name, failing(getattr(os, name), Killed()))
+    else:
+        monkeypatch.setattr(Context, "poll", failing(Context.poll, Interrupted()))
+    for attempt in range(1, 500):
+        countdown = attempt * (1 if fault == "kill" else polls)
+        with suppress(Killed, Interrupted):
+            work()
+            break
+    countdown = 0
+    return attempt

@@ -61,14 +61,9 @@ class Predictor(Meter):
             if key.startswith(".head_"):
                 parameter.frozen = not key.startswith((".head_hidden", ".head_readout"))
         own = {name + key: parameter for key, parameter in self.bound.parameters.items()}
-        self.parameters, self._front = (
-            self.network.parameters() | own,
-            self.network.plan(self.lattice),
-        )
-        self.center, self._gauge = (
-            self.bound.parameters[".head_center"],
-            GaugeObservables(self.lattice),
-        )
+        self.parameters = self.network.parameters() | own
+        self.center = self.bound.parameters[".head_center"]
+        self._front, self._gauge = self.network.plan(self.lattice), GaugeObservables(self.lattice)
         self.has_fixed_features = all(
             p.frozen for k, p in self.parameters.items() if ".head_" not in k
         )
@@ -142,7 +137,11 @@ class Predictor(Meter):
             variances.append(values.var(axis=0) * bool(self.spec.sitewise))
         center, spreads = np.mean(means, 0), np.sqrt(np.var(means, 0) + np.mean(variances, 0))
         varies = spreads > _CONSTANT * max(spreads.max(), np.abs(center).max())
-        gain = varies / np.where(varies, spreads, 1.0)
+        gain, readout = 1 / np.where(varies, spreads, 1.0), self.bound.parameters[".head_readout"]
+        if not self.has_fixed_features:
+            # A feature that starts as a constant would get no gradient through a readout of zero.
+            rows = np.linspace(1, 0, len(readout.values))[:, None]
+            readout.values[:, : len(varies)] += rows * ~varies / len(varies)
         unit = self._divisor / self.lattice.volume if not self.spec.sitewise else 1.0
         numbers = {"center": center, "gain": gain, "offset": offset * unit, "scale": scale * unit}
         for name, values in numbers.items():

@@ -55,7 +55,10 @@ def _bias_table(ensembles: dict[str, Any]) -> list[Table]:
 def _saving_table(ensembles: dict[str, Any]) -> list[Table]:
     rows = [
         [algorithm.upper(), name, f"{saving['measured']:,}", f"{saving['predicted']:,}"]
-        + [saving[key] and f"{saving[key]:.3g}" for key in ("variance_ratio", "cost_ratio")]
+        + [
+            saving[key] and f"{saving[key]:.3g}{'!' * (not entry['reliable'])}"
+            for key in ("variance_ratio", "cost_ratio")
+        ]
         for algorithm, ensemble in ensembles.items()
         for name, entry in ensemble["observables"].items()
         if (saving := entry.get("saving"))

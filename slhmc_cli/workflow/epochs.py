@@ -87,11 +87,8 @@ class Epochs(Process):
         return self._training.taken(self._order[1][place])
 
     def _moved(self, course: _Course, step: int, batch: Examples) -> _Course:
-        lesson, trainable, memory = (
-            self._lesson,
-            self._lesson.trainable,
-            dict[str, Any](mean=course.mean, square=course.square),
-        )
+        lesson, trainable = self._lesson, self._lesson.trainable
+        memory: dict[str, Any] = {"mean": course.mean, "square": course.square}
         if self._recipe.optimizer == "lm":
             assert isinstance(lesson, Mismatches)
             loss, theta = lesson.fit(batch), trainable.theta
@@ -103,11 +100,8 @@ class Epochs(Process):
             theta = course.theta - self._recipe.rate * course.pace * trainable.paces * direction
         if not (math.isfinite(loss) and np.isfinite(theta).all()):
             self._stop("the loss or a weight is no longer finite")
-        sums: dict[str, Any] = {
-            "total": course.total + theta,
-            "loss_total": course.loss_total + loss,
-        }
-        return replace(course, theta=theta, **memory | sums)
+        total, loss_total = course.total + theta, course.loss_total + loss
+        return replace(course, theta=theta, total=total, loss_total=loss_total, **memory)
 
     def _judged(self, course: _Course, epoch: int) -> tuple[_Course, list[Any]]:
         theta = self._lesson.trainable.theta = (

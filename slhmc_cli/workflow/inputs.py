@@ -149,13 +149,10 @@ def with_fields_from(
     def placed(name: str) -> str:
         if (written := expand_home(name)).is_absolute():
             return str(written)
-        ways = [
-            os.path.relpath(home.resolve() / written, directory.resolve())
-            for home in (base, Path())
-        ]
+        homes = [home for home in (base, Path()) if matches(name, home)] or [base, Path()]
+        ways = [os.path.relpath(home.resolve() / written, directory.resolve()) for home in homes]
         # Fields that are gone are no change of the settings.
-        found = [way for way in ways if way in earlier]
-        return (found or ways[not matches(name, base) and bool(matches(name, Path())) :])[0]
+        return next((way for way in ways if way in earlier), ways[0])
 
     return replace(spec, data=replace(spec.data, fields=tuple(map(placed, spec.data.fields))))
 

@@ -82,7 +82,7 @@ class _Targets:
 
 
 class _Prediction(Lesson):
-    """The loss of a number is in units of that of the best constant.
+    """The loss of a number is in units of that of predicting the mean target.
 
     A feature's mean over the lattice varies far less between fields than with the weights. So the
     centre of such features follows their values on one field, the *anchor*.

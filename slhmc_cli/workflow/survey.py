@@ -28,6 +28,8 @@ from .loading import checksum_of, read_for
 from .run import Run
 
 _MOST_NAMED = 10
+# No weight underflows to zero.
+_LIGHTEST = -300.0
 _OF_A_CHAIN = "run", "algorithm", "stream", "seed"
 # Chains whose plaquettes are so many errors apart, and one field's spread, are of two theories.
 _APART, _SHORTEST_TO_TELL = 6, 8
@@ -127,7 +129,7 @@ def _weights(found: Sequence[_Found]) -> list[float]:
     for group in groups.values():
         if any(own_cells := [cells[k] for k in group]):
             logarithms = np.array(_numbers([found[k] for k in group], own_cells, "log_weight"))
-            weights[group] = np.exp(logarithms - logarithms.max())
+            weights[group] = np.exp(np.maximum(logarithms - logarithms.max(), _LIGHTEST))
             weights[group] /= weights[group].mean()
     return weights.tolist()
 

@@ -283,6 +283,16 @@ def test_a_whole_field_target_is_learned_by_features_that_move():
     assert report["network"]["explained"]["value"] > 0.9
 
 
+def test_features_that_start_at_zero_are_trained():
+    code = OWN.replace("(links):", "(links, weights):").replace(
+        "return", 'return weights("w", 6) *'
+    )
+    Path("zero.py").write_text(code)
+    predict = {"target": "plaquette", "layers": [{"type": "zero.py:loops"}]}
+    run = Run(document(**QUENCHED, predict=predict, data={"count": 100, "epochs": 20}), "a").train()
+    assert run.predictor_report()["network"]["explained_on_sites"]["value"] > 0.95
+
+
 def test_classes_that_are_words():
     def name(links, k):
         return ["Smooth", "in between", "$rough$ [b]"][int(3 * (k * 0.618 % 1))]

@@ -1,9 +1,7 @@
 """[data]: which fields a training gets, what it holds out, and that it resumes."""
 
 import json
-import os
 import shutil
-from contextlib import suppress
 from pathlib import Path
 
 import formulas as f
@@ -11,13 +9,21 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from setups import ROOT, document, needs_mpi, numbers_in, quenched, slhmc, split, write_run
+from setups import (
+    ROOT,
+    attempts_under,
+    document,
+    needs_mpi,
+    numbers_in,
+    quenched,
+    slhmc,
+    split,
+    write_run,
+)
 
 from slhmc_cli.api import Run, measure, read_gauge, write_gauge
-from slhmc_cli.errors import InputError, Interrupted
-from slhmc_cli.execution.context import Context
+from slhmc_cli.errors import InputError
 from slhmc_cli.storage.catalog import Entry
-from slhmc_cli.workflow import process
 from slhmc_cli.workflow.holdout import hold_out
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(held-out|linear fit|too short|errors)")
@@ -133,7 +139,8 @@ def test_every_unreadable_file_is_named_before_training():
 )
 def test_what_is_refused(small, ensembles, fields, words):
     Path("ENSEMBLES").symlink_to(ensembles)
-    foreign("smooth", 10, 0.3), foreign("rough", 10), Path("beta").mkdir()
+    foreign("smooth", 10, 0.3)
+    foreign("rough", 10)
     write_gauge("beta/a.ildg", f.random_field(SIZE, 2), origin={"beta": 2.4})
     with pytest.raises(InputError, match=words):
         predicting(fields).train()
@@ -270,10 +277,6 @@ def results_in(folder):
     }
 
 
-class Killed(BaseException):
-    pass
-
-
 @pytest.mark.parametrize("fault", ["interrupt", "kill"])
 @pytest.mark.parametrize("source", ["files", "chains"])
 def test_stopping_at_any_point(small, monkeypatch, fault, source):
@@ -286,30 +289,9 @@ def test_stopping_at_any_point(small, monkeypatch, fault, source):
         monkeypatch.setattr("slhmc_cli.workflow.epochs._LONGEST", 1)
         return Run(document(without=["effective", "train"], **tables), output)
 
-    def failing(function, error):
-        def call(*arguments):
-            nonlocal countdown
-            if (countdown := countdown - 1) == 0:
-                raise error
-            return function(*arguments)
-
-        return call
-
     monkeypatch.setattr("slhmc_cli.workflow.trainings.draw_training", lambda *arguments: "")
     run("calm").train()
-    monkeypatch.setattr(process, "_CHECKPOINT_SECONDS", 0)
-    monkeypatch.setattr(process, "_WORK_PER_SAVING", 0)
-    if fault == "kill":
-        for name in ("fsync", "replace"):
-            monkeypatch.setattr(os, name, failing(getattr(os, name), Killed()))
-    else:
-        monkeypatch.setattr(Context, "poll", failing(Context.poll, Interrupted()))
-    for attempt in range(1, 300):
-        countdown = attempt * (1 if fault == "kill" else 11)
-        with suppress(Killed, Interrupted):
-            run("troubled").train()
-            break
-    assert 10 < attempt < 299
+    assert 10 < attempts_under(fault, lambda: run("troubled").train(), monkeypatch, 11) < 499
     assert results_in("troubled") == results_in("calm")
 
 
@@ -347,9 +329,11 @@ def test_early_stopping_keeps_the_best_weights():
 
 
 def test_a_project_can_be_moved_and_its_run_file_may_lie_elsewhere(small):
-    Path("project/runs").mkdir(parents=True), small.rename("project/small")
+    Path("project/runs").mkdir(parents=True)
     tables = {"data": {"fields": "small", "epochs": 1}, "predict": TINY}
     write_run(Path("project/runs/p.toml"), without=["effective", "train"], **tables)
+    assert "there is no" in slhmc("train", "runs/p.toml", cwd="project", status=2).stderr
+    small.rename("project/small")
     slhmc("train", "runs/p.toml", cwd="project")
     Path("project").rename("moved")
     assert "in epoch 2 of 2" in slhmc("train", "moved/results/p", "--set=data.epochs=2").stderr

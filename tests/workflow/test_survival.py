@@ -10,12 +10,19 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pytest
-from setups import COMMAND, MPIEXEC, needs_mpi, numbers_in, slhmc, slhmc_json, write_run
+from setups import (
+    COMMAND,
+    MPIEXEC,
+    attempts_under,
+    needs_mpi,
+    numbers_in,
+    slhmc,
+    slhmc_json,
+    write_run,
+)
 
-from slhmc_cli.errors import Interrupted
 from slhmc_cli.execution.cluster import Cluster
 from slhmc_cli.execution.context import Context
-from slhmc_cli.workflow import process
 from slhmc_cli.workflow.produce import produce
 from slhmc_cli.workflow.run import find_run
 
@@ -55,10 +62,6 @@ def stream_rows(directory):
     return [path.read_text().count("\n") - 1 for path in sorted(directory.glob("hmc/*/*.csv"))]
 
 
-class Killed(BaseException):
-    """Nothing in the package catches this, so it leaves the disk as a kill would."""
-
-
 @pytest.mark.parametrize("optimizer", ["lm", "adam"])
 @pytest.mark.parametrize("fault", ["interrupt", "kill"])
 def test_stopping_at_any_point_of_any_stage(monkeypatch, fault, optimizer):
@@ -72,30 +75,11 @@ def test_stopping_at_any_point_of_any_stage(monkeypatch, fault, optimizer):
     ]
     path = write_run(Path("a.toml"), *settings, train=train, measure={"flow": {"times": [0.2]}})
     produce(find_run(path, Path("calm/a")), Context(), Cluster(), jobs=1)
-    monkeypatch.setattr(process, "_CHECKPOINT_SECONDS", 0)
-    monkeypatch.setattr(process, "_WORK_PER_SAVING", 0)
-    countdown = 0
 
-    def failing(function, error):
-        def call(*arguments):
-            nonlocal countdown
-            if (countdown := countdown - 1) == 0:
-                raise error
-            return function(*arguments)
+    def work():
+        produce(find_run(path, Path("troubled/a")), Context(), Cluster(), jobs=1)
 
-        return call
-
-    if fault == "kill":
-        for name in ("fsync", "replace"):
-            monkeypatch.setattr(os, name, failing(getattr(os, name), Killed()))
-    else:
-        monkeypatch.setattr(Context, "poll", failing(Context.poll, Interrupted()))
-    for attempt in range(1, 500):
-        countdown = attempt * (1 if fault == "kill" else 7)
-        with suppress(Killed, Interrupted):
-            produce(find_run(path, Path("troubled/a")), Context(), Cluster(), jobs=1)
-            break
-    assert 10 < attempt < 499
+    assert 10 < attempts_under(fault, work, monkeypatch) < 499
     assert numbers_in("troubled") == numbers_in("calm")
     saved = [
         {p.name: p.read_bytes() for p in Path(name).glob("a/slhmc/*1/configs/*")}
