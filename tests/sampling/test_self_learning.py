@@ -47,7 +47,7 @@ def reweighted(colors, beta, log_weight, count):
 @pytest.mark.parametrize(
     ("colors", "fermion", "slmc"),
     [
-        (2, {"mass": 0.8, "flavors": 3}, {"weights": [0.3, 0.1, -0.1]}),
+        (2, {"mass": 0.8, "flavors": 3}, {"weights": [0.3, -0.05, 0.05]}),
         (3, {"mass": 1.0, "flavors": 4}, {"weights": [0.2, -0.1, 0.2]}),
         (2, {"action": "wilson", "mass": 0.5, "flavors": 1}, {"weights": [0.1, 0.0, 0.1]}),
         (2, {"mass": 0.8, "flavors": 3}, {"weights": [0.1, 0.1, 0.1], "terms": [TERM]}),

@@ -9,16 +9,7 @@ from pathlib import Path
 import formulas as f
 import numpy as np
 import pytest
-from setups import (
-    SMALL,
-    Killed,
-    numbers_in,
-    quenched,
-    slhmc,
-    slhmc_json,
-    with_own_layer,
-    write_quenched,
-)
+from setups import SMALL, numbers_in, quenched, slhmc, slhmc_json, with_own_layer, write_quenched
 
 from slhmc_cli.actions.potential import Potential
 from slhmc_cli.api import Actions, read_gauge
@@ -78,6 +69,11 @@ def test_a_whole_run_with_its_histories_fields_and_figures():
     assert numbers_in("alone/a") == numbers_in("results/a")
 
 
+class Killed(BaseException):
+    """Nothing in the package catches this, so it leaves the disk as a kill would."""
+
+
+@pytest.mark.parametrize("tables", [{}, QUARKS], ids=["quenched", "effective"])
 @pytest.mark.parametrize("fault", [Interrupted, Killed])
 def test_stopping_anywhere_in_training_and_in_the_streams(monkeypatch, fault, tables):
     algorithms = "produce.algorithms=['biased', 'tempered']" if tables else ALL
