@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from statistics import NormalDist
 
 import numpy as np
 
@@ -62,6 +63,26 @@ def shortness(streams: Sequence[Series], tau_int: float, interval: int = 1) -> D
     return Doubt("too_short", text, tau_int / count)
 
 
+def unseen_waits(acceptance: float, count: int) -> Doubt | None:
+    """For proposals that hardly depend on the present field.
+
+    Such a chain waits long on the rare fields that its proposals underrate. One that has met none
+    yet looks healthy, and is biased. If S − S_θ is normal with a spread σ, the acceptance is
+    2 Φ(−σ/√2), and those fields decide the error until the chain is longer than exp(4σ²).
+    """
+    if not acceptance:
+        return None
+    needed = 2 * math.exp(8 * NormalDist().inv_cdf(acceptance / 2) ** 2)
+    if count >= needed:
+        return None
+    text = (
+        f"at an acceptance of {acceptance:.2g}, the chain needs about {needed:.0e} trajectories to "
+        f"meet the rare fields on which it waits longest, and {count:,} may give biased means; "
+        "produce more, or use more slmc.loops or shorter proposals under [produce.slmc]"
+    )
+    return Doubt("too_short", text)
+
+
 def discord(streams: Sequence[Series]) -> Doubt | None:
     if not (ratio := disagreement(streams)):
         return None
@@ -80,7 +101,7 @@ def stuck_warnings(streams: Mapping[int, Series], steps: str = "trajectories") -
     subject = "stream {} is stuck: it" if len(lengths) == 1 else "streams {} are stuck: one"
     return [
         f"{subject.format(listed(lengths))} did not move for {max(lengths.values()):,} {steps} in "
-        "a row; use more md.steps, or an effective action closer to the target"
+        "a row; use more md.steps or fewer sweeps, or an effective action closer to the target"
     ]
 
 

@@ -29,6 +29,8 @@ class Ensemble:
     doubts: Doubts = field(default_factory=Doubts)
     # Of a biased or tempered chain.
     bias: BiasSpec | None = None
+    # Whether its proposals can forget the present field, as those of SLMC do.
+    leaps: bool = False
     # Beside the `seconds` of the updates: those of all measuring, and of its predictions.
     other_seconds: float = 0.0
     predicting_seconds: float = 0.0

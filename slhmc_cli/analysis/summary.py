@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..spec.schema import LatticeSpec
-from .diagnostics import stuck_warnings
+from .diagnostics import stuck_warnings, unseen_waits
 from .doubts import Doubt, Doubts, listed
 from .ensemble import FIELDS, Ensemble
 from .estimators import Estimator, kish
@@ -71,6 +71,8 @@ def _describe_chain(ensemble: Ensemble, estimator: Estimator) -> dict[str, Any]:
     still = ["the chain is stuck: it has accepted nothing"] * (not acceptance["value"])
     for text in stuck_warnings(moves) or still:
         estimator.doubts.on_all(Doubt("stuck", text))
+    if ensemble.leaps and (doubt := unseen_waits(acceptance["value"], ensemble.trajectories)):
+        estimator.doubts.on_all(doubt)
     factors = [np.exp(-np.maximum(series, -300.0)) for series in delta_h.values()]
     if non_finite := sum(int(np.isinf(series).sum()) for series in delta_h.values()):
         text = f"{non_finite:,} trajectories were rejected for a non-finite energy"

@@ -273,9 +273,10 @@ def _compare(
         runners[name].count = round(trajectories * (extra if contest.probe.is_topological else 1))
     race(contest.theory, runners, context.reporter)
     for name, runner in runners.items():
-        bias = contest.numbers if UPDATES[contenders[name]].biased else None
+        kind = UPDATES[contenders[name]]
+        bias, table = contest.numbers if kind.biased else None, runner.table()
         results[name]["trajectories"] = len(runner.rows)
-        results[name] |= performance(runner.table(), observable, run.spec.lattice, bias)
+        results[name] |= performance(table, observable, run.spec.lattice, bias, kind.gluonic)
     for name in results.keys() & LEARNERS:
         results[name]["training_seconds"] = _training_seconds(run, contenders[name])
         results[name]["payback_trajectories"] = payback(results, name)

@@ -28,7 +28,11 @@ def _with_error(value: float, error: float | None) -> dict[str, float | None]:
 
 
 def performance(
-    columns: Columns, observable: str, lattice: LatticeSpec, bias: BiasSpec | None = None
+    columns: Columns,
+    observable: str,
+    lattice: LatticeSpec,
+    bias: BiasSpec | None = None,
+    leaps: bool = False,
 ) -> dict[str, Any]:
     """`cost` is error² × seconds. A chain whose error cannot be trusted has none."""
     acceptance, work, time = (
@@ -47,7 +51,7 @@ def performance(
     }
     if columns["accepted"].sum() < FEWEST_ACCEPTED:
         return result | {"warnings": ["it accepts almost nothing"]}
-    ensemble = Ensemble(bias=bias)
+    ensemble = Ensemble(bias=bias, leaps=leaps)
     # Only what the observable rests on, so that every warning is about it.
     sources = "charge_t" if TOPOLOGICAL.fullmatch(observable) else observable
     names = [n for n in columns if n in (*BOOKKEEPING, *BIAS_COLUMNS) or n.startswith(sources)]

@@ -36,7 +36,7 @@ def as_stored(run: Run, reporter: Reporter, keep_discard: bool = False) -> Run:
 
 
 def _read_ensemble(run: Run, algorithm: str, include_training: bool) -> Ensemble:
-    ensemble, directory, spec = Ensemble(), run.directory, run.spec
+    ensemble, directory, spec = Ensemble(leaps=UPDATES[algorithm].gluonic), run.directory, run.spec
     chains = {k: (store, spec.produce.discard) for k, store in directory.streams(algorithm).items()}
     table = {"slhmc": "effective", "slmc": "slmc"}.get(algorithm)
     if include_training and table and spec.learns_while_running(table):

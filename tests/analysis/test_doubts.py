@@ -166,3 +166,27 @@ def test_the_ticks_of_a_narrow_histogram_do_not_overlap():
     boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
     assert len(boxes) > 2
     assert (np.diff(np.ravel([[box.x0, box.x1] for box in boxes])) > 5).all()
+
+
+def pulls_of_independent_proposals(spread, leaps):
+    """Of the reliable chains. Unit normal proposals x have the weight exp(spread · x)."""
+    for seed in range(150):
+        rng = np.random.default_rng(seed)
+        rows, x = [], spread + rng.normal()
+        for proposed, allowed in zip(
+            rng.normal(size=2000), rng.exponential(size=2000), strict=True
+        ):
+            accepted = spread * (x - proposed) < allowed
+            rows.append((accepted, x := proposed if accepted else x))
+        ensemble = chain(**dict(zip(["accepted", "y"], np.array(rows).T, strict=True)))
+        ensemble.leaps = leaps
+        if (entry := analyzed(ensemble)[0]["y"])["reliable"]:
+            yield (entry["value"] - spread) / entry["error"]
+
+
+def test_a_chain_that_has_not_met_its_long_waits_is_too_short():
+    """At an acceptance of a quarter, the chains that look healthy are the biased ones."""
+    assert np.mean(list(pulls_of_independent_proposals(1.6, leaps=False))) < -1
+    assert list(pulls_of_independent_proposals(1.6, leaps=True)) == []
+    pulls = list(pulls_of_independent_proposals(0.8, leaps=True))
+    assert len(pulls) > 135 and np.sqrt(np.mean(np.square(pulls))) == pytest.approx(1, abs=0.25)

@@ -47,9 +47,9 @@ def reweighted(colors, beta, log_weight, count):
 @pytest.mark.parametrize(
     ("colors", "fermion", "slmc"),
     [
-        (2, {"mass": 0.8, "flavors": 3}, {"weights": [0.3, -0.05, 0.05]}),
+        (2, {"mass": 0.8, "flavors": 3}, {"weights": [0.2, -0.12, 0.12]}),
         (3, {"mass": 1.0, "flavors": 4}, {"weights": [0.2, -0.1, 0.2]}),
-        (2, {"action": "wilson", "mass": 0.5, "flavors": 1}, {"weights": [0.1, 0.0, 0.1]}),
+        (2, {"action": "wilson", "mass": 0.5, "flavors": 1}, {"weights": [0.1, -0.17, 0.17]}),
         (2, {"mass": 0.8, "flavors": 3}, {"weights": [0.1, 0.1, 0.1], "terms": [TERM]}),
         (2, {"mass": 0.8, "flavors": 3}, {"loops": ["rectangle"], "weights": [0.03]}),
     ],
@@ -109,6 +109,13 @@ def test_it_trains_while_it_runs_and_those_steps_can_be_analyzed():
     assert "--retrain" in slhmc(*changed, status=2).stderr
     slhmc(*changed, "--retrain")
     assert Path("results/slmc/superseded/1/slmc/stream-00/measurements.csv").exists()
+
+
+def test_a_short_chain_of_untrained_proposals_is_in_doubt():
+    run = Run(PRESET, "a", {"slmc.steps": 0, "produce": {"trajectories": 3000, "streams": 1}})
+    with pytest.warns(UserWarning) as caught:
+        assert not run.produce("slmc").analyze().table().reliable.any()
+    assert any("rare fields on which it waits longest" in str(w.message) for w in caught)
 
 
 def test_a_network_is_trained_as_the_action():
