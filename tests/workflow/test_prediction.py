@@ -102,7 +102,7 @@ def test_the_gradient_of_a_loss(colors, keys):
 
 
 def rectangle_run(**tables):
-    predict = {"target": "wilson_loop_1x2", "layers": [{"type": "lcnn", "channels": [3]}]}
+    predict = {"target": "wilson_loop_1x2", "layers": [{"type": "lcnn", "channels": [5]}]}
     own = {
         "predict": predict,
         "data": {"count": 100, "epochs": 50},
