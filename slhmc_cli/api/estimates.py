@@ -67,7 +67,9 @@ def analyze(
             text, name = decode(Path(measurements).read_bytes()), str(measurements)
         except OSError as error:
             raise InputError(f"cannot read {measurements}: {error.strerror}") from None
+    elif not (given := list(measurements)) or not all(isinstance(row, Mapping) for row in given):
+        raise InputError("`analyze` takes a file, or the list that `measure` gives for many fields")
     else:
-        rows = [{"file": f"field {k}", **row} for k, row in enumerate(measurements, 1)]
+        rows = [{"file": f"field {k}", **row} for k, row in enumerate(given, 1)]
         text, name = json.dumps(rows, default=float), "the list of measurements"
     return Analysis(summarize_table(text, name, jackknife, checked_bin_size(bin_size))[1])

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..backend.groups.group import Matrices
 from ..errors import InputError
+from ..spec.values import integer, to_plain
 from ..storage.chainstore import Columns
 from ..workflow.loading import packed
 from ..workflow.stream import Stream
@@ -38,5 +39,5 @@ class Chain:
 
     def run(self, trajectories: int) -> Columns:
         """So many more rows, as an array for each column, with NaN in place of None."""
-        rows = [self.step() for _ in range(trajectories)]
+        rows = [self.step() for _ in range(integer(0)(to_plain(trajectories), "trajectories"))]
         return {name: np.array([row[name] for row in rows], float) for name in self._stream.columns}

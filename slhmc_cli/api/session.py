@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 from ..backend.groups.group import Matrices
 from ..errors import InputError, SlhmcError, warn_caller
 from ..execution.context import Context, Reporter
+from ..spec.values import number, to_plain
 from ..storage.gaugefiles.field import distance_from_group
 from ..storage.gaugefiles.payload import GROUP_TOLERANCE
 from ..storage.gaugefiles.spread import Slab
@@ -54,6 +55,8 @@ _libraries = cache(ThreadpoolController)
 @contextmanager
 def working(threads: int | None = None, max_seconds: float | None = None) -> Iterator[Context]:
     """BLAS has one thread, as in the commands, so that the numbers are theirs."""
+    if max_seconds is not None:
+        max_seconds = number(0, 1e12)(to_plain(max_seconds), "max_seconds")
     with _libraries().limit(limits=1, user_api="blas"):
         yield Context(Warner(), ["python", *sys.argv[:1]], max_seconds, threads)
 

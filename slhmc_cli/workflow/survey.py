@@ -30,6 +30,8 @@ from .run import Run
 _MOST_NAMED = 10
 # No weight underflows to zero.
 _LIGHTEST = -300.0
+# How spreadsheets, R and pandas write a missing label.
+_NO_LABEL = "", "na", "n/a", "#n/a", "<na>", "nan"
 _OF_A_CHAIN = "run", "algorithm", "stream", "seed"
 # Chains whose plaquettes are so many errors apart, and one field's spread, are of two theories.
 _APART, _SHORTEST_TO_TELL = 6, 8
@@ -148,7 +150,9 @@ def _labels(found: Sequence[_Found], columns: Sequence[str], run: Run) -> list[s
         usual = ["plaquette", "polyakov_abs", "chiral_condensate"] * (not has_classes)
         advice = suggestion(target, [*columns, *usual]) or listing
         raise InputError(f'predict.target = "{target}" is {kinds}{advice}')
-    missing = [own.name for own, cell in zip(found, cells, strict=True) if not cell]
+    missing = [
+        own.name for own, cell in zip(found, cells, strict=True) if cell.lower() in _NO_LABEL
+    ]
     _refuse(f"{len(missing):,} of the {len(found):,} fields have no label {target}", missing)
     commas = has_decimal_commas(cells)
     if has_classes and any(as_number(cell, commas) is None for cell in cells):

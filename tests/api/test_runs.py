@@ -99,6 +99,17 @@ def test_files_and_arrays_are_measured_alike(finished):
     assert (api.read_gauge("ours.ildg") == api.read_gauge("theirs.ildg")).all()
 
 
+def test_wrong_arguments_are_named(finished):
+    run = api.Run(finished)
+    with pytest.raises(InputError, match="max_seconds must be"):
+        run.produce(max_seconds="1:00")
+    with pytest.raises(InputError, match="trajectories must be"):
+        (chain := run.chain()).run(-1)
+    for measurements in ([], api.measure(chain.links)):
+        with pytest.raises(InputError, match="the list that `measure` gives"):
+            api.analyze(measurements)
+
+
 def test_the_tools(finished):
     run = api.Run(finished)
     printed = slhmc_json("check", finished)["checks"]

@@ -178,6 +178,7 @@ def test_labels_find_their_files(form, spelling):
         ("file,y\nconf.50.npy,1\n", "could be .*b/conf.50.npy or .*c/conf.50.npy"),
         ("file,y\nb/conf.50.npy,1\n./b/conf.50.npy,2\n", "two different rows"),
         ("name,y\n", "names a column `file`"),
+        ("ALL,#N/A", "12 of the 12 fields have no label y"),
         ("ALL,many", r"y must be a number: b/conf\.50\.npy has 'many'"),
     ],
 )
