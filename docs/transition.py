@@ -2,7 +2,8 @@
 
     python transition.py LOW HIGH [EXTENT] [FIELDS]
 
-It is trained on fields at the two values of β, and then shown fields between them.
+It is trained on fields at the two values of β, and then shown fields between them. The log of its
+odds is an order parameter, so the transition is where that fluctuates most.
 """
 
 import sys
@@ -38,10 +39,18 @@ predict = {"target": "beta", "loss": "classes", "layers": [lines]}
 data = {"fields": str(home / "data-*"), "epochs": 10, "memory": 1}
 classifier = Run(quenched(low, data=data, predict=predict), home / "classifier").train()
 
-betas, shares = np.round(np.arange(2.2, 2.39, 0.02), 2), []
+betas, shares, variances = np.round(np.arange(2.2, 2.41, 0.02), 2), [], []
 for beta in betas.tolist():
     trained = {"target": "beta", "start_from": classifier.directory}
     history = Run(quenched(beta, predict=trained), home / f"scan-{beta}").produce().history()
-    shares.append(np.mean(history["predicted_beta"] == high))
-    print(f"β = {beta}: {shares[-1]:.2f} of the fields look like those at {high}")
-print(f"Half of them do at β = {np.interp(0.5, np.maximum.accumulate(shares), betas):.3f}")
+    odds = history[f"predicted_beta_is_{high:g}"] / history[f"predicted_beta_is_{low:g}"]
+    shares.append(np.mean(odds > 1))
+    variances.append(np.var(np.log(odds)))
+    print(f"β = {beta}: {shares[-1]:.2f} look like {high}; the variance is {variances[-1]:.3g}")
+
+print(f"Half of the fields do at β = {np.interp(0.5, np.maximum.accumulate(shares), betas):.3f}")
+upper_half = np.maximum(variances - np.max(variances) / 2, 0)
+if upper_half[0] or upper_half[-1]:
+    print("The variance has no clear peak in this range; take a larger lattice")
+else:
+    print(f"The variance peaks at β = {np.average(betas, weights=upper_half):.3f}")

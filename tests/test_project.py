@@ -158,15 +158,20 @@ def test_the_reference_names_all_of_the_api():
     assert [name for name in names if not re.search(rf"[`.]{name}\b", pages)] == []
 
 
-@pytest.mark.parametrize(
-    ("extent", "fields", "error"),
-    [(6, 40, 0.08), pytest.param(12, 200, 0.03, marks=pytest.mark.long)],
-)
-def test_a_classifier_finds_the_transition(extent, fields, error):
+def transition(words, *arguments):
+    shown = subprocess.check_output([sys.executable, ROOT / "docs/transition.py", *arguments])
+    return float(re.search(rf"{words} at β = (\S+)", shown.decode())[1])
+
+
+def test_a_classifier_on_a_small_lattice_changes_its_mind_near_the_transition():
     """The middle of its two couplings is 0.1 off."""
-    command = sys.executable, ROOT / "docs/transition.py", "2.0", "2.4", str(extent), str(fields)
-    found = subprocess.check_output(command, text=True).split()[-1]
-    assert float(found) == pytest.approx(2.2986, abs=error)
+    assert transition("do", "2.0", "2.4", "6", "40") == pytest.approx(2.2986, abs=0.08)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("couplings", [("2.0", "2.4"), ("2.25", "2.5")])
+def test_a_classifier_finds_the_transition(couplings):
+    assert transition("peaks", *couplings) == pytest.approx(2.2986, abs=0.03)
 
 
 def test_the_example_of_a_loss():
