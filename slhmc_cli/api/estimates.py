@@ -10,8 +10,9 @@ import numpy as np
 
 from ..decoding import decode
 from ..errors import InputError, warn_caller
-from ..spec.values import integer, suggestion
+from ..spec.values import suggestion
 from ..workflow.results import summarize_table
+from .session import checked_count
 
 _NUMBERS = "value", "error", "tau_int"
 
@@ -52,10 +53,6 @@ class Analysis:
         return rows[0]
 
 
-def checked_bin_size(bin_size: int | None) -> int | None:
-    return None if bin_size is None else integer(1)(np.asarray(bin_size).item(), "bin_size")
-
-
 def analyze(
     measurements: Path | str | Sequence[Mapping[str, Any]],
     jackknife: bool = False,
@@ -72,4 +69,4 @@ def analyze(
     else:
         rows = [{"file": f"field {k}", **row} for k, row in enumerate(given, 1)]
         text, name = json.dumps(rows, default=float), "the list of measurements"
-    return Analysis(summarize_table(text, name, jackknife, checked_bin_size(bin_size))[1])
+    return Analysis(summarize_table(text, name, jackknife, checked_count(bin_size, "bin_size"))[1])

@@ -12,7 +12,7 @@ from ..backend.groups.group import Field, Matrices
 from ..errors import InputError
 from ..execution.cluster import Cluster
 from ..spec.parts import UPDATES
-from ..spec.values import choice, integer, to_plain
+from ..spec.values import choice, to_plain
 from ..storage.chainstore import Columns
 from ..tools import fields
 from ..tools.check import Result, run_checks
@@ -23,17 +23,13 @@ from ..workflow.run import find_run, make_run
 from ..workflow.stages import Stages, run_early_stage
 from ..workflow.stream import Stream
 from .commands import measure_any, require_new
-from .estimates import Analysis, checked_bin_size
+from .estimates import Analysis
 from .markov import Chain
-from .session import slab_from, working
+from .session import checked_count, slab_from, working
 
 
 def _algorithm(name: str | None) -> str | None:
     return None if name is None else choice(*UPDATES)(name, "algorithm")
-
-
-def _count(value: Any, name: str, least: int = 1) -> Any:
-    return None if value is None else integer(least)(to_plain(value), name)
 
 
 class Run:
@@ -49,7 +45,10 @@ class Run:
         overrides: Mapping[str, Any] | None = None,
         threads: int | None = None,
     ) -> None:
-        changes, self._threads = list(to_plain(overrides or {}).items()), _count(threads, "threads")
+        changes, self._threads = (
+            list(to_plain(overrides or {}).items()),
+            checked_count(threads, "threads"),
+        )
         if not isinstance(source, Mapping):
             self._run = find_run(Path(source), Path(output) if output else None, changes)
         elif output:
@@ -85,7 +84,7 @@ class Run:
         max_seconds: float | None = None,
     ) -> Self:
         algorithms = [name] if (name := _algorithm(algorithm)) else None
-        choices = algorithms, _count(jobs, "jobs"), _count(stream, "stream", 0)
+        choices = algorithms, checked_count(jobs, "jobs"), checked_count(stream, "stream", 0)
         with working(self._threads, max_seconds) as context:
             produce(self._run, context, Cluster(False, context), *choices)
         return self
@@ -97,7 +96,7 @@ class Run:
         plot: bool = False,
         include_training: bool = False,
     ) -> Analysis:
-        bin_size = checked_bin_size(bin_size)
+        bin_size = checked_count(bin_size, "bin_size")
         if needs_producing(self._run, include_training):
             self.produce()
         with working() as context:
@@ -158,12 +157,12 @@ class Run:
             run = replace(
                 self._run, spec=replace(spec, produce=replace(spec.produce, save_every=0))
             )
-            return Chain(Stream(run, context, name, _count(stream, "stream", 0)))
+            return Chain(Stream(run, context, name, checked_count(stream, "stream", 0)))
 
     def measure(self, source: Any, every: int = 1) -> Any:
         """As `slhmc measure --run`: a dictionary for a file or an array, and a list for several."""
         return measure_any(
-            source, run=self._run, every=_count(every, "every"), threads=self._threads
+            source, run=self._run, every=checked_count(every, "every"), threads=self._threads
         )
 
     def densities(self, links: Matrices) -> tuple[Field, Field]:
@@ -194,6 +193,6 @@ class Run:
     def compare(
         self, trajectories: int = 4000, trials: int = 100, observable: str = "plaquette"
     ) -> dict[str, Any]:
-        counts = _count(trajectories, "trajectories", 10), _count(trials, "trials", 2)
+        counts = checked_count(trajectories, "trajectories", 10), checked_count(trials, "trials", 2)
         with working(self._threads) as context:
             return run_comparison(self._run, context, *counts, observable)

@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 from ..backend.groups.group import Matrices
 from ..errors import InputError, SlhmcError, warn_caller
 from ..execution.context import Context, Reporter
-from ..spec.values import number, to_plain
+from ..spec.values import integer, number, to_plain
 from ..storage.gaugefiles.field import distance_from_group
 from ..storage.gaugefiles.payload import GROUP_TOLERANCE
 from ..storage.gaugefiles.spread import Slab
@@ -59,6 +59,10 @@ def working(threads: int | None = None, max_seconds: float | None = None) -> Ite
         max_seconds = number(0, 1e12)(to_plain(max_seconds), "max_seconds")
     with _libraries().limit(limits=1, user_api="blas"):
         yield Context(Warner(), ["python", *sys.argv[:1]], max_seconds, threads)
+
+
+def checked_count(value: Any, name: str, least: int = 1) -> Any:
+    return None if value is None else integer(least)(to_plain(value), name)
 
 
 def slab_from(links: Any, colors: int | None = None) -> Slab:
