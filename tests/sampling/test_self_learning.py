@@ -152,15 +152,15 @@ def test_no_other_shift_of_beta_is_accepted_more():
     trained = theory.model_of("slmc", replace(theory.spec.slmc, weights=(0.085, -0.1, 0.1)))
     for _ in range(20):
         heatbath(theory, theory.spec.md_for("heatbath")).advance(links, rng)
-    model, rates = shifted_model(theory, trained, links, 1500), []
+    model, rates = shifted_model(theory, trained, links, 5000), []
     update, shift = (
         self_learning(theory, theory.spec.md_for("slmc"), model),
         model.couplings.values.item(),
     )
-    for factor in (1, 0, 2.5):
+    for factor in (1, 0, 2):
         model.couplings.values[:] = factor * shift
-        rates.append(np.mean([update.advance(links, rng).accepted for _ in range(4000)]))
-    assert rates[0] > 1.15 * max(rates[1:])
+        rates.append(np.mean([update.advance(links, rng).accepted for _ in range(8000)]))
+    assert rates[0] > 1.3 * max(rates[1:])
 
 
 def test_check_notices_a_wrong_determinant(monkeypatch):
