@@ -34,6 +34,8 @@ class Ensemble:
     # Beside the `seconds` of the updates: those of all measuring, and of its predictions.
     other_seconds: float = 0.0
     predicting_seconds: float = 0.0
+    # The trajectories that each stream of a run should discard.
+    suggested_discard: int | None = None
 
     @property
     def trajectories(self) -> int:

@@ -106,6 +106,8 @@ def _part(
     if summary.get("acceptance") == 0:  # It shows one field, and nothing of the ensemble's spread.
         observables = {name: entry | {"error": None} for name, entry in observables.items()}
     summary["observables"] = observables
+    if ensemble.suggested_discard is not None:
+        summary["suggested_discard"] = ensemble.suggested_discard
     if ensemble.bias:
         summary["round_trips"] = count_round_trips(ensemble)
     if weights := ensemble.weights("trajectory"):

@@ -26,6 +26,8 @@ class LinearOperator(ABC):
     spectrum: tuple[float, float]
     # The stencil's arguments.
     fields: tuple[Any, ...]
+    # What an iteration costs, in those that the row of its kind of quark counts.
+    work: float = 1
 
     @abstractmethod
     def new_vectors(self, stack: int = 1) -> Field: ...

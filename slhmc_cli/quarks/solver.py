@@ -26,6 +26,9 @@ _SINGLE_CONDITION, _SINGLE_TOLERANCES = 2e5, (1e-12, 1e-8)
 # With several shifts, single precision takes the residual down by the first of these, or by the
 # second times the condition number. Its rounding then stays below the tolerance.
 _LAST_FALLS = 1e-5, 3e-8
+# In iterations of double precision: one in single, one in mixed precision, what a further shift
+# adds to one, and what is done with each solution.
+SINGLE_WORK, _MIXED_WORK, _SHIFT_WORK, _SOLUTION_WORK = 0.47, 0.6, 0.025, 2.0
 
 
 @lru_cache(maxsize=64)
@@ -40,6 +43,8 @@ class Effort:
 
     most_iterations: int = 20_000
     iterations: int = 0
+    # The same, with each counted by what it costs.
+    work: float = 0.0
 
 
 class LinearSolver:
@@ -90,10 +95,12 @@ class LinearSolver:
         """M† source."""
         return self.operator.apply_adjoint(self._residual, source)
 
-    def _converged(self, tolerance: float) -> bool:
+    def _converged(self, tolerance: float, weight: float, shifts: int = 1) -> bool:
         """Take the report of the last solve."""
         iterations, residual, _, _ = self._report.tolist()
         self.effort.iterations += int(iterations)
+        work = iterations * (1 + _SHIFT_WORK * (shifts - 1)) + _SOLUTION_WORK * shifts
+        self.effort.work += work * weight * self.operator.work
         return residual <= tolerance
 
     def _condition(self, shift: float) -> float:
@@ -115,7 +122,7 @@ class LinearSolver:
         mixed_conjugate_gradient(operator.stencil, rounded.stencil)(
             self.lattice, *doubles, *singles, *limits, self._report
         )
-        return self._converged(tolerance) and self._report.item(0) > 0
+        return self._converged(tolerance, _MIXED_WORK) and self._report.item(0) > 0
 
     def _solve_shifted(
         self, source: Field, shifts: Field, tolerance: float, floor: float, ceiling: float
@@ -151,7 +158,7 @@ class LinearSolver:
             return self._solutions[:1]
         self.reserve(count)
         self._solve_shifted(source, shifts, tolerance, floor, ceiling)
-        if not self._converged(tolerance):
+        if not self._converged(tolerance, SINGLE_WORK if self.lattice.is_single else 1, count):
             if not np.isnan(residual := self._report[1]):
                 raise SolveError(
                     f"the solver did not converge {self.operator.describe(shifts[0])}: the "

@@ -28,7 +28,7 @@ class _Schur(LinearOperator):
     spectrum = 0.0, np.inf
 
     def __init__(self, links: WilsonLinks, slices: int) -> None:
-        self.lattice, self._slices = links.lattice, slices
+        self.lattice, self._slices, self.work = links.lattice, slices, slices
         self._fixed = *links.fields, self.new_vectors(), self.new_vectors()
 
     def new_vectors(self, stack: int = 1) -> Field:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..quarks.zolotarev import sign_fractions, wall_sums
-from .quark_keys import EffectiveSpec, FermionSpec, OperatorSpec
+from .quark_keys import MOST_SLICES, EffectiveSpec, FermionSpec, OperatorSpec
 from .schema import MdSpec
 from .values import number, with_defaults, wrong
 
@@ -88,6 +88,11 @@ def coarse_force(md: MdSpec, target: FermionSpec) -> EffectiveSpec | None:
     else:
         return None
     return with_sign_start(replace(plain, boundary=target.boundary), target, md.gap)
+
+
+def coarse_walls(target: FermionSpec) -> list[int]:
+    """The numbers of slices that tuning tries. Each has kernels of its own."""
+    return [slices for slices in (2, 4, 6, 8, 12) if slices < (target.slices or MOST_SLICES)]
 
 
 def check_coarse_force(md: MdSpec, key: str, target: FermionSpec | None) -> None:

@@ -1,8 +1,9 @@
 """The memory that a run needs, estimated before anything is allocated."""
 
 import math
+from dataclasses import replace
 
-from .chiral_rules import coarse_force
+from .chiral_rules import coarse_force, coarse_walls
 from .determinant_cost import determinant_cost
 from .gauge_keys import LayerSpec
 from .parts import CHIRAL, MEASUREMENTS, STAGGERED, UPDATES, Family
@@ -12,6 +13,8 @@ from .schema import DEEPEST_CHARGE_NETWORK, LatticeSpec, RunSpec
 _INTERPRETER = 200 * 2**20
 # In fields of links: the chain, its proposal, momenta, forces, scratch, a checkpoint.
 _FIELDS_OF_A_CHAIN = 10.5
+# What tuning measures forces in, and the most masses whose pseudofermions it keeps.
+_FIELDS_OF_A_PROBE, _TRIED_MASSES = 4, 3
 # From this size of a field on, the backend saves memory: a stout layer keeps only its output.
 LEAN_BYTES, _SAVED_BY_A_LEAN_CHAIN = 30 * 2**20, 3.5
 # On a split lattice: copies on their way to a file or a line, and the buffers of the widest kernel.
@@ -54,12 +57,13 @@ def _vectors_of_a_chain(spec: RunSpec) -> int:
         return 0
     poles = 1 + (len(spec.effective.extra_masses) if spec.effective else 0)
     family = fermion.kind.family
-    if not family.is_chiral and (fermion.is_rooted or spec.md_for("hmc").hasenbusch):
+    masses = len(spec.md_for("hmc").hasenbusch) + _TRIED_MASSES * ("hasenbusch" in spec.md.tune)
+    if not family.is_chiral and (fermion.is_rooted or masses):
         # The order that Zolotarev's error formula asks for.
         condition = family.condition(min(fermion.mass))
         poles += int(math.log(16 * condition) * math.log(4 / fermion.rational_error) / 19)
     solvers = 1 + spec.has_effective_operator
-    return 2 * poles * solvers + _pseudofermions(spec) * (2 + len(spec.md_for("hmc").hasenbusch))
+    return 2 * poles * solvers + _pseudofermions(spec) * (2 + masses)
 
 
 def bias_samples(spec: RunSpec) -> int:
@@ -69,7 +73,7 @@ def bias_samples(spec: RunSpec) -> int:
     return max(32, min(256, 128 * 2**20 // link_field_bytes(spec.lattice)))
 
 
-def _fields_of(layer: LayerSpec, is_lean: bool) -> float:
+def layer_fields(layer: LayerSpec, is_lean: bool) -> float:
     if callable(layer.kind.link_fields):
         return layer.kind.link_fields(**layer.options())
     if layer.integrator == "rk3":
@@ -81,16 +85,22 @@ def _fields_of(layer: LayerSpec, is_lean: bool) -> float:
 def chain_bytes(spec: RunSpec) -> int:
     layers = [layer for network in spec.networks().values() for layer in network]
     is_lean = link_field_bytes(spec.lattice) >= LEAN_BYTES
-    fields = sum(_fields_of(layer, is_lean) for layer in layers)
+    fields = sum(layer_fields(layer, is_lean) for layer in layers)
     operators = [spec.fermion, spec.valence, spec.has_effective_operator and spec.effective]
     if spec.fermion and spec.has_chiral_quarks:
-        operators.append(coarse_force(spec.md_for("hmc"), spec.fermion))
+        md = spec.md_for("hmc")
+        if "slices" in md.tune:
+            md = replace(md, slices=max(coarse_walls(spec.fermion), default=0))
+        operators.append(coarse_force(md, spec.fermion))
     fields += sum(quarks.kind.link_fields for quarks in operators if quarks)
     spinors = sum(_spinor_fields(quarks, spec.lattice.colors) for quarks in operators if quarks)
     # A force in single precision has its own layers and quarks, of half the size.
-    copies = 1 + 0.5 * any(md.precision == "single" for md in [spec.md, *map(spec.md_for, UPDATES)])
+    precisions = {md.precision for md in [spec.md, *map(spec.md_for, UPDATES)]}
+    copies = 1 + 0.5 * ("single" in precisions or "precision" in spec.md.tune)
     fields = fields * copies + _FIELDS_OF_A_CHAIN - _SAVED_BY_A_LEAN_CHAIN * is_lean
     fields += max(UPDATES[name].link_fields for name in spec.produce.algorithms or ["hmc"])
+    if spec.md.tune:
+        fields += _FIELDS_OF_A_PROBE
     if spec.bias:
         # The network that training may choose, and the clover's working memory.
         fields += 4 + 2 * copies * (0 if spec.bias.layers else DEEPEST_CHARGE_NETWORK)

@@ -133,12 +133,21 @@ class QuarkKind:
     has_single: bool = True
     # The lengths of the hops of D, if SLMC can take its determinant.
     hops: tuple[int, ...] = ()
+    # What an iteration costs, in those of naive staggered quarks, and a force apart from its
+    # solves, in forces of the plaquette action.
+    work: tuple[float, float] = 1, 0.5
 
 
 QUARKS = {
     "staggered": QuarkKind("quarks.staggered:Staggered", flavors=4, hops=(1,)),
     "asqtad": QuarkKind(
-        "quarks.improved:Asqtad", 4, {"u0": 1.0}, {"path_weights": ASQTAD}, 9, hops=(1, 3)
+        "quarks.improved:Asqtad",
+        4,
+        {"u0": 1.0},
+        {"path_weights": ASQTAD},
+        9,
+        hops=(1, 3),
+        work=(1.9, 20),
     ),
     "hisq": QuarkKind(
         "quarks.improved:Hisq",
@@ -147,6 +156,7 @@ QUARKS = {
         {"first_path_weights": HISQ_FIRST_LEVEL, "path_weights": HISQ_SECOND_LEVEL},
         11,
         hops=(1, 3),
+        work=(1.9, 42),
     ),
     "wilson": QuarkKind(
         "quarks.wilson:Wilson",
@@ -157,6 +167,7 @@ QUARKS = {
         takes=("mass",),
         spinor_fields=4,
         hops=(1,),
+        work=(5, 1),
     ),
     "domain_wall": QuarkKind(
         "quarks.wall:DomainWall",
@@ -166,6 +177,7 @@ QUARKS = {
         family=CHIRAL,
         sign_numbers=("height", "b", "c"),
         spinor_fields=8,
+        work=(7, 1),
     ),
     "overlap": QuarkKind(
         "quarks.overlap:Overlap",
@@ -177,6 +189,7 @@ QUARKS = {
         sign_numbers=("height", "poles", "residues"),
         spinor_fields=220,
         has_single=False,
+        work=(7, 1),
     ),
 }
 

@@ -3,9 +3,7 @@
 from ..errors import InputError
 from .chiral_rules import coarse_force
 from .parts import UPDATES
-from .schema import MdSpec, RunSpec
-
-TIGHTEST_SINGLE_TOLERANCE = 1e-6
+from .schema import TIGHTEST_SINGLE_TOLERANCE, MdSpec, RunSpec
 
 
 def single_obstacle(spec: RunSpec, md: MdSpec, uses_effective: bool, has_bias: bool) -> str | None:

@@ -12,10 +12,11 @@ from ..decoding import decode
 from ..errors import InputError
 from . import learning_keys, schema
 from .flow_rules import with_stored_steps
+from .md_rules import as_written, with_stored_md
 from .quark_keys import EffectiveSpec, FermionSpec, ValenceSpec
 from .resolve import resolve
 from .schema import RunSpec
-from .values import UnknownKey, canonical, table, to_plain
+from .values import UnknownKey, canonical, table
 
 Assignment = str | tuple[str, Any]
 
@@ -89,7 +90,9 @@ def parse_run(
     """`stored` gives the settings of the run's directory, which keep the defaults of their time."""
     try:
         spec = table(RunSpec)(document, "")
-        return resolve(with_stored_steps(spec, stored) if stored else spec)
+        if stored:
+            spec = with_stored_md(with_stored_steps(spec, stored), document, stored)
+        return resolve(spec)
     except UnknownKey as error:
         homes = [
             prefix + error.name
@@ -116,4 +119,4 @@ def read_run(
 
 
 def format_run(spec: RunSpec) -> str:
-    return tomli_w.dumps(to_plain(spec))
+    return tomli_w.dumps(as_written(spec))

@@ -1,8 +1,8 @@
 """The keys of a run file, with their ranges and defaults. `None` is filled in by `resolve`."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields, make_dataclass, replace
-from math import prod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, make_dataclass, replace
+from math import ceil, prod
 from typing import Any, Self
 
 from ..sampling.warmup import UNTESTED_TRAJECTORIES, closing_length
@@ -27,6 +27,7 @@ from .values import (
 FORMAT = 1
 MOST_COLORS, MOST_STREAMS, LONGEST_EXTENT = 8, 4096, 1024
 MOST_DRIFTS = 10**6
+TIGHTEST_SINGLE_TOLERANCE = 1e-6
 # The most layers that training gives a charge network, and the weight that each starts near.
 DEEPEST_CHARGE_NETWORK, CHARGE_WEIGHT = 10, 0.15
 
@@ -64,8 +65,33 @@ def _loops(value: Any, key: str) -> dict[str, LoopSpec]:
     }
 
 
+# The keys of [md] that a run can find for itself.
+TUNABLE = (
+    "integrator",
+    "steps",
+    "gauge_substeps",
+    "tolerance",
+    "precision",
+    "rational_order",
+    "slices",
+    "gap",
+    "hasenbusch",
+    "hasenbusch_substeps",
+)
+# The keys that decide a trajectory.
+DYNAMICS = ("length", *TUNABLE)
+
+
+def _keys_to_tune(value: Any, key: str) -> bool | tuple[str, ...]:
+    if isinstance(value, list):
+        return list_of(choice(*TUNABLE), 0, len(TUNABLE), distinct=True)(value, key)
+    return boolean(value, key)
+
+
 @dataclass(frozen=True)
 class MdSpec:
+    """A key that is listed in `tune` has a stand-in for its value until the run has tuned it."""
+
     integrator: str = setting(choice("leapfrog", "omelyan", "omelyan4"), "leapfrog")
     length: float = setting(number(1e-6, 1e3), 1.0)
     steps: int = setting(integer(1, 100_000), 50)
@@ -78,6 +104,24 @@ class MdSpec:
     gap: float | None = setting(number(1e-4, 3), None)
     hasenbusch: tuple[float, ...] = setting(list_of(quark_mass, 0, 8, distinct=True), ())
     hasenbusch_substeps: int = setting(integer(1, 1000), 1)
+    tune: tuple[str, ...] = setting(_keys_to_tune, ())
+
+    def dynamics(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in DYNAMICS}
+
+    def with_keys(self, keys: Mapping[str, Any]) -> Self:
+        return replace(self, **keys)
+
+    def untuned(self) -> Self:
+        """With the cautious stand-ins, which suit nearly any theory on a small lattice."""
+        keys = {key: getattr(MdSpec(), key) for key in self.tune}
+        if "tolerance" in keys and keys.get("precision", self.precision) == "single":
+            keys["tolerance"] = TIGHTEST_SINGLE_TOLERANCE
+        return self.with_keys(keys)
+
+    def stretched(self, length: float) -> Self:
+        """Another length, at a step no longer than before."""
+        return replace(self, length=length, steps=ceil(self.steps * length / self.length - 1e-9))
 
     def in_double(self) -> Self:
         return replace(self, precision="double")
@@ -100,6 +144,17 @@ class MdSpec:
         return self.steps * self.gauge_substeps * self.hasenbusch_substeps
 
 
+def _md(value: Any, key: str) -> MdSpec:
+    given = some_of(MdSpec)(value, key)
+    left_out = tuple(name for name in TUNABLE if name not in given)
+    wanted = given.pop("tune", left_out == TUNABLE)
+    if isinstance(wanted, bool):
+        return MdSpec(**given, tune=left_out * wanted).untuned()
+    tune = tuple(name for name in TUNABLE if name in wanted)
+    md = MdSpec(**given, tune=tuple(name for name in tune if name in left_out)).untuned()
+    return replace(md, tune=tune)
+
+
 _bias_step, _sweeps = number(1e-4, 1e3), number(0.01, 100)
 
 
@@ -114,7 +169,7 @@ class UpdateSpec(MdSpec):
 
 def update_keys(algorithm: str) -> list[str]:
     kind = UPDATES[algorithm]
-    return [*(key.name for key in fields(MdSpec) if kind.has_dynamics), *kind.own_keys]
+    return [*(*DYNAMICS, "max_iterations") * kind.has_dynamics, *kind.own_keys]
 
 
 # Under [produce], each update has a table of its own.
@@ -195,7 +250,7 @@ class RunSpec:
     fermion: FermionSpec | None = setting(table(FermionSpec), None)
     valence: ValenceSpec | None = setting(table(ValenceSpec), None)
     loops: dict[str, LoopSpec] = setting(_loops, {})
-    md: MdSpec = setting(table(MdSpec), MdSpec())
+    md: MdSpec = setting(_md, MdSpec(tune=TUNABLE))
     effective: EffectiveSpec | None = setting(table(EffectiveSpec), None)
     bias: BiasSpec | None = setting(table(BiasSpec), None)
     slmc: SlmcSpec | None = setting(table(SlmcSpec), None)
@@ -208,7 +263,13 @@ class RunSpec:
 
     def md_for(self, algorithm: str) -> UpdateSpec:
         """The dynamics that `produce` uses."""
-        return UpdateSpec(**vars(self.md) | getattr(self.produce, algorithm, {}))
+        md, own = self.md, getattr(self.produce, algorithm, {})
+        # What is tuned fits together, and fits the target's forces.
+        if UPDATES[algorithm].gluonic or own.keys() & set(TUNABLE):
+            md = replace(md.untuned(), tune=())
+        elif "steps" in md.tune and "length" in own:
+            md = md.stretched(own["length"])
+        return UpdateSpec(**vars(md) | own)
 
     def uses_effective(self, algorithm: str) -> bool:
         kind = UPDATES[algorithm]

@@ -54,6 +54,7 @@ class RunDirectory:
         self.path, self.run_file = path, path / "run.toml"
         self.analysis, self.command_log = path / "analysis", path / "commands.jsonl"
         self.stuck_note = path / "thermalize" / "stuck.txt"
+        self.tuned_file = path / "thermalize" / "tuned.toml"
         self.thermalize, self.data = ChainStore(path / "thermalize"), ChainStore(path / "data")
         self.trainings = {table: TrainingFolder(path, *names) for table, names in TRAININGS.items()}
         effective, bias = self.trainings["effective"], self.trainings["bias"]
@@ -72,22 +73,22 @@ class RunDirectory:
         indices = sorted({int(number) for number in numbers if number.isdecimal()})
         return {index: self.stream(algorithm, index) for index in indices}
 
-    def _chains(self) -> dict[str, list[ChainStore]]:
+    def chains(self) -> dict[str, list[ChainStore]]:
         stores = {"thermalize": [self.thermalize], "data": [self.data]}
         stores |= {own.stage: [own.history, own.validation] for own in self.trainings.values()}
         return stores | {name: list(self.streams(name).values()) for name in UPDATES}
 
     def stages_with_data(self) -> set[str]:
-        return {
-            name for name, chains in self._chains().items() if any(c.has_rows() for c in chains)
-        }
+        return {name for name, chains in self.chains().items() if any(c.has_rows() for c in chains)}
 
     def discard_empty(self, stages: frozenset[str]) -> None:
         """Forget what stages without a single trajectory prepared under settings that changed."""
         with reporting_write_errors(self.path):
             for stage in stages - self.stages_with_data():
-                for chain in self._chains()[stage]:
+                for chain in self.chains()[stage]:
                     chain.remove()
+                if stage == "thermalize":
+                    self.tuned_file.unlink(missing_ok=True)
                 for folder in (own for own in self.trainings.values() if own.stage == stage):
                     folder.clear()
 

@@ -26,10 +26,10 @@ from ..network.weights import Parameter
 from ..nn.bound import Bound, FunctionLayer
 from ..sampling.heatbath import Sweeper
 from ..sampling.hmc import HybridMonteCarlo
+from ..sampling.reversibility import reversibility_error, reversibility_limit
 from ..sampling.starts import smooth_links
 from ..spec.gauge_keys import keeps_phase
-from ..spec.precision_rules import TIGHTEST_SINGLE_TOLERANCE
-from ..spec.schema import CHARGE_WEIGHT, RunSpec, UpdateSpec
+from ..spec.schema import CHARGE_WEIGHT, TIGHTEST_SINGLE_TOLERANCE, RunSpec, UpdateSpec
 from ..workflow.chain import saved_links
 from ..workflow.run import Run
 from ..workflow.seeds import make_generator
@@ -165,8 +165,8 @@ def _dynamics_checks(
         single, double = (make_sampler(m).integrator for m in (instant, instant.in_double()))
         error = verify.precision_error(single, double, links)
         yield Result("force in single precision", algorithm, error, _SINGLE)
-    error = verify.reversibility_error(sampler.integrator, links, generator)
-    limit = verify.reversibility_limit(md.tolerance, is_single)
+    error = reversibility_error(sampler.integrator, links, generator)
+    limit = reversibility_limit(md.tolerance, is_single)
     yield Result("reversibility", algorithm, error, limit)
     exact = make_sampler(md.exact()).integrator
     error = verify.order_error(exact, links, generator, may_jump=spec.has_chiral_quarks)

@@ -17,20 +17,10 @@ from ..quarks.dirac import Quark, sites_of
 from ..sampling.heatbath import Sweeper
 from ..sampling.hmc import kinetic_energy
 from ..sampling.integrator import ORDERS, Integrator, TimeScale
+from ..sampling.reversibility import largest_entry, random_algebra
 from ..sampling.starts import random_links
 from ..storage.gaugefiles.field import dagger, distance_from_group
 from ..workflow.transfer import links_of, slab_of
-
-_SINGLE_REVERSIBILITY, _NUDGE = 1e-4, 1e-9
-
-
-def _random_algebra(lattice: Lattice, generator: Generator) -> Field:
-    return draw_normal(lattice, lattice.new_algebra(), generator)
-
-
-def _largest(lattice: Lattice, *arrays: Field) -> float:
-    """The largest size of an entry on any rank, or NaN if one is."""
-    return float(np.max(lattice.ranks.gather([np.abs(array).max(initial=0) for array in arrays])))
 
 
 class GaugeTransformation:
@@ -53,15 +43,15 @@ def covariance_error(
 ) -> float:
     transform = GaugeTransformation(lattice, generator)
     expected = transform(network.forward(links))
-    return _largest(lattice, network.forward(transform(links)) - expected)
+    return largest_entry(lattice, network.forward(transform(links)) - expected)
 
 
 def unitarity_error(lattice: Lattice, links: Field, keeps_phase: bool = False) -> float:
     """The distance from SU(N), or from U(N) if the determinant's phase is kept."""
     rows = slab_of(lattice, links).rows
     if keeps_phase:
-        return _largest(lattice, np.abs(rows @ dagger(rows) - np.eye(lattice.colors)))
-    return _largest(lattice, distance_from_group(rows))
+        return largest_entry(lattice, np.abs(rows @ dagger(rows) - np.eye(lattice.colors)))
+    return largest_entry(lattice, distance_from_group(rows))
 
 
 def _random_vectors(operator: Quark, generator: Generator) -> Matrices:
@@ -107,7 +97,7 @@ def force_error(action: Action, links: Field, generator: Generator, floor: float
     gradient, force = lattice.new_links(), lattice.new_algebra()
     action.gradient(Point(links), gradient)
     pointwise.kick(lattice, force, gradient, links, -1.0)
-    direction = _random_algebra(lattice, generator)
+    direction = random_algebra(lattice, generator)
 
     def along(step: float) -> float:
         moved = lattice.copy_links(links)
@@ -149,30 +139,6 @@ def precision_error(single: Integrator, double: Integrator, links: Field) -> flo
     return float((squares[0] / max(squares[1], 1e-300)) ** 0.5)
 
 
-def reversibility_limit(force_tolerance: float, is_single: bool = False) -> float:
-    """Rounding within a solve can grow to about its tolerance; beyond 1e-6 that is not accepted.
-
-    A force in single precision has rounding of that size by itself, and so a limit of its own.
-    """
-    return _SINGLE_REVERSIBILITY if is_single else min(max(1e-8, 100 * force_tolerance), 1e-6)
-
-
-def reversibility_error(integrator: Integrator, links: Field, generator: Generator) -> float:
-    """On a small lattice the way back nearly always rounds to the same single-precision links.
-
-    It is nudged so that it does not, which shows the error that a large lattice has.
-    """
-    lattice = integrator.lattice
-    moved, momenta = lattice.copy_links(links), _random_algebra(lattice, generator)
-    start = momenta.copy()
-    for is_first in (True, False):
-        integrator.evolve(Point(moved), momenta)
-        momenta *= -1.0
-        if is_first and integrator.is_single:
-            pointwise.drift(lattice, moved, momenta, _NUDGE)
-    return _largest(lattice, moved - links, momenta - start)
-
-
 def order_error(
     integrator: Integrator, links: Field, generator: Generator, may_jump: bool = False
 ) -> float:
@@ -183,7 +149,7 @@ def order_error(
     """
     lattice, (coarse, *finer) = integrator.lattice, integrator.scales
     action, order = Sum([scale.action for scale in integrator.scales]), ORDERS[integrator.scheme]
-    starts = [_random_algebra(lattice, generator) for _ in range(3)]
+    starts = [random_algebra(lattice, generator) for _ in range(3)]
     before, first_step = action.value(Point(links)), 0.05 * order
     steps = 1 if may_jump else 8 // order
     length = steps * first_step

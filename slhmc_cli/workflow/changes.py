@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..spec.learning_keys import TRAINED_ON
+from ..spec.md_rules import as_written
 from ..spec.parts import MEASUREMENTS, UPDATES, biased_updates, learned_updates, measurement_of
-from ..spec.schema import RunSpec
-from ..spec.values import to_plain
+from ..spec.schema import DYNAMICS, RunSpec
 from ..storage.rundir import TRAININGS, RunDirectory
 
 STAGES = frozenset({"thermalize", "data", *(stage for stage, _ in TRAININGS.values()), *UPDATES})
@@ -33,12 +33,22 @@ def uses_in(directory: RunDirectory) -> Uses:
     }
 
 
+def _is_of_dynamics(key: str) -> bool:
+    """Such a key changes how a chain moves, and not what it samples."""
+    *tables, name = key.split(".")
+    return tables[:1] in (["md"], ["produce"]) and name in (*DYNAMICS, "tune")
+
+
 @dataclass(frozen=True)
 class Change:
     key: str
     old: Any
     new: Any
     spoils: frozenset[str]
+
+    @property
+    def is_of_dynamics(self) -> bool:
+        return _is_of_dynamics(self.key)
 
     def __str__(self) -> str:
         old, new = (json.dumps(v)[:60] if v is not None else "unset" for v in (self.old, self.new))
@@ -63,7 +73,7 @@ def _spoiled_by(
 ) -> frozenset[str]:
     table, _, name = key.partition(".")
     grows = isinstance(before, int) and isinstance(after, int) and after > before
-    if key in _HARMLESS or key.endswith(".max_iterations"):
+    if key in _HARMLESS or key.endswith(".max_iterations") or _is_of_dynamics(key):
         return frozenset()
     if table == "produce":
         return frozenset({name.partition(".")[0]}) & frozenset(UPDATES)
@@ -103,7 +113,7 @@ def _decides_target(key: str, spec: RunSpec) -> bool:
 
 
 def changes_between(old: RunSpec, new: RunSpec, directory: RunDirectory) -> list[Change]:
-    differences = list(_differences(to_plain(old), to_plain(new), ""))
+    differences = list(_differences(as_written(old), as_written(new), ""))
     uses = uses_in(directory) if differences else {}
     return [Change(*own, _spoiled_by(*own, old, new, uses)) for own in differences]
 

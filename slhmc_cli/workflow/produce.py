@@ -54,7 +54,10 @@ def produce(
         if cluster.is_root:
             locks = stack.enter_context(run.opened(context))
             stages = Stages(run, locks, context, patient=only_stream is not None)
-        tasks = cluster.from_root(lambda: stages.plan(algorithms, only_stream))
+        # The other ranks need the tuned settings too.
+        tasks, run.spec = cluster.from_root(
+            lambda: (stages.plan(algorithms, only_stream), run.spec)
+        )
         mine = tasks[cluster.rank :: cluster.size]
         if not cluster.is_root:
             locks = Locks(run.directory.path, context)

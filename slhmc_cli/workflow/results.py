@@ -9,6 +9,7 @@ from typing import Any
 from ..analysis import legacy
 from ..analysis.diagnostics import AFTER_A_STUCK_START, stuck_start
 from ..analysis.doubts import Doubt, listed
+from ..analysis.drift import judge_drift
 from ..analysis.ensemble import TRAINING_STREAM, Ensemble
 from ..analysis.summary import summarize, summarize_fields
 from ..errors import InputError, RunError
@@ -32,7 +33,7 @@ def as_stored(run: Run, reporter: Reporter, keep_discard: bool = False) -> Run:
         reporter.warning(f"the run file changes {change}, but the data keeps its own settings")
     if keep_discard:
         stored = replace(stored, produce=replace(stored.produce, discard=run.spec.produce.discard))
-    return Run(stored, run.directory)
+    return Run(stored, run.directory).with_tuning()
 
 
 def _read_ensemble(run: Run, algorithm: str, include_training: bool) -> Ensemble:
@@ -51,6 +52,7 @@ def _read_ensemble(run: Run, algorithm: str, include_training: bool) -> Ensemble
     with suppress(RunError):  # Damage to the thermalization's rows must not hide the results.
         if cause := stuck_start(directory.thermalize.columns(), spec):
             ensemble.doubts.on_all(Doubt("stuck_start", f"{AFTER_A_STUCK_START}: {cause}"))
+    judge_drift(ensemble, spec.produce.discard)
     if changed:
         subject = f"{listed(changed)} {'have' if changed[1:] else 'has'}"
         text = f"{subject} been changed or damaged since it was written"

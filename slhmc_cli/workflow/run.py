@@ -7,14 +7,16 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+from ..analysis.doubts import listed
 from ..assembly.capacity import require_capacity
 from ..errors import InputError, RunError
 from ..execution.context import Context
 from ..spec.flow_rules import unstable_layers
 from ..spec.gauge_keys import LayerSpec
 from ..spec.learning_keys import PredictSpec
+from ..spec.md_rules import tunes_itself, tuning_task
 from ..spec.memory import (
     bias_samples,
     chain_bytes,
@@ -27,6 +29,7 @@ from ..spec.quark_keys import EffectiveSpec
 from ..spec.runfile import Assignment, format_run, override, parse_run, read_run
 from ..spec.schema import BiasSpec, LatticeSpec, RunSpec
 from ..storage.atomic import replacing, write_text
+from ..storage.dynamics import Tuned, close_segment, read_tuned
 from ..storage.gaugefiles.formats import read_slab
 from ..storage.locks import IN_USE, SETTINGS, Locks
 from ..storage.lookups import path_exists
@@ -107,6 +110,22 @@ class Run:
             if stored
             else []
         )
+
+    def tuned(self) -> Tuned | None:
+        """The result of tuning that belongs to these settings, if there is one."""
+        spec, directory = self.spec, self.directory
+        if not (tunes_itself(spec) and (tuned := read_tuned(directory.tuned_file))):
+            return None
+        if (tuned.task, tuned.trajectories) != (tuning_task(spec), spec.thermalize.trajectories):
+            return None
+        changes = changes_between(stored, spec, directory) if (stored := self.stored_spec()) else []
+        return None if any("thermalize" in change.spoils for change in changes) else tuned
+
+    def with_tuning(self) -> Self:
+        """Put the tuned values into `spec`, if there are any yet."""
+        if tuned := self.tuned():
+            self.spec = replace(self.spec, md=self.spec.md.with_keys(tuned.md.dynamics()))
+        return self
 
     def refusal(self, change: Change) -> InputError:
         path, stages = self.directory.path, change.spoils & self.directory.stages_with_data()
@@ -197,20 +216,34 @@ class Run:
             if not holds_input(Path(copy.name), name):
                 raise InputError(f"{source} changed while it was being read; {_AGAIN}")
 
+    def _close_segments(self, old: RunSpec, changes: Sequence[Change], context: Context) -> None:
+        """Before the dynamics change, each chain notes those that have made its rows."""
+        moving = [change for change in changes if change.is_of_dynamics]
+        if not moving and (not old.md.tune or tuning_task(old) == tuning_task(self.spec)):
+            return
+        for stage, stores in self.directory.chains().items():
+            # A thermalization that tunes has no one setting, and lists its trials instead.
+            if stage in UPDATES or not (stage == "thermalize" and tunes_itself(old)):
+                for store in stores:
+                    close_segment(store, old.md_for(stage) if stage in UPDATES else old.md)
+        if moving and self.directory.stages_with_data():
+            context.reporter.message(f"New trajectories change {listed(map(str, moving))}.")
+
     def _adopt(self, locks: Locks, context: Context, retrain: bool) -> None:
         directory, stored = self.directory, self.stored_spec()
         changes = changes_between(stored, self.spec, self.directory) if stored else []
         spoiled = frozenset().union(*(change.spoils for change in changes))
-        if retrain or spoiled:
+        weighty = [change for change in changes if change.spoils or change.is_of_dynamics]
+        if retrain or weighty:
             if not locks.take(IN_USE):
-                what = "retrain" if retrain else f"change {next(c for c in changes if c.spoils)}"
+                what = "retrain" if retrain else f"change {weighty[0]}"
                 raise RunError(
                     f"another command is using {directory.path}, so this one cannot {what}"
                 )
             locks.release(IN_USE)
         locks.take(IN_USE, shared=True, wait=True)
         is_stuck = directory.stuck_note.exists() and directory.stages_with_data() == {"thermalize"}
-        if is_stuck and "thermalize" in spoiled:
+        if is_stuck and ("thermalize" in spoiled or any(c.key.startswith("md.") for c in weighty)):
             folder = directory.set_aside(["thermalize"])
             context.reporter.message(f"The stuck thermalization is now in {folder}")
         retrain = retrain or any(folder.stage in spoiled for folder in directory.diverged())
@@ -229,6 +262,8 @@ class Run:
         for name, source in self.sources.items():
             if not (directory.path / name).exists():
                 self._copy_in(name, source)
+        if stored and changes:
+            self._close_segments(Run(stored, directory).with_tuning().spec, changes, context)
         directory.discard_empty(spoiled)
         if changes or not stored:
             write_text(directory.run_file, format_run(self.spec), locked=True)
@@ -271,7 +306,7 @@ def _run_from(
         return None
 
     spec, sources = take_in(read(stored), base)
-    return Run(with_fields_from(spec, base, home, stored), directory, sources)
+    return Run(with_fields_from(spec, base, home, stored), directory, sources).with_tuning()
 
 
 def make_run(document: dict[str, Any], output: Path, overrides: Sequence[Assignment] = ()) -> Run:

@@ -20,6 +20,7 @@ _STAGES = {
     "fields": 7,
     "data": 8,
     "epochs": 9,
+    "tuning": 10,
 }
 
 

@@ -10,12 +10,15 @@ from time import sleep
 import numpy as np
 
 from ..analysis.diagnostics import AFTER_A_STUCK_START, stuck_start
+from ..analysis.drift import describe_thermalization
 from ..errors import InputError, RunError
 from ..execution.context import Context
+from ..spec.md_rules import FEWEST_TRAJECTORIES, free_keys, tunes_itself
 from ..spec.parts import UPDATES
 from ..spec.resolve import require_algorithm
 from ..storage.atomic import reporting_write_errors
 from ..storage.chainstore import ChainStore, Columns
+from ..storage.dynamics import plain_dynamics
 from ..storage.locks import THERMALIZE, Locks, stream_slot
 from .run import Run
 from .trainings import Trainings
@@ -70,8 +73,8 @@ class Stages:
         if self._is_thermalized:
             return
         store, length = self._directory.thermalize, self.run.spec.thermalize.trajectories
-        is_new = not self.is_complete(store, length)
-        if is_new:
+        is_new, tunes = not self.is_complete(store, length), tunes_itself(self.run.spec)
+        if is_new or (tunes and not self.run.tuned()):
             with (
                 self.exclusive(THERMALIZE, "thermalize"),
                 self.showing({"thermalize": [(store, length)]}),
@@ -79,8 +82,27 @@ class Stages:
                 from .thermalization import thermalize
 
                 self.context.with_all_ranks(thermalize, self.run, length)
-        self._judge_start(store.columns(), is_new)
+        self.run.with_tuning()
+        self._judge_start(rows := store.columns(), is_new)
+        if is_new:
+            self._describe(rows)
         self._is_thermalized = True
+
+    def _describe(self, rows: Columns) -> None:
+        spec, say = self.run.spec, self._reporter.message
+        if tunes_itself(spec):
+            tuned = plain_dynamics(spec.md).items()
+            say(f"Tuned [md]: {', '.join(f'{k} = {v}' for k, v in tuned if k in spec.md.tune)}.")
+        elif free_keys(spec):
+            say(
+                f"[md] keeps its slow defaults, since tuning needs {FEWEST_TRAJECTORIES} or more "
+                "thermalize.trajectories."
+            )
+        message, warning = describe_thermalization(rows)
+        if message:
+            say(message)
+        if warning:
+            self._reporter.warning(warning)
 
     def _judge_start(self, rows: Columns, is_new: bool) -> None:
         """Every later stage asks this, so repeating a command never gets past a stuck start."""

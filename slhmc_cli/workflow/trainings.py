@@ -16,6 +16,7 @@ from ..analysis.sectors import describe_training
 from ..assembly.capacity import require_whole
 from ..errors import InputError, RunError
 from ..spec.learning_keys import DataSpec
+from ..spec.md_rules import tunes_itself
 from ..spec.schema import BiasSpec
 from ..storage.atomic import read_text, reporting_write_errors, write_text
 from ..storage.locks import TRAIN
@@ -67,6 +68,8 @@ class Trainings:
             require_whole(self._context)
         self._survey([table for table in tables if self._spec.trains_on_files(table)])
         for table in tables:
+            if table in _ALGORITHMS and tunes_itself(self._spec):
+                self._stages.thermalize()  # Its trajectories need the tuned dynamics.
             if table == "bias":
                 assert self._spec.bias
                 self._stages.thermalize()

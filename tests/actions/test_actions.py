@@ -9,6 +9,7 @@ from slhmc_cli.actions.action import Point
 from slhmc_cli.actions.determinant import determinants
 from slhmc_cli.api import Actions
 from slhmc_cli.assembly.samplers import hybrid_monte_carlo
+from slhmc_cli.sampling.reversibility import reversibility_error
 from slhmc_cli.tools import verify
 
 SIZE = (4, 2, 2, 4)
@@ -85,7 +86,7 @@ def test_invariance_gradients_and_reversibility(colors, name):
     for parameter in model.parameters.values() if model else ():
         assert parameter.frozen or verify.weight_error(action, parameter, links, rng) < 1e-8
     assert (
-        verify.reversibility_error(hybrid_monte_carlo(theory, md, model).integrator, links, rng)
+        reversibility_error(hybrid_monte_carlo(theory, md, model).integrator, links, rng)
         < 1e-11
     )
 

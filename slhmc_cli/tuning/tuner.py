@@ -1,0 +1,199 @@
+"""Tuning while a chain thermalizes. Its own trajectories are the trials, so few are added.
+
+At each of a few marks the settings are chosen anew, from the forces and from the ΔH so far. The
+last mark freezes them.
+"""
+
+import json
+import math
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from typing import Any
+
+from numpy.random import Generator
+
+from ..actions.action import Point
+from ..assembly.samplers import hybrid_monte_carlo
+from ..assembly.theory import Theory
+from ..backend.groups.group import Field
+from ..sampling.reversibility import reversibility_error, reversibility_limit
+from ..spec.md_rules import tuning_task
+from ..spec.schema import TIGHTEST_SINGLE_TOLERANCE, MdSpec, RunSpec
+from .choices import Choices
+from .forecast import forces_per_step
+from .probe import Probe
+from .readings import Readings
+from .search import Outlook, Search, Trial
+
+FORMAT = 1
+# Of a tuning that has no thermalization to go with.
+OWN_TRAJECTORIES = 60
+_MARK_RATIO, _SHORTEST_TRIAL, _KEPT = 1.5, 8, 200
+# The forces are measured at every so many marks, and last at that many before the end.
+_MARKS_PER_PROBE = 3
+# So many ΔH in a row beyond this end a trial at once.
+_MISSES, _HOPELESS = 2, 3.0
+# Heavier masses are measured only where the quarks need more forces than this in unit time.
+_FORCES_TO_SPLIT = 6
+# The error of reversing varies from field to field.
+_REVERSAL_MARGIN, _TIGHTEST = 3.0, 1e-10
+
+
+def _marks(first: int, last: int) -> list[int]:
+    marks = [last]
+    while (earlier := math.ceil(marks[0] / _MARK_RATIO)) >= first + _SHORTEST_TRIAL:
+        marks.insert(0, min(earlier, marks[0] - _SHORTEST_TRIAL))
+    return sorted({first, *(mark for mark in marks if mark >= first)})
+
+
+def _dynamics(plain: dict[str, Any]) -> dict[str, Any]:
+    return plain | {"hasenbusch": tuple(plain["hasenbusch"])}
+
+
+class Tuner:
+    def __init__(
+        self,
+        theory: Theory,
+        spec: RunSpec,
+        generators: Callable[[int], Generator],
+        first: int = 0,
+        last: int = OWN_TRAJECTORIES,
+    ) -> None:
+        """For the keys in `spec.md.tune`. The trials are the trajectories after `first` to `last`.
+
+        `generators` gives the random numbers for the work after so many trajectories.
+        """
+        self._theory, self._generators = theory, generators
+        self._choices = Choices(spec, theory.lattice.layout.has_wide_sites)
+        self._first, self._marks = first, _marks(min(first, last), last)
+        self.md, self.trials = self._choices.first(), list[Trial]()
+        self._readings: list[Readings] = []
+        # The loosest tolerance that may be reversible, and when the settings were last chosen.
+        self._loosest, self._chosen = 1.0, -1
+
+    @property
+    def has_begun(self) -> bool:
+        return self._chosen >= 0
+
+    def _read(self, probe: Probe, md: MdSpec) -> Readings:
+        choices, md = self._choices, self._choices.accurate(md)
+        return probe.read(md, choices.tolerance_ladder(md), choices.function_ladder(md))
+
+    def _survey(self, links: Field, generator: Generator, may_split: bool) -> list[Readings]:
+        probe, md = Probe(self._theory, links, generator), self.md
+        if "hasenbusch" in self._choices.free:
+            md = replace(md, hasenbusch=())
+        forces = self.md.steps * forces_per_step(md.integrator) / md.length
+        splittings = self._choices.splittings() if may_split and forces > _FORCES_TO_SPLIT else []
+        return [self._read(probe, replace(md, hasenbusch=m)) for m in [md.hasenbusch, *splittings]]
+
+    def _excess(self, md: MdSpec, links: Field, generator: Generator) -> float:
+        """The error of going there and back, over what is allowed."""
+        sampler = hybrid_monte_carlo(self._theory, md)
+        sampler.target.refresh(Point(links), generator)
+        error = reversibility_error(sampler.integrator, links, generator)
+        limit = reversibility_limit(md.tolerance, sampler.integrator.is_single)
+        return _REVERSAL_MARGIN * error / limit
+
+    def _reversible(self, md: MdSpec, links: Field, generator: Generator) -> MdSpec:
+        """With a tighter tolerance and then in double precision, as far as that is needed."""
+        free = self._choices.free
+        may_tighten = "tolerance" in free and self._theory.fermions
+        while not (excess := self._excess(md, links, generator)) < 1:
+            is_single = md.precision == "single"
+            tightest = TIGHTEST_SINGLE_TOLERANCE if is_single else _TIGHTEST
+            if may_tighten and md.tolerance > tightest:
+                wanted = md.tolerance / (min(excess, 100) if excess > 2.5 else 2.5)
+                md = replace(md, tolerance=max(self._choices.tolerances(wanted)[0], tightest))
+            elif is_single and "precision" in free:
+                md = md.in_double()
+            else:
+                break
+        return md
+
+    def _is_missing(self) -> bool:
+        latest = self.trials[-1].delta_h[-_MISSES:] if self.trials else ()
+        is_open = bool(latest) and self.trials[-1].last >= self._chosen + _MISSES
+        return is_open and len(latest) == _MISSES and min(latest) > _HOPELESS
+
+    def _choose(self, done: int, links: Field) -> None:
+        marks, generator = self._marks, self._generators(done)
+        left = sum(mark > done for mark in marks) + 1
+        is_last, is_main = left == 1, done == marks[max(0, len(marks) - _MARKS_PER_PROBE)]
+        readings = self._readings
+        if (
+            is_main
+            or not readings
+            or done == self._first
+            or (done in marks and left % _MARKS_PER_PROBE == 0)
+        ):
+            readings = self._survey(links, generator, may_split=is_main and not is_last)
+        # The earliest trials were on fields of another kind.
+        trials = [trial for trial in self.trials if trial.last > done / 3]
+        tried = [t.md for t in trials if t.md.tolerance <= self._loosest] if is_last else []
+        md = self.md if self._loosest < 1 else self._choices.fastest_precision(self.md)
+        best = Search(self._choices, readings, trials).best(md, self._loosest, is_last, tried).md
+        md = self._reversible(best, links, generator) if is_main or is_last else best
+        # Nothing has changed until here, so that an interruption leaves the state as it was.
+        self._loosest = self._loosest if md == best else md.tolerance
+        self.md, self._readings, self._chosen = md, readings, done
+
+    def settings(self, done: int, links: Field) -> MdSpec:
+        """For the trajectory that follows so many, from these links."""
+        is_frozen = self._chosen >= self._marks[-1]
+        is_due = any(self._chosen < mark <= done for mark in (0, *self._marks))
+        if not is_frozen and done > self._chosen and (is_due or self._is_missing()):
+            self._choose(done, links)
+        return self.md
+
+    def record(self, number: int, delta_h: float) -> None:
+        """Of a trajectory with the latest settings."""
+        if number <= self._first:
+            return
+        trial = Trial(self.md, number, number, ())
+        if self.trials and self.trials[-1].md == self.md:
+            trial = self.trials.pop()
+        self.trials.append(replace(trial, last=number, delta_h=(*trial.delta_h, delta_h)[-_KEPT:]))
+
+    def outlook(self) -> Outlook:
+        return Search(self._choices, self._readings, self.trials[-2:]).outlook(self.md)
+
+    def state(self) -> str:
+        return json.dumps(
+            {
+                "format": FORMAT,
+                "task": tuning_task(self._choices.spec),
+                "md": self.md.dynamics(),
+                "trials": [vars(trial) | {"md": trial.md.dynamics()} for trial in self.trials],
+                "readings": list(map(asdict, self._readings)),
+                "loosest": self._loosest,
+                "chosen": self._chosen,
+            }
+        )
+
+    def restore(self, text: str) -> None:
+        """That of another task is left aside, and tuning starts again."""
+        state, md = json.loads(text), self.md
+        if state["format"] != FORMAT or state["task"] != tuning_task(self._choices.spec):
+            return
+        self.md = md.with_keys(_dynamics(state["md"]))
+        self.trials = [
+            Trial(md.with_keys(_dynamics(own["md"])), own["first"], own["last"], (*own["delta_h"],))
+            for own in state["trials"]
+        ]
+        self._readings = list(map(Readings.from_plain, state["readings"]))
+        self._loosest, self._chosen = state["loosest"], state["chosen"]
+
+
+def tune_from(
+    theory: Theory, spec: RunSpec, links: Field, generators: Callable[[int], Generator]
+) -> Tuner:
+    """With a chain of its own from a field in equilibrium, which is left as it is."""
+    tuner, links = Tuner(theory, spec, generators), theory.lattice.copy_links(links)
+    generator, md, sampler = generators(OWN_TRAJECTORIES + 1), None, None
+    for done in range(OWN_TRAJECTORIES):
+        if md != (md := tuner.settings(done, links)) or not sampler:
+            sampler = hybrid_monte_carlo(theory, md)
+        tuner.record(done + 1, sampler.advance(links, generator).delta_h)
+    tuner.settings(OWN_TRAJECTORIES, links)
+    return tuner
