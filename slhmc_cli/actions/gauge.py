@@ -39,7 +39,7 @@ class GaugeAction(Action):
     def __init__(self, lattice: Lattice, beta: Parameter, rectangle: float = 0.0) -> None:
         self.lattice, self._beta, self._rectangle = lattice, beta, rectangle
 
-    def _per_beta(self, links: Field) -> float:
+    def per_beta(self, links: Field) -> float:
         coefficients = {"plaquette": 1 - 8 * self._rectangle, "rectangle": self._rectangle}
         return self.lattice.volume * sum(
             coefficient * SHAPES[shape].per_site * (1 - mean_trace(self.lattice, shape, links))
@@ -48,7 +48,7 @@ class GaugeAction(Action):
         )
 
     def value(self, point: Point) -> float:
-        return self._beta.values.item() * self._per_beta(point.links)
+        return self._beta.values.item() * self.per_beta(point.links)
 
     def gradient(self, point: Point, out: Field, slopes: Slopes = NO_SLOPES) -> None:
         lattice, factor = self.lattice, -self._beta.values.item() / self.lattice.colors
@@ -59,4 +59,4 @@ class GaugeAction(Action):
         else:
             plaquette(lattice, out, point.links, factor, 0)
         if self._beta in slopes:
-            slopes[self._beta][:] += self._per_beta(point.links)
+            slopes[self._beta][:] += self.per_beta(point.links)

@@ -9,13 +9,13 @@ from ..storage.chainstore import Columns
 from .doubts import Doubt, listed
 from .ensemble import TRAINING_STREAM, Ensemble
 from .gamma import Series, gamma_method
+from .moments import FLUCTUATING
 
 # In standard errors. A short chain underrates its error, and so has to show more.
 _SIGNIFICANT, _SHORT_IN_TAU = 4.0, 10
 _FEWEST = 20
 # A drift dies away, so it goes on a while after it can last be seen.
 _MARGIN = 1.5
-_WATCHED = "plaquette", "polyakov_abs", "chiral_condensate"
 
 
 def _threshold(tau_int: float, count: int) -> float:
@@ -73,7 +73,7 @@ def judge_drift(ensemble: Ensemble, discard: int) -> None:
     """Say how many trajectories each stream should discard, of which it now does so many."""
     needed, endless = {}, []
     flowed = [f"energy_t{time}" for time in ensemble.flow_times[-1:]]
-    for name in (*_WATCHED, *flowed):
+    for name in (*FLUCTUATING, *flowed):
         streams = [s for index, s in ensemble.series(name).items() if index != TRAINING_STREAM]
         # A stream that has only begun would hide the others.
         streams = [series for series in streams if 2 * len(series) >= max(map(len, streams))]
@@ -87,7 +87,7 @@ def judge_drift(ensemble: Ensemble, discard: int) -> None:
         if abs(np.concatenate(streams).mean() - rest.value) > (rest.error or 0.0) / 2:
             needed[name] = count * ensemble.interval(name)
     ensemble.suggested_discard = discard + max(needed.values(), default=0)
-    advice = f"produce.discard = {ensemble.suggested_discard}"
+    advice = f"--set produce.discard={ensemble.suggested_discard}"
     if endless:
         text = f"there is a drift in {listed(endless)} to the very end; produce again with {advice}"
         ensemble.doubts.on_all(Doubt("drift", f"{text} or more"))

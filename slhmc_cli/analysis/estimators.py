@@ -8,17 +8,18 @@ import math
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..spec.schema import LatticeSpec
 from .diagnostics import discord, shortness
 from .doubts import NAMES, Doubt
 from .ensemble import Ensemble
 from .freezing import passage_time
 from .gamma import Estimate, Series, gamma_method, safe_unit
 from .jackknife import automatic_bin_size, jackknife
+from .moments import Moments
 
 # Kish's (Σ w)² / Σ w² of the terms of a mean, below which a few of them carry it.
 _FEWEST_TERMS = 30
@@ -31,14 +32,6 @@ def _entry(estimate: Estimate, interval: int) -> dict[str, Any]:
         is_bound = estimate.tau_int - 2 * estimate.tau_error < 1
         times |= {"every": interval, "tau_int_is_upper_bound": is_bound}
     return {"value": estimate.value, "error": estimate.error, **times}
-
-
-def _susceptibility(volume: int, m1: Series, m2: Series, *higher: Series) -> Series:
-    return volume * (m2 - m1**2)
-
-
-def _binder(m1: Series, m2: Series, m3: Series, m4: Series) -> Series:
-    return (m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4) / (m2 - m1**2) ** 2
 
 
 def kish(terms: Sequence[Series]) -> float:
@@ -199,39 +192,18 @@ class Estimator:
             return {name: self._binned(name, streams, weights, estimate, interval, function)}
         return {name: _entry(estimate, interval)}
 
-    def fluctuations(self, name: str, volume: int) -> dict[str, Any]:
-        """V ⟨δO²⟩ and ⟨δO⁴⟩ / ⟨δO²⟩², always by jackknife."""
-        streams, interval = (
-            list(self._ensemble.series(name).values()),
-            self._ensemble.interval(name),
-        )
-        if not streams or not (estimate := self.estimate(name)[0]).error:
+    def fluctuations(self, name: str, lattice: LatticeSpec) -> dict[str, Any]:
+        """Its susceptibility and Binder cumulants, always by jackknife."""
+        ensemble = self._ensemble
+        if not (series := ensemble.series(name)) or not (estimate := self.estimate(name)[0]).error:
             return {}
-        # Powers of O itself would cancel to nothing in a fourth central moment.
-        shifted = [series - estimate.value for series in streams]
-        powers = [series[:, None] ** np.arange(1, 5) for series in shifted]
-        functions: dict[str, Callable[..., Series]] = {
-            "susceptibility": partial(_susceptibility, volume),
-            "binder": _binder,
-        }
-        if name == "chiral_condensate":
-            # The square of a noisy estimate is biased; products of different vectors are not.
-            squares = self._ensemble.series(f"{name}_squared").values()
-            if not squares:
+        moments, powers = Moments(name, estimate.value, lattice), []
+        for columns in (ensemble.streams[index] for index in series):
+            if (own := moments.powers(columns)) is None:
                 return {}
-            powers = [
-                np.column_stack(
-                    [deviation, square - 2 * estimate.value * series + estimate.value**2]
-                )
-                for deviation, series, square in zip(shifted, streams, squares, strict=True)
-            ]
-            del functions["binder"]
-        weights = self._ensemble.weights(name)
-        for kind in functions:
-            self.doubts.derive(f"{name}_{kind}", [name])
-        return {
-            f"{name}_{kind}": self._binned(
-                f"{name}_{kind}", powers, weights, estimate, interval, function
-            )
-            for kind, function in functions.items()
-        }
+            powers.append(own[~np.isnan(columns[name])])
+        found, weights, interval = {}, ensemble.weights(name), ensemble.interval(name)
+        for derived, function in moments.functions().items():
+            self.doubts.derive(derived, [name])
+            found[derived] = self._binned(derived, powers, weights, estimate, interval, function)
+        return found

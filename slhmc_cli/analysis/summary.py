@@ -15,6 +15,7 @@ from .ensemble import FIELDS, Ensemble
 from .estimators import Estimator, kish
 from .freezing import count_round_trips, judge_topology
 from .masses import effective_masses, quark_masses, without_unresolved_slices
+from .moments import FLUCTUATING
 from .predictions import corrected_predictions
 from .scales import flow_scales
 
@@ -56,10 +57,8 @@ def _observables(ensemble: Ensemble, estimator: Estimator, lattice: LatticeSpec)
     observables |= flow_scales(ensemble, estimator)
     observables |= effective_masses(ensemble, estimator, lattice.size[3])
     observables |= quark_masses(ensemble, estimator, lattice.size[3])
-    volumes = dict.fromkeys(["plaquette", "polyakov_abs", "chiral_condensate"], lattice.volume)
-    volumes["polyakov_abs"] //= lattice.size[3]
-    for name, volume in volumes.items():
-        observables |= estimator.fluctuations(name, volume)
+    for name in FLUCTUATING:
+        observables |= estimator.fluctuations(name, lattice)
     observables |= corrected_predictions(ensemble, estimator, observables)
     return observables
 

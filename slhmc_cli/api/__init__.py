@@ -14,6 +14,7 @@ from .function import Function
 from .markov import Chain
 from .network import Network
 from .runs import Run
+from .scans import Scan, ScanAnalysis, analyze_runs
 from .wrapper import Gradients
 
 __all__ = [
@@ -25,7 +26,10 @@ __all__ = [
     "Gradients",
     "Network",
     "Run",
+    "Scan",
+    "ScanAnalysis",
     "analyze",
+    "analyze_runs",
     "as_jax",
     "as_torch",
     "bench",

@@ -17,7 +17,9 @@ from ..storage.chainstore import Columns
 from ..tools import fields
 from ..tools.check import Result, run_checks
 from ..tools.compare import run_comparison
+from ..tools.tune import run_tuning
 from ..workflow import results
+from ..workflow.history import history
 from ..workflow.produce import needs_producing, produce
 from ..workflow.run import find_run, make_run
 from ..workflow.stages import Stages, run_early_stage
@@ -27,8 +29,10 @@ from .estimates import Analysis
 from .markov import Chain
 from .session import checked_count, slab_from, working
 
+_WORDS = "md_integrator", "md_precision", "md_hasenbusch"
 
-def _algorithm(name: str | None) -> str | None:
+
+def algorithm_named(name: str | None) -> str | None:
     return None if name is None else choice(*UPDATES)(name, "algorithm")
 
 
@@ -71,6 +75,10 @@ class Run:
             run_early_stage(self._run, context, trains=False)
         return self
 
+    def tune(self, max_seconds: float | None = None) -> dict[str, Any]:
+        with working(self._threads, max_seconds) as context:
+            return run_tuning(self._run, context)
+
     def train(self, retrain: bool = False, max_seconds: float | None = None) -> Self:
         with working(self._threads, max_seconds) as context:
             run_early_stage(self._run, context, True, retrain)
@@ -83,7 +91,7 @@ class Run:
         stream: int | None = None,
         max_seconds: float | None = None,
     ) -> Self:
-        algorithms = [name] if (name := _algorithm(algorithm)) else None
+        algorithms = [name] if (name := algorithm_named(algorithm)) else None
         choices = algorithms, checked_count(jobs, "jobs"), checked_count(stream, "stream", 0)
         with working(self._threads, max_seconds) as context:
             produce(self._run, context, Cluster(False, context), *choices)
@@ -118,10 +126,10 @@ class Run:
         """An array for each column of `slhmc history`, with NaN for what was not measured."""
         with working() as context:
             run = results.as_stored(self._run, context.reporter)
-        header, *rows = csv.reader(results.history(run, _algorithm(algorithm), stream, discarded))
+        header, *rows = csv.reader(history(run, algorithm_named(algorithm), stream, discarded))
         cells = np.array(rows, object).reshape(len(rows), len(header))
         cells[cells == ""] = np.nan
-        kinds = [str, int, int] + [float] * (len(header) - 3)
+        kinds = [str, int, int] + [object if n in _WORDS else float for n in header[3:]]
         return {
             name: own.astype(kind) for name, own, kind in zip(header, cells.T, kinds, strict=True)
         }
@@ -151,7 +159,7 @@ class Run:
     def chain(self, algorithm: str | None = None, stream: int = 0) -> Chain:
         """After the stages that it needs. The default is the first of produce.algorithms."""
         spec = self._run.spec
-        name = _algorithm(algorithm) or (spec.produce.algorithms or ["hmc"])[0]
+        name = algorithm_named(algorithm) or (spec.produce.algorithms or ["hmc"])[0]
         with working(self._threads) as context, self._run.opened(context) as locks:
             Stages(self._run, locks, context).prepare([name])
             run = replace(

@@ -1,8 +1,10 @@
 """A summary as tables for people, and as one table of numbers."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from ..analysis.notation import with_error
+from ..spec.key_text import key_cells, theory_text
 from .output import Table
 
 
@@ -19,10 +21,16 @@ def _acceptance(ensemble: dict[str, Any]) -> dict[str, Any]:
     return {"value": ensemble["acceptance"], **rest}
 
 
-def _chain_table(ensembles: dict[str, Any]) -> Table:
+def with_keys(table: Table, keys: Mapping[str, Any]) -> Table:
+    """With a further column for each."""
+    cells = key_cells(keys)
+    return Table([*table.columns, *cells], [[*row, *cells.values()] for row in table.rows])
+
+
+def _chain_table(ensembles: dict[str, Any], title: str) -> Table:
     if not all("acceptance" in e for e in ensembles.values()):
         rows = [[f"{e['trajectories']:,}", e["streams"]] for e in ensembles.values()]
-        return Table(["files", "streams"], rows, labels=0)
+        return Table(["files", "streams"], rows, title, labels=0)
     chains = [
         [
             name.upper(),
@@ -32,11 +40,12 @@ def _chain_table(ensembles: dict[str, Any]) -> Table:
             value_cell(e["exp_minus_delta_h"]),
             f"{e['iterations']:,.0f}",
             f"{1000 * e['seconds'] / e['trajectories']:,.2f}",
+            f"{e['suggested_discard']:,}",
         ]
         for name, e in ensembles.items()
     ]
     columns = ["", "trajectories", "streams", "acceptance", "<exp(-dH)>", "iterations", "ms each"]
-    return Table(columns, chains)
+    return Table([*columns, "to discard"], chains, title)
 
 
 def _bias_table(ensembles: dict[str, Any]) -> list[Table]:
@@ -93,7 +102,7 @@ def analysis_tables(summary: dict[str, Any]) -> list[Table]:
     if any(str(cell).endswith("!") for row in results for cell in row[1:]):
         title += "; ! marks a number that a warning puts in doubt"
     return [
-        _chain_table(ensembles),
+        _chain_table(ensembles, theory_text(summary["theory"])),
         *_bias_table(ensembles),
         Table(columns + ["sigma"] * bool(differences), results, title),
         *_saving_table(ensembles),
@@ -121,4 +130,5 @@ def analysis_data(summary: dict[str, Any]) -> Table:
             ]
             rows.append([algorithm, name, *numbers])
     columns = ["algorithm", "observable", "value", "error", "tau_int", "trajectories"]
-    return Table([*columns, "tau_int_is_upper_bound", "reliable", "doubts"], rows)
+    table = Table([*columns, "tau_int_is_upper_bound", "reliable", "doubts"], rows)
+    return with_keys(table, summary["theory"])

@@ -17,6 +17,7 @@ from . import report_commands as reports
 from . import stage_commands as stages
 from . import tool_commands as tools
 from .output import complain
+from .tune_command import tune
 
 app = typer.Typer(
     help="Gauge-covariant neural networks and self-learning hybrid Monte Carlo for lattice QCD.",
@@ -31,6 +32,7 @@ app = typer.Typer(
 _EXAMPLES: dict[Callable[..., None], str] = {
     files.init: "quick",
     stages.thermalize: "runs/mh04.toml",
+    tune: "runs/su3.toml",
     stages.train: "runs/mh04.toml --set seed=7",
     stages.produce: "--streams 8",
     reports.analyze: "--jackknife --plot",

@@ -19,6 +19,7 @@ from .output import Format, say
 if TYPE_CHECKING:
     from ..execution.context import Context
     from ..workflow.run import Run
+    from ..workflow.scan import Scan
 
 
 if TYPE_CHECKING:
@@ -140,13 +141,26 @@ def piped_path(data: bytes) -> Path:
     return Path(os.fsdecode(lines[-1]))
 
 
-def locate(path: Path | None, output: Path | None, overrides: Sequence[str] | None) -> "Run":
+def _named(path: Path | None, output: Path | None) -> Path:
     from ..storage.lookups import path_exists
-    from ..workflow.run import find_run, last_used
+    from ..workflow.run import last_used
 
     if path is None:
-        path = output if output and path_exists(output / "run.toml") else last_used()
-        say(f"Using the run {path}")
-    elif str(path) == "-":
-        path = piped_path(read_standard_input(1 << 16))
-    return find_run(path, output, overrides or ())
+        is_there = output and any(path_exists(output / n) for n in ("run.toml", "scan.json"))
+        say(f"Using the run {(path := output if output and is_there else last_used())}")
+    return piped_path(read_standard_input(1 << 16)) if str(path) == "-" else path
+
+
+def locate(path: Path | None, output: Path | None, overrides: Sequence[str] | None) -> "Run":
+    from ..workflow.run import find_run
+
+    return find_run(_named(path, output), output, overrides or ())
+
+
+def locate_work(
+    path: Path | None, output: Path | None, overrides: Sequence[str] | None
+) -> "Run | Scan":
+    """For a command that also takes a scan."""
+    from ..workflow.scan import find_work
+
+    return find_work(_named(path, output), output, overrides or ())

@@ -15,9 +15,9 @@ from typing import Any
 
 from ..decoding import printable
 from ..errors import Interrupted, RunError
+from ..storage.cells import NUMBER, csv_line
 
-_NUMBER = re.compile(r"-?(?:inf|[0-9]+(?:\.[0-9]*)?(?:e[-+]?[0-9]+)?)")
-_PLAIN_LINE = re.compile(rf"[a-z]+(?:,(?:{_NUMBER.pattern})?)*\n")
+_PLAIN_LINE = re.compile(rf"[a-z]+(?:,(?:{NUMBER.pattern})?)*\n")
 
 
 class Format(StrEnum):
@@ -81,27 +81,14 @@ def as_json(document: Any) -> str:
     return json.dumps(_finite(document), indent=2, allow_nan=False) + "\n"
 
 
-def _inert(cell: Any) -> Any:
-    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
-    if not isinstance(cell, str) or _NUMBER.fullmatch(cell):
-        return cell
-    return "'" * cell.lstrip().startswith(("=", "+", "-", "@")) + printable(cell)
-
-
-def _csv_line(cells: Iterable[Any]) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerow(map(_inert, cells))
-    return text.getvalue()
-
-
 def as_csv(table: Table) -> str:
-    return "".join(map(_csv_line, [table.columns, *_finite(table.rows)]))
+    return "".join(map(csv_line, [table.columns, *_finite(table.rows)]))
 
 
 def inert_lines(lines: Iterable[str]) -> Iterator[str]:
     """Stored CSV lines, which anyone may have edited."""
     for line in lines:
-        yield line if _PLAIN_LINE.fullmatch(line) else _csv_line(line.rstrip("\n").split(","))
+        yield line if _PLAIN_LINE.fullmatch(line) else csv_line(next(csv.reader([line]), []))
 
 
 def as_text(tables: Sequence[Table], terminal: bool = False) -> str:

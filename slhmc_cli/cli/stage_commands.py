@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from .jobs import joined, leading
+from .jobs import joined
 from .options import (
     AlgorithmOption,
     FormatOption,
@@ -16,11 +16,12 @@ from .options import (
     RunArgument,
     Split,
     Threads,
-    locate,
+    locate_work,
     make_context,
 )
 from .output import Format, emit_path
-from .report_commands import Jackknife, Plot, show_analysis
+from .report_commands import Jackknife, Plot, show_work
+from .scan_reports import Asked
 
 Streams = Annotated[
     int | None, Option(metavar="N", help="Independent chains; sets produce.streams.")
@@ -46,14 +47,14 @@ def _early_stage(
     trains: bool,
     retrain: bool = False,
 ) -> None:
-    from ..workflow.stages import run_early_stage
+    from ..workflow.scan_work import Job, work_on
 
     context = make_context(max_time, threads)
-    with leading(mpi, split, context):
-        found = locate(path, output, overrides)
+    with joined(mpi, split, context) as cluster:
+        found = cluster.from_root(lambda: locate_work(path, output, overrides))
         context.catch_signals()
-        run_early_stage(found, context, trains, retrain)
-        emit_path(found.directory.path)
+        work_on(found, Job("train" if trains else "thermalize", None, retrain), context, cluster)
+    emit_path(found.directory.path)
 
 
 def thermalize(
@@ -106,13 +107,16 @@ def produce(
     split: Split = 1,
 ) -> None:
     """Generate and measure trajectories."""
-    from ..workflow.produce import produce
+    from ..workflow.scan_work import Job, work_on
 
     context = make_context(max_time, threads)
     with joined(mpi if stream is None or split > 1 else False, split, context) as cluster:
-        found = cluster.from_root(lambda: locate(run, output, _with_streams(overrides, streams)))
+        found = cluster.from_root(
+            lambda: locate_work(run, output, _with_streams(overrides, streams))
+        )
         context.catch_signals()
-        produce(found, context, cluster, [algorithm.value] if algorithm else None, jobs, stream)
+        job = Job("produce", [algorithm.value] if algorithm else None)
+        work_on(found, job, context, cluster, jobs, stream)
     emit_path(found.directory.path)
 
 
@@ -131,11 +135,13 @@ def run(
     split: Split = 1,
 ) -> None:
     """Thermalize, train, produce and analyze in turn."""
-    from ..workflow.produce import produce
+    from ..workflow.scan_work import Job, work_on
 
     context = make_context(max_time, threads)
     with joined(mpi, split, context) as cluster:
-        found = cluster.from_root(lambda: locate(run, output, _with_streams(overrides, streams)))
+        found = cluster.from_root(
+            lambda: locate_work(run, output, _with_streams(overrides, streams))
+        )
         context.catch_signals()
-        produce(found, context, cluster, jobs=jobs)
-    show_analysis(found, format, jackknife, plot=plot)
+        work_on(found, Job("produce"), context, cluster, jobs)
+    show_work([found], context, Asked(format, jackknife, plot=plot))

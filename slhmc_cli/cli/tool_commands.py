@@ -6,7 +6,8 @@ from typing import Annotated, Any
 from typer import Option
 
 from ..errors import RunError
-from .analysis_tables import value_cell
+from ..spec.key_text import theory_text
+from .analysis_tables import value_cell, with_keys
 from .jobs import leading, only_to_split
 from .options import (
     FormatOption,
@@ -86,10 +87,13 @@ def _comparison_tables(result: dict[str, Any]) -> tuple[Table, Table]:
         values = {name: entry.get(key) for name, entry in algorithms.items()}
         data += [[name, key, value, None, 1] for name, value in values.items() if value is not None]
         rows.append([label, *(value and f"{value:,.0f}" for value in values.values())])
-    names = [name if name.endswith(("trained", "shifted")) else name.upper() for name in algorithms]
-    return Table(["", *names], rows), Table(
-        ["algorithm", "quantity", "value", "error", "reliable"], data
-    )
+    names = [
+        name if name.endswith(("trained", "shifted", "own")) else name.upper()
+        for name in algorithms
+    ]
+    numbers = Table(["algorithm", "quantity", "value", "error", "reliable"], data)
+    theory = result["theory"]
+    return Table(["", *names], rows, theory_text(theory)), with_keys(numbers, theory)
 
 
 def compare(

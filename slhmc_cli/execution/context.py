@@ -5,8 +5,8 @@ import re
 import shlex
 import signal
 import time
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 from ..errors import Interrupted, SlhmcError
@@ -66,6 +66,15 @@ class Context:
         if text not in self._warnings:
             self._warnings.add(text)
             self.reporter.warning(text)
+
+    @contextmanager
+    def warning_anew(self) -> Iterator[None]:
+        """For work on another run, of which the same warning would be news."""
+        given, self._warnings = self._warnings, set()
+        try:
+            yield
+        finally:
+            self._warnings = given
 
     def catch_signals(self) -> None:
         """From now on Ctrl-C and SIGTERM stop the work at the next `poll`, where that is safe."""

@@ -26,6 +26,9 @@ class _ToParent(Reporter):
         except BrokenPipeError:
             os._exit(1)
 
+    def message(self, text: str) -> None:
+        self.send("message", text)
+
     def warning(self, text: str) -> None:
         self.send("warning", text)
 

@@ -1,6 +1,6 @@
 """Which keys of [md] a run tunes, and what their values depend on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -33,6 +33,13 @@ def as_written(spec: RunSpec) -> dict[str, Any]:
     if tune and set(tune) == set(TUNABLE) - md.keys():
         md["tune"] = True
     return plain
+
+
+def with_all_free(spec: RunSpec, md: MdSpec, kept: Sequence[str] = ()) -> RunSpec:
+    """The run that tunes all keys of `md` but those that are kept."""
+    tune = tuple(key for key in TUNABLE if key not in kept)
+    free = MdSpec(**md.dynamics(), max_iterations=md.max_iterations, tune=tune).untuned()
+    return replace(spec, md=free)
 
 
 def free_keys(spec: RunSpec) -> list[str]:

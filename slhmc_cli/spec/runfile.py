@@ -15,11 +15,13 @@ from .flow_rules import with_stored_steps
 from .md_rules import as_written, with_stored_md
 from .quark_keys import EffectiveSpec, FermionSpec, ValenceSpec
 from .resolve import resolve
+from .scan import has_scan
 from .schema import RunSpec
 from .values import UnknownKey, canonical, table
 
 Assignment = str | tuple[str, Any]
 
+ONE_RUN = "and here a single run is needed; name the directory of one of its points"
 LARGEST_FILE = 256 * 2**20
 _TABLES = {
     "lattice.": schema.LatticeSpec,
@@ -73,6 +75,10 @@ def _parsed(assignment: str) -> tuple[str, Any]:
         return key, written
 
 
+def key_of(assignment: Assignment) -> str:
+    return (_parsed(assignment) if isinstance(assignment, str) else assignment)[0]
+
+
 def override(document: dict[str, Any], assignment: Assignment) -> None:
     """Apply `key.key=value`, or such a pair. A value that is not TOML is taken as text."""
     key, value = _parsed(assignment) if isinstance(assignment, str) else assignment
@@ -88,6 +94,8 @@ def parse_run(
     document: dict[str, Any], stored: Callable[[], RunSpec | None] | None = None
 ) -> RunSpec:
     """`stored` gives the settings of the run's directory, which keep the defaults of their time."""
+    if has_scan(document):
+        raise InputError(f"this has a [scan] table, {ONE_RUN}")
     try:
         spec = table(RunSpec)(document, "")
         if stored:

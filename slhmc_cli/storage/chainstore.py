@@ -31,8 +31,10 @@ BOOKKEEPING = ("trajectory", "accepted", "delta_h", "iterations")
 WEIGHT_PREFIX = "weight:"
 # What the biased updates add to a row. These are no observables.
 BIAS_COLUMNS = ("q", "log_weight", "q_partner", "accepted_partner", "swapped")
+# The gauge action over β, which a stream has last, for reweighting.
+GAUGE_ACTION = "gauge_action"
 # With those, all that is in a history but is no observable.
-MARKS = (*BOOKKEEPING, *BIAS_COLUMNS, "loss", TRAINED_ON)
+MARKS = (*BOOKKEEPING, *BIAS_COLUMNS, "loss", TRAINED_ON, GAUGE_ACTION)
 _CHUNK = 1 << 22
 
 

@@ -6,10 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import SlhmcError
-from ..spec.gauge_keys import LayerSpec
 from ..spec.parts import biased_updates
 from ..spec.schema import BiasSpec, RunSpec
-from ..spec.values import to_plain
+from ..spec.theory_keys import layer_text
 from .chainstore import Columns
 from .rundir import RunDirectory
 from .weightsfile import read_bias
@@ -23,13 +22,6 @@ def _listed(values: Iterable[Any]) -> str:
     return ", ".join(map(str, values))
 
 
-def _layer_text(layer: LayerSpec) -> str:
-    options = [f"{name} {to_plain(value)}" for name, value in layer.options().items()]
-    # The weights of every link would not fit in a header.
-    weights = "for each link" if layer.sharing == "link" else str(to_plain(layer.weights))
-    return " ".join([layer.type, *(layer.loops or ()), weights, *options])
-
-
 def theory_notes(spec: RunSpec) -> dict[str, str]:
     """The couplings of the target action."""
     notes: dict[str, Any] = {"beta": spec.gauge.beta, "rectangle": spec.gauge.rectangle}
@@ -38,7 +30,7 @@ def theory_notes(spec: RunSpec) -> dict[str, str]:
         notes |= {"flavors": _listed(fermion.flavors), "boundary": _listed(fermion.boundary)}
         for name, value in fermion.options().items():
             notes[name] = _listed(value) if isinstance(value, tuple) else value
-        notes |= {"layers": "; ".join(map(_layer_text, fermion.layers)) or "none"}
+        notes |= {"layers": "; ".join(map(layer_text, fermion.layers)) or "none"}
     return {key: str(value) for key, value in notes.items()}
 
 

@@ -4,7 +4,6 @@ First the step is tuned, and then the length of a trajectory, in short pilot cha
 comes from fresh chains.
 """
 
-import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -23,16 +22,19 @@ from ..assembly.theory import AnyModel, Theory
 from ..backend.groups.group import Field
 from ..errors import InputError
 from ..execution.context import Context, Reporter
+from ..spec.md_rules import tunes_itself, with_all_free
 from ..spec.memory import link_field_bytes
 from ..spec.parts import UPDATES, IntervalSpec
-from ..spec.schema import RunSpec, UpdateSpec
+from ..spec.schema import DYNAMICS, TUNABLE, RunSpec, UpdateSpec
 from ..spec.slmc_rules import SLMC_KEYS
+from ..spec.theory_keys import theory_of
 from ..spec.values import suggestion
 from ..storage.chainstore import Columns
 from ..workflow.chain import saved_links
 from ..workflow.run import Run
 from ..workflow.seeds import make_generator
 from ..workflow.stages import Stages
+from ..workflow.tuned import tune_alone
 from .race import Runner, race
 from .shifted_beta import shifted_model
 from .stepping import StepTuner
@@ -67,7 +69,8 @@ def contenders_of(spec: RunSpec) -> dict[str, str]:
     wanted = {*(spec.produce.algorithms or ()), *["biased"] * bool(spec.bias)}
     if spec.bias and not spec.heatbath_obstacle():
         wanted.add("heatbath")  # Without quarks, that is what a bias has to beat.
-    return names | {name: name for name in reversed(UPDATES) if name in wanted - {"hmc", "slhmc"}}
+    names |= {name: name for name in reversed(UPDATES) if name in wanted - {"hmc", "slhmc"}}
+    return names if len(names) > 1 else {"own": "hmc"} | names
 
 
 class _Probe:
@@ -208,35 +211,48 @@ class _Contest:
             md = self._best_of(name, algorithm, options)
         return md, keys, True
 
+    def _tuned_plainly(self, md: UpdateSpec, is_exact: bool) -> UpdateSpec:
+        """As `slhmc tune` does it."""
+        kept = ("rational_order", "slices", "gap") * is_exact
+        if not kept and md.tune == TUNABLE and tunes_itself(self.run.spec):
+            return md
+        links = saved_links(self.run.directory.thermalize, self.theory.lattice)
+        tuner = tune_alone(self.theory, with_all_free(self.run.spec, md, kept), links)
+        return md.with_keys(tuner.md.dynamics())
+
     def tune(self, name: str, algorithm: str) -> tuple[UpdateSpec, list[str], bool]:
         """The settings, the keys that were tuned, and whether anything is accepted with them."""
         spec, kind, (model, bias) = self.run.spec, UPDATES[algorithm], self._parts(name, algorithm)
         md = spec.md_for(algorithm)
+        if name == "own":
+            return md, list(DYNAMICS), True
         if bias and self.numbers:
             md = with_tuning(md, self.numbers)
         owner = model.spec if isinstance(model, GluonModel) else bias and spec.bias
         if not kind.has_dynamics or (owner and owner.dynamics == "heatbath"):
             return self._tune_sweeps(name, algorithm, md)
         self._prepare(name)
-        fields, is_exact = self._fields(algorithm, md), name == "exact"
-        if is_exact:
+        if is_exact := name == "exact":
             md = replace(md, rational_order=0, slices=0, gap=None)
-        tuner = StepTuner(self.theory, md, model, bias, fields, self._trials, is_exact)
-        md, keys = tuner.tune(), [*TUNED_KEYS, *["bias_step"] * bool(bias)]
-        keys += ["slices", "gap"] * (not model)
-        if tuner.can_accept:
+        if spec.effective or spec.slmc or spec.bias:  # A learner and its rivals are tuned alike.
+            fields = self._fields(algorithm, md)
+            tuner = StepTuner(self.theory, md, model, bias, fields, self._trials, is_exact)
+            md, can_accept = tuner.tune(), tuner.can_accept
+        else:
+            md, can_accept = self._tuned_plainly(md, is_exact), True
+        keys = [*TUNED_KEYS, *["bias_step"] * bool(bias), *["slices", "gap"] * (not model)]
+        if can_accept:
             longest = _stretched(md, max(_LENGTHS))
             md = self._best_of(name, algorithm, {_stretched(md, f): f for f in _LENGTHS})
             if md == longest:
                 md = self._best_of(name, algorithm, {_stretched(md, f): f for f in (1, 1.5, 2)})
         if kind.gluonic:
-            return md, [key for key in keys if key in SLMC_KEYS["hmc"]], tuner.can_accept
-        return md, keys + ["hasenbusch", "hasenbusch_substeps"] * (not model), tuner.can_accept
+            return md, [key for key in keys if key in SLMC_KEYS["hmc"]], can_accept
+        return md, keys + ["hasenbusch", "hasenbusch_substeps"] * (not model), can_accept
 
 
 def _stretched(md: UpdateSpec, factor: float) -> UpdateSpec:
-    """Another length, at a step no longer than before."""
-    return replace(md, length=md.length * factor, steps=math.ceil(md.steps * factor))
+    return md.stretched(md.length * factor)
 
 
 def _training_seconds(run: Run, algorithm: str) -> float:
@@ -258,7 +274,10 @@ def _compare(
     results: dict[str, dict[str, Any]] = {}
     runners, hopeless = {}, set()
     for name, algorithm in contenders.items():
-        context.reporter.message(f"Tuning {name if name == algorithm else f'{name} {algorithm}'}")
+        if name != "own":
+            context.reporter.message(
+                f"Tuning {name if name == algorithm else f'{name} {algorithm}'}"
+            )
         md, keys, can_accept = contest.tune(name, algorithm)
         results[name] = {
             "settings": {k: getattr(md, k) for k in keys if getattr(md, k) is not None}
@@ -287,6 +306,7 @@ def _compare(
     winner, sentence = verdict(results, observable)
     return {
         "format": 1,
+        "theory": theory_of(run.spec),
         "observable": observable,
         "algorithms": results,
         "ranking": ranking(results),
@@ -300,12 +320,7 @@ def run_comparison(
     run: Run, context: Context, trajectories: int, trials: int, observable: str
 ) -> dict[str, Any]:
     """It first runs the stages that it needs."""
-    if len(contenders := contenders_of(run.spec)) < 2:
-        raise InputError(
-            "there is nothing to compare: the run has no [effective], [slmc] or [bias] table, and "
-            'no produce.algorithms but "hmc"'
-        )
     with run.opened(context) as locks:
         context.with_all_ranks(_require_observable, run, observable)
-        Stages(run, locks, context).prepare(list(contenders.values()))
+        Stages(run, locks, context).prepare(list(contenders_of(run.spec).values()))
         return context.with_all_ranks(_compare, run, trajectories, trials, observable)

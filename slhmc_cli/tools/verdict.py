@@ -16,10 +16,11 @@ TOPOLOGICAL = re.compile(r"(?:charge|charge_squared|topological_susceptibility)_
 # How results name the contenders that have learned, and the algorithm behind each name.
 LEARNERS = {"trained": "slhmc", "biased": "biased", "tempered": "tempered", "slmc": "slmc"}
 # Contenders that are no algorithm of their own.
-_YARDSTICKS = "untrained", "exact", "shifted"
+_YARDSTICKS = "untrained", "exact", "shifted", "own"
 _RIVALS = {
     ("trained", "exact"): "HMC with the exact force",
     ("slmc", "shifted"): "An action with only beta shifted",
+    ("hmc", "own"): "With the run's own settings it",
 }
 
 
@@ -118,7 +119,7 @@ def verdict(results: Mapping[str, Any], observable: str) -> tuple[str | None, st
             factor, relative = _gain(results, own, other)
             sentence += (
                 f" {words} costs {factor:.2f} +/- {factor * relative:.2f} times as much as "
-                f"{LEARNERS[own].upper()}."
+                f"{LEARNERS[own].upper() if own in LEARNERS else 'tuned'}."
             )
     return winner, sentence
 

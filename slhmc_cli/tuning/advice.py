@@ -43,7 +43,7 @@ def waste(theory: Theory, links: Field, delta_h: Sequence[float], generator: Gen
     fastest = choices.fastest_precision(replace(md, tune=free))
     if fastest.precision == "single" != md.precision:
         readings = readings.with_solves_times(SINGLE_WORK)
-    best = Search(choices, [readings], [trial]).best(fastest, is_cautious=True)
+    best = Search(choices, [readings], [trial]).best(fastest, {}, is_cautious=True)
     return own / acceptance_at(variance_of(delta_h)) / (best.work / best.acceptance)
 
 

@@ -22,6 +22,7 @@ _ORDERS = 1, 2, 3, 4, 5, 6, 8
 _SUBSTEPS, _HEAVIER_SUBSTEPS = (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20), (1, 2, 3)
 _MOST_STEPS_PER_TIME, _STEP_RATIO = 400, 1.07
 _FIRST_WALL = 6
+_TOO_HEAVY_TO_SPLIT, _LIGHT_ENOUGH_FOR_TWO = 0.25, 0.005
 
 
 @dataclass(frozen=True)
@@ -110,10 +111,12 @@ class Choices:
         return [exact | ({} if fermion.kind.has_single else {"precision": "double"}), *walls]
 
     def splittings(self) -> list[tuple[float, ...]]:
-        """Hasenbusch masses to try. They divide the way up to the heaviest modes evenly."""
+        """Hasenbusch masses to try, the likeliest first."""
         if not ((fermion := self.spec.fermion) and "hasenbusch" in self.free):
             return []
-        masses = fermion.kind.family.twisted_masses[1:]
-        if not masses and (lightest := min(fermion.mass)) < 0.5:
-            masses = tuple(float(f"{lightest**power:.2g}") for power in (2 / 3, 1 / 3))
-        return [*((mass,) for mass in masses), masses] if masses else []
+        if twisted := fermion.kind.family.twisted_masses:
+            return [(mass,) for mass in twisted[:0:-1]]
+        if (lightest := min(fermion.mass)) >= _TOO_HEAVY_TO_SPLIT:
+            return []
+        heavy, middle, light = (float(f"{lightest**power:.2g}") for power in (0.25, 0.4, 0.55))
+        return [(heavy,), (middle,), *[(light, heavy)] * (lightest < _LIGHT_ENOUGH_FOR_TWO)]

@@ -14,6 +14,9 @@ from .forecast import Forecast, Term
 from .readings import Readings, Shortcut
 from .work import Prices
 
+# For each choice of Hasenbusch masses, the loosest tolerance that may be reversible.
+Ceilings = dict[tuple[float, ...], float]
+
 # A rejection costs more than its own trajectory: τ_int grows faster than 1 / acceptance.
 _POWER_OF_ACCEPTANCE = 1.25
 # Of each integrator and choice of masses, so many are looked at closely.
@@ -49,8 +52,9 @@ class Search:
         self, choices: Choices, readings: Sequence[Readings], trials: Sequence[Trial] = ()
     ) -> None:
         self._choices, self._readings = choices, {own.hasenbusch: own for own in readings}
-        known = [(self._terms(trial.md), trial.delta_h) for trial in trials]
-        self._calibration = Calibration([(terms, seen) for terms, seen in known if terms and seen])
+        known = [trial for trial in trials if self._shortcuts(trial.md)]
+        self._tried = [trial.md for trial in known]
+        self._calibration = Calibration([(self._terms(own.md), own.delta_h) for own in known])
 
     def _forecast(self, md: MdSpec) -> Forecast:
         spec = self._choices.spec
@@ -104,20 +108,18 @@ class Search:
             counts = {"steps": int(steps[row]), "gauge_substeps": int(substeps[column])}
             yield md.with_keys(counts | tolerance.keys | function.keys)
 
-    def best(
-        self,
-        md: MdSpec,
-        loosest: float = 1.0,
-        is_cautious: bool = False,
-        also: Sequence[MdSpec] = (),
-    ) -> Outlook:
-        """In the precision of `md`. `also` are settings that get a close look in any case."""
-        candidates = [own for own in also if self._shortcuts(own)]
+    def best(self, md: MdSpec, ceilings: Ceilings, is_cautious: bool = False) -> Outlook:
+        """In the precision of `md`. What has been tried gets a close look too, as it is known."""
+        candidates = [
+            own
+            for own in self._tried
+            if own.precision == md.precision and own.tolerance <= ceilings.get(own.hasenbusch, 1.0)
+        ]
         for masses, integrator in product(self._readings, self._choices.integrators()):
             for substeps in self._choices.hasenbusch_substeps(masses):
                 own = replace(
                     md, integrator=integrator, hasenbusch=masses, hasenbusch_substeps=substeps
                 )
-                candidates += self._shortlist(own, loosest)
+                candidates += self._shortlist(own, ceilings.get(masses, 1.0))
         allowed = [own for own in candidates if own.drifts <= MOST_DRIFTS] or [md]
         return max((self.outlook(own, is_cautious) for own in allowed), key=lambda own: own.merit)

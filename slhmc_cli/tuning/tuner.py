@@ -8,6 +8,7 @@ import json
 import math
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 from numpy.random import Generator
@@ -23,7 +24,7 @@ from .choices import Choices
 from .forecast import forces_per_step
 from .probe import Probe
 from .readings import Readings
-from .search import Outlook, Search, Trial
+from .search import Ceilings, Outlook, Search, Trial
 
 FORMAT = 1
 # Of a tuning that has no thermalization to go with.
@@ -34,9 +35,12 @@ _MARKS_PER_PROBE = 3
 # So many ΔH in a row beyond this end a trial at once.
 _MISSES, _HOPELESS = 2, 3.0
 # Heavier masses are measured only where the quarks need more forces than this in unit time.
-_FORCES_TO_SPLIT = 6
+_SPLIT = 6
+# Each takes the work of so many trajectories, and that of finding its rational functions. Together
+# they get at most this share of a thermalization.
+_SPLIT_WORK, _RATIONALS, _SHARE_OF_SPLITS = 4, 2e8, 0.15
 # The error of reversing varies from field to field.
-_REVERSAL_MARGIN, _TIGHTEST = 3.0, 1e-10
+_REVERSAL_MARGIN, _TIGHTEST = 2.0, 1e-10
 
 
 def _marks(first: int, last: int) -> list[int]:
@@ -58,18 +62,21 @@ class Tuner:
         generators: Callable[[int], Generator],
         first: int = 0,
         last: int = OWN_TRAJECTORIES,
+        is_frugal: bool = True,
     ) -> None:
         """For the keys in `spec.md.tune`. The trials are the trajectories after `first` to `last`.
 
-        `generators` gives the random numbers for the work after so many trajectories.
+        `generators` gives the random numbers for the work after so many trajectories. A frugal
+        tuner tries only as many Hasenbusch masses as a thermalization of this length can afford.
         """
         self._theory, self._generators = theory, generators
         self._choices = Choices(spec, theory.lattice.layout.has_wide_sites)
         self._first, self._marks = first, _marks(min(first, last), last)
         self.md, self.trials = self._choices.first(), list[Trial]()
         self._readings: list[Readings] = []
-        # The loosest tolerance that may be reversible, and when the settings were last chosen.
-        self._loosest, self._chosen = 1.0, -1
+        self._ceilings: Ceilings = {}
+        # After how many trajectories the settings were last chosen.
+        self._chosen, self._is_frugal = -1, is_frugal
 
     @property
     def has_begun(self) -> bool:
@@ -79,13 +86,19 @@ class Tuner:
         choices, md = self._choices, self._choices.accurate(md)
         return probe.read(md, choices.tolerance_ladder(md), choices.function_ladder(md))
 
+    def _affordable_splittings(self) -> list[tuple[float, ...]]:
+        md = self.md
+        if not self._readings or md.steps * forces_per_step(md.integrator) <= _SPLIT * md.length:
+            return []
+        work = Search(self._choices, self._readings).work(md)
+        count = _SHARE_OF_SPLITS * self._marks[-1] * work / (_SPLIT_WORK * work + _RATIONALS)
+        return self._choices.splittings()[: int(count) if self._is_frugal else None]
+
     def _survey(self, links: Field, generator: Generator, may_split: bool) -> list[Readings]:
         probe, md = Probe(self._theory, links, generator), self.md
-        if "hasenbusch" in self._choices.free:
-            md = replace(md, hasenbusch=())
-        forces = self.md.steps * forces_per_step(md.integrator) / md.length
-        splittings = self._choices.splittings() if may_split and forces > _FORCES_TO_SPLIT else []
-        return [self._read(probe, replace(md, hasenbusch=m)) for m in [md.hasenbusch, *splittings]]
+        masses = [() if "hasenbusch" in self._choices.free else md.hasenbusch]
+        masses += self._affordable_splittings() if may_split else []
+        return [self._read(probe, replace(md, hasenbusch=own)) for own in masses]
 
     def _excess(self, md: MdSpec, links: Field, generator: Generator) -> float:
         """The error of going there and back, over what is allowed."""
@@ -95,21 +108,27 @@ class Tuner:
         limit = reversibility_limit(md.tolerance, sampler.integrator.is_single)
         return _REVERSAL_MARGIN * error / limit
 
-    def _reversible(self, md: MdSpec, links: Field, generator: Generator) -> MdSpec:
-        """With a tighter tolerance and then in double precision, as far as that is needed."""
-        free = self._choices.free
-        may_tighten = "tolerance" in free and self._theory.fermions
+    def _reversible(
+        self, best: Callable[[MdSpec, Ceilings], MdSpec], links: Field, generator: Generator
+    ) -> tuple[MdSpec, Ceilings]:
+        """With tighter tolerances and then in double precision, as far as that is needed."""
+        free, ceilings = self._choices.free, dict(self._ceilings)
+        md = best(self._start(), ceilings)
         while not (excess := self._excess(md, links, generator)) < 1:
             is_single = md.precision == "single"
             tightest = TIGHTEST_SINGLE_TOLERANCE if is_single else _TIGHTEST
-            if may_tighten and md.tolerance > tightest:
-                wanted = md.tolerance / (min(excess, 100) if excess > 2.5 else 2.5)
-                md = replace(md, tolerance=max(self._choices.tolerances(wanted)[0], tightest))
+            if "tolerance" in free and self._theory.fermions and md.tolerance > tightest:
+                ceilings[md.hasenbusch] = max(md.tolerance / (3 if excess < 30 else 10), tightest)
             elif is_single and "precision" in free:
-                md = md.in_double()
+                md, ceilings[md.hasenbusch] = md.in_double(), md.tolerance
             else:
                 break
-        return md
+            md = best(md, ceilings)
+        return md, ceilings
+
+    def _start(self) -> MdSpec:
+        """What the search takes its precision from. A ceiling may have ruled single out."""
+        return self.md if self._ceilings else self._choices.fastest_precision(self.md)
 
     def _is_missing(self) -> bool:
         latest = self.trials[-1].delta_h[-_MISSES:] if self.trials else ()
@@ -117,26 +136,21 @@ class Tuner:
         return is_open and len(latest) == _MISSES and min(latest) > _HOPELESS
 
     def _choose(self, done: int, links: Field) -> None:
-        marks, generator = self._marks, self._generators(done)
+        marks, generator, readings = self._marks, self._generators(done), self._readings
         left = sum(mark > done for mark in marks) + 1
         is_last, is_main = left == 1, done == marks[max(0, len(marks) - _MARKS_PER_PROBE)]
-        readings = self._readings
-        if (
-            is_main
-            or not readings
-            or done == self._first
-            or (done in marks and left % _MARKS_PER_PROBE == 0)
-        ):
+        is_regular = done == self._first or (done in marks and left % _MARKS_PER_PROBE == 0)
+        if is_main or is_regular or not readings:
             readings = self._survey(links, generator, may_split=is_main and not is_last)
         # The earliest trials were on fields of another kind.
         trials = [trial for trial in self.trials if trial.last > done / 3]
-        tried = [t.md for t in trials if t.md.tolerance <= self._loosest] if is_last else []
-        md = self.md if self._loosest < 1 else self._choices.fastest_precision(self.md)
-        best = Search(self._choices, readings, trials).best(md, self._loosest, is_last, tried).md
-        md = self._reversible(best, links, generator) if is_main or is_last else best
+        best = partial(Search(self._choices, readings, trials).best, is_cautious=is_last)
+        if is_main or is_last:
+            md, ceilings = self._reversible(lambda *given: best(*given).md, links, generator)
+        else:
+            md, ceilings = best(self._start(), self._ceilings).md, self._ceilings
         # Nothing has changed until here, so that an interruption leaves the state as it was.
-        self._loosest = self._loosest if md == best else md.tolerance
-        self.md, self._readings, self._chosen = md, readings, done
+        self.md, self._ceilings, self._readings, self._chosen = md, ceilings, readings, done
 
     def settings(self, done: int, links: Field) -> MdSpec:
         """For the trajectory that follows so many, from these links."""
@@ -166,7 +180,7 @@ class Tuner:
                 "md": self.md.dynamics(),
                 "trials": [vars(trial) | {"md": trial.md.dynamics()} for trial in self.trials],
                 "readings": list(map(asdict, self._readings)),
-                "loosest": self._loosest,
+                "ceilings": list(self._ceilings.items()),
                 "chosen": self._chosen,
             }
         )
@@ -182,14 +196,18 @@ class Tuner:
             for own in state["trials"]
         ]
         self._readings = list(map(Readings.from_plain, state["readings"]))
-        self._loosest, self._chosen = state["loosest"], state["chosen"]
+        self._ceilings = {tuple(masses): ceiling for masses, ceiling in state["ceilings"]}
+        self._chosen = state["chosen"]
 
 
 def tune_from(
     theory: Theory, spec: RunSpec, links: Field, generators: Callable[[int], Generator]
 ) -> Tuner:
     """With a chain of its own from a field in equilibrium, which is left as it is."""
-    tuner, links = Tuner(theory, spec, generators), theory.lattice.copy_links(links)
+    tuner, links = (
+        Tuner(theory, spec, generators, is_frugal=False),
+        theory.lattice.copy_links(links),
+    )
     generator, md, sampler = generators(OWN_TRAJECTORIES + 1), None, None
     for done in range(OWN_TRAJECTORIES):
         if md != (md := tuner.settings(done, links)) or not sampler:

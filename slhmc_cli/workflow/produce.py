@@ -19,7 +19,7 @@ from .run import Run
 from .stages import Stages, Task
 
 
-def _run_stream(run: Run, locks: Locks, context: Context, task: Task) -> None:
+def run_stream(run: Run, locks: Locks, context: Context, task: Task) -> None:
     from .stream import extend_stream
 
     algorithm, index = task
@@ -30,7 +30,7 @@ def _run_stream(run: Run, locks: Locks, context: Context, task: Task) -> None:
 
 def prepare_worker(settings: dict[str, Any], context: Context) -> Callable[[Task], None]:
     run = Run(parse_run(settings["spec"]), RunDirectory(Path(settings["directory"])))
-    return partial(_run_stream, run, Locks(run.directory.path, context), context)
+    return partial(run_stream, run, Locks(run.directory.path, context), context)
 
 
 def needs_producing(run: Run, include_training: bool) -> bool:
@@ -85,4 +85,4 @@ def produce(
                 run_in_workers(prepare_worker, plain, named, context, processes)
             else:
                 for task in mine:
-                    _run_stream(run, locks, context, task)
+                    run_stream(run, locks, context, task)

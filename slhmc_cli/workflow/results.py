@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
 from typing import Any
 
 from ..analysis import legacy
@@ -12,12 +11,13 @@ from ..analysis.doubts import Doubt, listed
 from ..analysis.drift import judge_drift
 from ..analysis.ensemble import TRAINING_STREAM, Ensemble
 from ..analysis.summary import summarize, summarize_fields
-from ..errors import InputError, RunError
+from ..errors import RunError
 from ..execution.context import Reporter
 from ..spec.flow_rules import unstable_layers
 from ..spec.learning_keys import DataSpec
 from ..spec.parts import UPDATES
-from ..storage.chainstore import ChainStore, format_row
+from ..spec.theory_keys import lattice_keys, theory_of
+from ..storage.chainstore import ChainStore
 from ..storage.fieldtable import parse_field_table
 from ..storage.locks import is_in_use
 from .run import Run
@@ -71,6 +71,13 @@ def read_ensembles(run: Run, include_training: bool = False) -> dict[str, Ensemb
     return {algorithm: ensemble for algorithm, ensemble in found.items() if ensemble.streams}
 
 
+def summary_of(
+    run: Run, ensembles: dict[str, Ensemble], jackknife: bool, bin_size: int | None
+) -> dict[str, Any]:
+    summary = summarize(ensembles, run.spec.lattice, jackknife or bool(bin_size), bin_size)
+    return summary | {"theory": theory_of(run.spec)}
+
+
 def summarize_run(
     run: Run, jackknife: bool, bin_size: int | None = None, include_training: bool = False
 ) -> tuple[dict[str, Ensemble], dict[str, Any]]:
@@ -79,7 +86,7 @@ def summarize_run(
             f"{run.directory.path} has no trajectories beyond the {run.spec.produce.discard:,} "
             "that each stream discards; run `slhmc produce`, or wait for it"
         )
-    return ensembles, summarize(ensembles, run.spec.lattice, jackknife or bool(bin_size), bin_size)
+    return ensembles, summary_of(run, ensembles, jackknife, bin_size)
 
 
 def summarize_table(
@@ -91,7 +98,8 @@ def summarize_table(
     ensemble.doubts.remarks += table.remarks
     for index, columns in enumerate(table.streams):
         ensemble.add_rows(index, columns)
-    return ensemble, summarize_fields(ensemble, table.shape, jackknife or bool(bin_size), bin_size)
+    summary = summarize_fields(ensemble, table.shape, jackknife or bool(bin_size), bin_size)
+    return ensemble, summary | {"theory": lattice_keys(table.shape)}
 
 
 def _stage(name: str, chains: list[tuple[ChainStore, int]]) -> dict[str, Any]:
@@ -146,31 +154,10 @@ def status(run: Run) -> dict[str, Any]:
     )
     return {
         "directory": str(directory.path),
+        "theory": theory_of(spec),
         "running": is_in_use(directory.path),
         "diverged": bool(directory.diverged()),
         "stuck": directory.stuck_note.exists(),
         "stages": stages,
         "next": commands.get(unfinished, "train"),
     }
-
-
-def history(run: Run, algorithm: str | None, stream: int | None, discarded: bool) -> Iterator[str]:
-    """CSV lines of all streams, under one header, each led by its algorithm and stream."""
-    first = 1 if discarded else run.spec.produce.discard + 1
-    chains = [
-        (f"{name},{index}", store, header)
-        for name in ([algorithm] if algorithm else UPDATES)
-        for index, store in run.directory.streams(name).items()
-        if stream in (None, index) and (header := store.header())
-    ]
-    if not chains:
-        raise InputError(f"{run.directory.path} has no such measurements yet; run `slhmc produce`")
-    # An algorithm's own columns come last, and are empty for the others.
-    columns = list(dict.fromkeys(name for *_, own in chains for name in own))
-    yield f"algorithm,stream,{','.join(columns)}\n"
-    for lead, store, own in chains:
-        for line in islice(store.lines(), first, None):
-            if own != columns:
-                cells = dict(zip(own, line.rstrip("\n").split(","), strict=False))
-                line = format_row([cells.get(name) for name in columns])
-            yield f"{lead},{line}"

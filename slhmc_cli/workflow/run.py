@@ -26,7 +26,7 @@ from ..spec.memory import (
 )
 from ..spec.parts import UPDATES, split_function
 from ..spec.quark_keys import EffectiveSpec
-from ..spec.runfile import Assignment, format_run, override, parse_run, read_run
+from ..spec.runfile import ONE_RUN, Assignment, format_run, override, parse_run, read_run
 from ..spec.schema import BiasSpec, LatticeSpec, RunSpec
 from ..storage.atomic import replacing, write_text
 from ..storage.dynamics import Tuned, close_segment, read_tuned
@@ -34,6 +34,7 @@ from ..storage.gaugefiles.formats import read_slab
 from ..storage.locks import IN_USE, SETTINGS, Locks
 from ..storage.lookups import path_exists
 from ..storage.rundir import TRAININGS, RunDirectory
+from ..storage.scandir import ScanDirectory
 from ..storage.weightsfile import read_trained
 from .changes import STAGES, Change, changes_between, retrained, uses_in
 from .inputs import holds_input, take_in, with_fields_from
@@ -51,6 +52,8 @@ class Run:
     spec: RunSpec
     directory: RunDirectory
     sources: dict[str, Path] = field(default_factory=dict)
+    # The directory of the scan that it is being used as a point of.
+    scan: Path | None = None
 
     def find_input(self, name: str) -> Path:
         """The directory's own copy; the original only for a run that has not been opened yet."""
@@ -182,10 +185,6 @@ class Run:
         results = {table: self.trained(table) for table in self.spec.learners}
         return replace(self.spec, **{k: v for k, v in results.items() if v}).networks()
 
-    def remember(self) -> None:
-        with suppress(RunError):
-            write_text(_LAST_USED, f"{self.directory.path}\n")
-
     def _prepare(self, context: Context) -> None:
         """Refuse what cannot work before anything is written."""
         spec, path = self.spec, self.directory.path
@@ -204,6 +203,8 @@ class Run:
             context.with_all_ranks(_try_reading, self.sources[spec.thermalize.start], spec.lattice)
         if blocking := next((p for p in (path, *path.parents) if p.is_file()), None):
             raise InputError(f"{blocking} is a file, so {path} cannot be the run directory")
+        if ScanDirectory(path).file.exists():
+            raise InputError(f"{path} holds a scan; give this run --output NEW_DIR")
         if not self.directory.run_file.exists() and self.directory.stages_with_data():
             raise InputError(
                 f"{path} has data but no run.toml; restore it, or use --output NEW_DIR"
@@ -277,11 +278,16 @@ class Run:
         try:
             with locks.holding(SETTINGS):
                 self._adopt(locks, context, retrain)
-            self.remember()
+            remember(self.scan or self.directory.path)
             self.announce(context)
             yield locks
         finally:
             locks.close()
+
+
+def remember(path: Path) -> None:
+    with suppress(RunError):
+        write_text(_LAST_USED, f"{path}\n")
 
 
 def last_used() -> Path:
@@ -309,11 +315,16 @@ def _run_from(
     return Run(with_fields_from(spec, base, home, stored), directory, sources).with_tuning()
 
 
-def make_run(document: dict[str, Any], output: Path, overrides: Sequence[Assignment] = ()) -> Run:
+def make_run(
+    document: dict[str, Any],
+    output: Path,
+    overrides: Sequence[Assignment] = (),
+    base: Path = Path(),
+) -> Run:
     """From a dictionary like a run file, which it changes."""
     for assignment in overrides:
         override(document, assignment)
-    return _run_from(partial(parse_run, document), Path(), output)
+    return _run_from(partial(parse_run, document), base, output)
 
 
 def find_run(path: Path, output: Path | None = None, overrides: Sequence[Assignment] = ()) -> Run:
@@ -324,6 +335,8 @@ def find_run(path: Path, output: Path | None = None, overrides: Sequence[Assignm
         path_exists(output)  # It refuses a name that cannot be one.
     home = RunDirectory(path if path.is_dir() else path.parent)
     if path.is_dir() or (path == home.run_file and home.command_log.exists()):
+        if ScanDirectory(path).file.exists():
+            raise InputError(f"{path} is a scan, {ONE_RUN}")
         if not home.run_file.exists():
             raise InputError(f"{path} is not a run directory: it has no {home.run_file.name}")
         path, default = home.run_file, home.path

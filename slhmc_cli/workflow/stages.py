@@ -4,7 +4,7 @@ The backend is imported only when there is work, so a finished stage returns at 
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from time import sleep
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from ..analysis.diagnostics import AFTER_A_STUCK_START, stuck_start
 from ..analysis.drift import describe_thermalization
 from ..errors import InputError, RunError
-from ..execution.context import Context
+from ..execution.context import Context, Reporter
 from ..spec.md_rules import FEWEST_TRAJECTORIES, free_keys, tunes_itself
 from ..spec.parts import UPDATES
 from ..spec.resolve import require_algorithm
@@ -24,12 +24,27 @@ from .run import Run
 from .trainings import Trainings
 
 Task = tuple[str, int]
+# For each progress bar, its chains with their lengths.
+Bars = dict[str, list[tuple[ChainStore, int]]]
 
 _LOW_ACCEPTANCE = 0.1
 
 
 def _verify(context: Context, store: ChainStore, length: int) -> bool:
     return store.is_complete(length, context.ranks)
+
+
+@contextmanager
+def showing(reporter: Reporter, chains: Bars) -> Iterator[None]:
+    for label, stores in chains.items():
+        states = [(store.progress(), length) for store, length in stores]
+        total = sum(max(length, progress.done) for progress, length in states)
+        done, accepted = sum(p.done for p, _ in states), sum(p.accepted for p, _ in states)
+        reporter.begin(label, total, done, accepted)
+    try:
+        yield
+    finally:
+        reporter.end()
 
 
 class Stages:
@@ -57,17 +72,8 @@ class Stages:
         finally:
             self._locks.release(slot)
 
-    @contextmanager
-    def showing(self, chains: dict[str, list[tuple[ChainStore, int]]]) -> Iterator[None]:
-        for label, stores in chains.items():
-            states = [(store.progress(), length) for store, length in stores]
-            total = sum(max(length, progress.done) for progress, length in states)
-            done, accepted = sum(p.done for p, _ in states), sum(p.accepted for p, _ in states)
-            self._reporter.begin(label, total, done, accepted)
-        try:
-            yield
-        finally:
-            self._reporter.end()
+    def showing(self, chains: Bars) -> AbstractContextManager[None]:
+        return showing(self._reporter, chains)
 
     def thermalize(self) -> None:
         if self._is_thermalized:

@@ -1,22 +1,23 @@
 """The chain that produces and measures, and the one that makes fields to train on."""
 
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from ..assembly.meters import Meters
 from ..assembly.samplers import build_update, make_update
-from ..assembly.theory import Theory
+from ..assembly.theory import Theory, make_lattice
 from ..execution.context import Context
 from ..sampling.update import Step
 from ..spec.learning_keys import TRAINED_ON, DataSpec
 from ..spec.parts import UPDATES
 from ..spec.schema import UpdateSpec
-from ..storage.chainstore import ChainStore
+from ..storage.chainstore import GAUGE_ACTION, ChainStore
 from ..storage.checkpoint import Progress
 from ..storage.fieldnotes import notes_for, theory_notes
 from ..storage.gaugefiles.formats import write_slab
 from ..storage.gaugefiles.reading import Origin
-from .chain import Chain
+from .chain import Chain, saved_links
 from .run import Run
 from .seeds import make_generator
 from .transfer import slab_of
@@ -48,12 +49,13 @@ class Stream(Chain):
         super().__init__(theory, update, generator)
         self.generators.append(noise)
         self.store, predict = run.directory.stream(algorithm, index), run.spec.predict
-        header = context.ranks.from_root(self.store.header) if predict else []
-        if header and TRAINED_ON not in header:
+        header = context.ranks.from_root(self.store.header)
+        if predict and header and TRAINED_ON not in header:
             context.warn_once("streams that began before [predict] was added go on without it")
             predict = None
         self._meters = Meters(theory, noise, predict=predict and stored("predict"))
-        self.columns += [*self._meters.columns, *update.columns]
+        self._has_action = GAUGE_ACTION in header or not header  # Older streams lack it.
+        self.columns += [*self._meters.columns, *update.columns, *[GAUGE_ACTION] * self._has_action]
         self._origin = _origin(run, algorithm, index)
         # The thermalized field may be frozen in a sector beyond the wall.
         self.start_from(run.directory.bias if self._bias else run.directory.thermalize)
@@ -65,7 +67,8 @@ class Stream(Chain):
             origin = self._origin | {"trajectory": str(number)}
             origin |= notes_for(dict(zip(self.update.columns, step.notes, strict=True)), self._bias)
             _save(self, self.store, step, origin, produce.format)
-        return [*self._meters.row(step.links, number), *step.notes]
+        action = [self.theory.gauge.per_beta(step.links)] if self._has_action else []
+        return [*self._meters.row(step.links, number), *step.notes, *action]
 
     def count(self, progress: Progress, row: list[Any]) -> None:
         super().count(progress, row)
@@ -92,6 +95,12 @@ class FieldMaking(Chain):
 
 def make_fields(context: Context, run: Run, data: DataSpec) -> None:
     FieldMaking(run, context, data.interval).run(run.directory.data, data.trajectories, "fields")
+
+
+def save_thermalized(context: Context, run: Run, path: Path) -> None:
+    lattice = make_lattice(run.spec.lattice, context)
+    slab = slab_of(lattice, saved_links(run.directory.thermalize, lattice))
+    write_slab(path, slab, _origin(run, "hmc", "thermalize"))
 
 
 def extend_stream(context: Context, run: Run, algorithm: str, index: int) -> None:
