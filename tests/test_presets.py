@@ -28,7 +28,12 @@ def test_a_shortened_run_of_every_shipped_file(name):
     settings += ["data={count=10, epochs=1}"] * ("predict" in document)
     settings += ["bias.steps=20"] * ("bias" in document)
     settings += [f"lattice.size={list(SIZES[name])}"] if name in SIZES else []
+    settings += ["scan.lattice.size=[[4,4,4,4]]"] * ("scan" in document)
     summary = slhmc_json("run", presets()[name], "--jobs", 1, *(f"--set={s}" for s in settings))
+    if "scan" in document:
+        (curve,) = summary["series"][0]["curves"]["plaquette"]
+        assert curve["value"][0] < 0.603 < curve["value"][-1]  # That is the plaquette at β = 2.3.
+        return
     for algorithm, found in summary["ensembles"].items():
         assert found["trajectories"] == count
         if algorithm == "slhmc" and name.startswith(HEAVY):

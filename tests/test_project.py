@@ -153,7 +153,7 @@ def test_the_first_example_of_runs_from_python():
 
 def test_the_reference_names_all_of_the_api():
     pages = "".join((ROOT / f"docs/{name}.md").read_text() for name in ("python", "extending"))
-    members = [name for kind in (api.Run, api.Chain, api.Analysis) for name in vars(kind)]
+    members = [name for kind in (api.Run, api.Chain, api.Analysis, api.Scan) for name in vars(kind)]
     names = [name for name in (*api.__all__, *members) if not name.startswith("_")]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", pages)] == []
 

@@ -57,16 +57,14 @@ def describe_thermalization(rows: Columns) -> tuple[str | None, str | None]:
     """A message or a warning, where there are rows enough for one."""
     if len(plaquette := rows.get("plaquette", np.empty(0))) < _FEWEST:
         return None, None
-    if (count := settling([plaquette])) is None:
-        half = len(plaquette) // 2
-        first, last = (part.mean() for part in np.array_split(plaquette[half:], 4)[::3])
+    if _is_rising(tail := plaquette[len(plaquette) // 2 :]):
+        first, last = (part.mean() for part in np.array_split(tail, 4)[::3])
         return None, (
             f"thermalization is still drifting: in its second half the plaquette went from "
             f"{first:.5f} to {last:.5f}. Raise thermalize.trajectories before producing, or "
             "discard what `slhmc analyze` advises"
         )
-    since = f"after trajectory {count:,}" if count else "in this thermalization"
-    return f"The plaquette shows no drift {since}.", None
+    return "The plaquette shows no drift in the second half of thermalization.", None
 
 
 def judge_drift(ensemble: Ensemble, discard: int) -> None:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ..errors import InputError
 from ..spec.key_text import is_number, key_cells, value_text
-from ..spec.scan import full_key
+from ..spec.scan_keys import full_key
 from ..spec.values import suggestion
 from ..storage.atomic import replacing, write_text
 from ..storage.cells import csv_line
@@ -111,7 +111,12 @@ def _draw(rows: list[Row], name: str, key: str, parameters: list[str]) -> Figure
     algorithms = list(dict.fromkeys(row["algorithm"] for row in points))
     for index, label in enumerate(dict.fromkeys(map(family, points))):
         color = _COLORS[index % len(_COLORS)]
-        curves = [row for row in rows if row["kind"] == "curve" and family(row) == label]
+        member = next(row for row in points if family(row) == label)
+        curves = [
+            row
+            for row in rows
+            if row["kind"] == "curve" and all(row.get(k, member[k]) == member[k] for k in others)
+        ]
         for number in sorted({row["piece"] for row in curves}):
             piece = [row for row in curves if row["piece"] == number]
             x, y, error = _numbers(piece, key, "value", "error")
@@ -134,6 +139,8 @@ def _draw(rows: list[Row], name: str, key: str, parameters: list[str]) -> Figure
         hollow: Any = {"color": "0.3", "markerfacecolor": "white", "markersize": 3.5}
         panel.plot([], [], "o--", linewidth=0.8, label="with a warning", **hollow)
     panel.set(xlabel=_LABELS.get(key, plain(key)), ylabel=_LABELS.get(name, plain(name)))
+    if is_number(rows[0][key]):
+        panel.locator_params(axis="x", nbins=6)
     panel.tick_params(direction="in", top=True, right=True)
     if panel.get_legend_handles_labels()[1]:
         panel.legend(frameon=False)
@@ -143,7 +150,7 @@ def _draw(rows: list[Row], name: str, key: str, parameters: list[str]) -> Figure
 def _as_csv(rows: list[Row]) -> str:
     columns = list(dict.fromkeys(name for row in rows for name in row))
     lines = ([cells.get(name) for name in columns] for cells in map(key_cells, rows))
-    return "".join(map(csv_line, [columns, *lines]))
+    return csv_line(columns) + "".join(map(csv_line, lines))
 
 
 def draw_scan(

@@ -6,11 +6,11 @@ from itertools import combinations
 from typing import Any
 
 from ..spec.key_text import lone, point_text
-from ..spec.scan import Parameters, identity, leaves
+from ..spec.scan_keys import Parameters, identity, leaves
 from ..spec.schema import RunSpec
 from ..spec.theory_keys import theory_of
 from ..spec.values import to_plain
-from .curves import Curve, Curves, Source, reweighted
+from .beta_curves import Curve, Curves, Source, reweighted
 from .doubts import listed
 from .ensemble import Ensemble
 from .moments import USUAL_BINDER

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .curves import Curve
+from .beta_curves import Curve
 from .gamma import Series
 from .reweighting import Resampled
 

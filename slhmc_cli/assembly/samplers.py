@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from ..actions.action import Sum
+from ..actions.action import Action, Sum
 from ..actions.bias import Bias
 from ..actions.charge import NetworkCharge
 from ..sampling.biased import Biased, Tempered, TestedSweeps
@@ -32,6 +32,11 @@ def build_integrator(theory: Theory, md: MdSpec, model: AnyModel | None = None) 
     return Integrator(md.integrator, scales, md.length, theory.context.poll)
 
 
+def metropolis_target(theory: Theory, md: MdSpec) -> Action:
+    """Only its value is needed, so it gets no operator for a coarse force."""
+    return theory.target(replace(md, slices=None, rational_order=None))
+
+
 def hybrid_monte_carlo(
     theory: Theory, md: MdSpec, model: AnyModel | None = None
 ) -> HybridMonteCarlo:
@@ -41,9 +46,7 @@ def hybrid_monte_carlo(
     theory.effort.most_iterations = md.max_iterations
     if model:
         md = replace(md, hasenbusch=())
-    # Only its value is needed, so it gets no operator for a coarse force.
-    target = theory.target(replace(md, slices=None, rational_order=None))
-    return HybridMonteCarlo(target, build_integrator(theory, md, model))
+    return HybridMonteCarlo(metropolis_target(theory, md), build_integrator(theory, md, model))
 
 
 def biased_monte_carlo(

@@ -6,7 +6,7 @@ from typing import Any
 from ..analysis.moments import FLUCTUATING, USUAL_BINDER
 from ..analysis.notation import with_error
 from ..analysis.scan_summary import BETA
-from ..spec.key_text import key_cells, theory_text, value_text
+from ..spec.key_text import is_number, key_cells, theory_text, value_text
 from .analysis_tables import analysis_data, value_cell
 from .output import Table, records
 
@@ -76,8 +76,13 @@ def transition_rows(summary: dict[str, Any]) -> Table:
     )
 
 
+def _rank(value: Any) -> tuple[list[float], str]:
+    entries = value if isinstance(value, list) else [value]
+    return list(filter(is_number, entries)), value_text(value)
+
+
 def _point_table(summary: dict[str, Any]) -> Table:
-    points = summary["points"]
+    points = sorted(summary["points"], key=lambda own: list(map(_rank, own["parameters"].values())))
     keys = list(points[0]["parameters"]) or ["directory"]
     ensembles = [(point, *own) for point in points for own in sorted(point["ensembles"].items())]
     names = [n for n in _SHOWN if any(n in ensemble["observables"] for *_, ensemble in ensembles)]

@@ -43,7 +43,10 @@ def with_all_free(spec: RunSpec, md: MdSpec, kept: Sequence[str] = ()) -> RunSpe
 
 
 def free_keys(spec: RunSpec) -> list[str]:
-    return [key for key in spec.md.tune if not (spec.effective and key in _OF_THE_TARGET)]
+    idle: Sequence[str] = _OF_THE_TARGET if spec.effective else ()
+    if not spec.fermion:
+        idle = ("tolerance", *_OF_THE_TARGET)
+    return [key for key in spec.md.tune if key not in idle]
 
 
 def tunes_itself(spec: RunSpec) -> bool:

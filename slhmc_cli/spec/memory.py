@@ -13,8 +13,8 @@ from .schema import DEEPEST_CHARGE_NETWORK, LatticeSpec, RunSpec
 _INTERPRETER = 200 * 2**20
 # In fields of links: the chain, its proposal, momenta, forces, scratch, a checkpoint.
 _FIELDS_OF_A_CHAIN = 10.5
-# What tuning measures forces in, and the most masses whose pseudofermions it keeps.
-_FIELDS_OF_A_PROBE, _TRIED_MASSES = 4, 3
+# The most Hasenbusch masses whose pseudofermions tuning keeps.
+_TRIED_MASSES = 3
 # From this size of a field on, the backend saves memory: a stout layer keeps only its output.
 LEAN_BYTES, _SAVED_BY_A_LEAN_CHAIN = 30 * 2**20, 3.5
 # On a split lattice: copies on their way to a file or a line, and the buffers of the widest kernel.
@@ -82,6 +82,12 @@ def layer_fields(layer: LayerSpec, is_lean: bool) -> float:
     return each * (layer.steps or 1)
 
 
+def probe_bytes(spec: RunSpec) -> int:
+    """Tuning measures forces in a field of links and three of the algebra."""
+    lattice = spec.lattice
+    return link_field_bytes(lattice) + 3 * lattice.volume * 4 * 8 * (lattice.colors**2 - 1)
+
+
 def chain_bytes(spec: RunSpec) -> int:
     layers = [layer for network in spec.networks().values() for layer in network]
     is_lean = link_field_bytes(spec.lattice) >= LEAN_BYTES
@@ -99,8 +105,6 @@ def chain_bytes(spec: RunSpec) -> int:
     copies = 1 + 0.5 * ("single" in precisions or "precision" in spec.md.tune)
     fields = fields * copies + _FIELDS_OF_A_CHAIN - _SAVED_BY_A_LEAN_CHAIN * is_lean
     fields += max(UPDATES[name].link_fields for name in spec.produce.algorithms or ["hmc"])
-    if spec.md.tune:
-        fields += _FIELDS_OF_A_PROBE
     if spec.bias:
         # The network that training may choose, and the clover's working memory.
         fields += 4 + 2 * copies * (0 if spec.bias.layers else DEEPEST_CHARGE_NETWORK)
@@ -113,7 +117,8 @@ def chain_bytes(spec: RunSpec) -> int:
     vectors += int(spinors * _vector_bytes(spec, CHIRAL))
     if spec.slmc:
         vectors += determinant_cost(spec).bytes
-    return _INTERPRETER + int(fields * link_field_bytes(spec.lattice) + vectors * copies)
+    probe = probe_bytes(spec) if spec.md.tune else 0
+    return _INTERPRETER + probe + int(fields * link_field_bytes(spec.lattice) + vectors * copies)
 
 
 def link_weight_bytes(spec: RunSpec) -> int:

@@ -15,7 +15,7 @@ from .flow_rules import with_stored_steps
 from .md_rules import as_written, with_stored_md
 from .quark_keys import EffectiveSpec, FermionSpec, ValenceSpec
 from .resolve import resolve
-from .scan import has_scan
+from .scan_keys import has_scan
 from .schema import RunSpec
 from .values import UnknownKey, canonical, table
 

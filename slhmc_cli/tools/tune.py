@@ -40,7 +40,7 @@ def _tune_aside(context: Context, run: Run) -> Tuned:
     count = min(max(spec.thermalize.trajectories, OWN_TRAJECTORIES), _TRAJECTORIES)
     spec = replace(spec, thermalize=replace(spec.thermalize, trajectories=count))
     context.reporter.message(f"Tuning [md] on {count} trajectories from the run's start.")
-    chain = Thermalization(replace(run, spec=spec), context)
+    chain = Thermalization(replace(run, spec=spec), context, is_stored=False)
     for number in range(1, count + 1):
         chain.advance(number)
     assert chain.tuner

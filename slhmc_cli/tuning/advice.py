@@ -5,13 +5,16 @@ from dataclasses import replace
 
 from numpy.random import Generator
 
+from ..assembly.capacity import require_capacity
 from ..assembly.theory import Theory
 from ..backend.groups.group import Field
+from ..errors import InputError
 from ..quarks.solver import SINGLE_WORK
+from ..spec.memory import chain_bytes, probe_bytes
 from ..spec.parts import UPDATES
 from ..spec.schema import TUNABLE, RunSpec
-from .calibration import acceptance_at, variance_of
 from .choices import Choices
+from .corrections import acceptance_at, variance_of
 from .probe import Probe
 from .search import Search, Trial
 
@@ -27,6 +30,15 @@ def _produces_with_md(spec: RunSpec) -> bool:
     return False
 
 
+def _has_room(theory: Theory) -> bool:
+    spec = theory.spec
+    try:
+        require_capacity(spec.lattice, chain_bytes(spec) + probe_bytes(spec), "", theory.context)
+    except InputError:
+        return False
+    return True
+
+
 def waste(theory: Theory, links: Field, delta_h: Sequence[float], generator: Generator) -> float:
     """The work for an accepted trajectory, over a cautious forecast for tuned settings.
 
@@ -38,6 +50,8 @@ def waste(theory: Theory, links: Field, delta_h: Sequence[float], generator: Gen
     accurate = choices.accurate(md)
     ladders = choices.tolerance_ladder(md), choices.function_ladder(md)
     readings = Probe(theory, links, generator).read(accurate, *ladders)
+    if all(md.with_keys(own.keys) != md for own in readings.functions):
+        md = replace(md, rational_order=None)  # So many poles are as good as exact.
     trial = Trial(md, 0, 0, tuple(delta_h))
     own = Search(choices, [readings], [trial]).work(md)
     fastest = choices.fastest_precision(replace(md, tune=free))
@@ -51,7 +65,7 @@ def advice(
     theory: Theory, links: Field, delta_h: Sequence[float], generator: Generator
 ) -> str | None:
     """From a field in equilibrium, and the ΔH that the settings have had on such fields."""
-    if not _produces_with_md(theory.spec):
+    if not (_produces_with_md(theory.spec) and _has_room(theory)):
         return None
     if not (factor := waste(theory, links, delta_h, generator)) >= _WORTH_SAYING:
         return None

@@ -76,15 +76,13 @@ class Choices:
 
     def tolerances(self, loosest: float = 1.0) -> list[float]:
         """From the loosest."""
-        if not self.spec.fermion:
-            return self._of("tolerance", [TIGHTEST_SINGLE_TOLERANCE])
         loosest = min(loosest, _LOOSEST_WITH_TRAINING if self.spec.effective else 1.0)
         return self._of("tolerance", [t for t in _TOLERANCES if t <= loosest] or [loosest])
 
     def tolerance_ladder(self, md: MdSpec) -> list[Keys]:
         """For `Probe.read`."""
         tightest = self.accurate(md).tolerance
-        looser = [t for t in self.tolerances() if t > tightest and self.spec.fermion]
+        looser = [t for t in self.tolerances() if t > tightest]
         return [{"tolerance": tolerance} for tolerance in (tightest, *looser)]
 
     @property

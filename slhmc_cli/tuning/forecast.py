@@ -2,7 +2,7 @@
 
 σ² is a sum of terms: one or two for each time scale, from the stiffness of its force, and one for
 each shortcut in the quarks' force. Their constants were fitted to thirteen small theories, and
-`calibration` corrects them with the trajectories of the theory at hand. Steps may be arrays.
+`corrections` mends them with the trajectories of the theory at hand. Steps may be arrays.
 """
 
 from dataclasses import dataclass

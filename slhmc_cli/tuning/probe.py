@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ..actions.action import Action, Point
-from ..assembly.samplers import hybrid_monte_carlo
+from ..assembly.samplers import metropolis_target
 from ..assembly.theory import Theory
 from ..backend import pointwise
 from ..backend.groups.group import Field
@@ -28,7 +28,7 @@ class Probe:
         self._theory, self._lattice = theory, (lattice := theory.lattice)
         self._links, self._generator = links, generator
         self._momenta, self._moved = random_algebra(lattice, generator), lattice.new_links()
-        self._pull, self._slope, self._curvature = (lattice.new_algebra() for _ in range(3))
+        self._slope, self._curvature = lattice.new_algebra(), lattice.new_algebra()
 
     def _square(self, field: Field) -> float:
         return pointwise.algebra_dot(self._lattice, field, field)
@@ -37,25 +37,32 @@ class Probe:
         """To each field, times its factor. Returns the work of the solves."""
         lattice, effort = self._lattice, self._theory.effort
         before, kick = effort.work, pointwise.kick
-        with action.lattice.borrow(1, 1) as (gradient, rounded):
-            if action.lattice.is_single:
-                links, kick = round_field(lattice, rounded, links), kick_from_single
-            action.gradient(Point(links), gradient)
-            for field, factor in sums:
-                kick(lattice, field, gradient, links, factor)
+        gradient, *halves = (block := lattice.workspace.take(1)).views
+        if action.lattice.is_single:
+            gradient, links = halves[0], round_field(lattice, halves[1], links)
+            kick = kick_from_single
+        action.gradient(Point(links), gradient)
+        for field, factor in sums:
+            kick(lattice, field, gradient, links, factor)
+        lattice.workspace.give_back(block)
         return effort.work - before
 
+    def _accelerate(self, gauge: Action) -> None:
+        """Move the links as far as the gauge force, which is the largest, does in the delay."""
+        self._slope.fill(0.0)
+        self._add_force(gauge, self._links, (self._slope, 1.0))
+        np.copyto(self._moved, self._links)
+        pointwise.drift(self._lattice, self._moved, self._slope, _DELAY**2 / 2)
+
     def _stiffness(self, action: Action) -> Stiffness:
-        """The links move as the gauge force alone would have it, which is by far the largest."""
         slope, curvature = self._slope, self._curvature
         for field in (slope, curvature):
             field.fill(0.0)
         solves = self._add_force(action, self._links, (curvature, -2.0))
         for sign in (1.0, -1.0):
-            np.copyto(self._moved, self._links)
-            for field, step in [(self._pull, _DELAY**2 / 2), (self._momenta, sign * _DELAY)]:
-                pointwise.drift(self._lattice, self._moved, field, step)
+            pointwise.drift(self._lattice, self._moved, self._momenta, sign * _DELAY)
             self._add_force(action, self._moved, (slope, sign), (curvature, 1.0))
+            pointwise.drift(self._lattice, self._moved, self._momenta, -sign * _DELAY)
         rates = self._square(slope) / (2 * _DELAY) ** 2, self._square(curvature) / _DELAY**4
         return Stiffness(*rates, solves)
 
@@ -87,12 +94,11 @@ class Probe:
         *quarks, gauge = (scale.action for scale in theory.target_scales(md))
         before = theory.effort.work
         if quarks:
-            target, point = hybrid_monte_carlo(theory, md).target, Point(self._links)
+            target, point = metropolis_target(theory, md), Point(self._links)
             target.refreshed_value(point, self._generator)
             target.value(point)
         fixed = theory.effort.work - before
-        self._pull.fill(0.0)
-        self._add_force(gauge, self._links, (self._pull, 1.0))
+        self._accelerate(gauge)
         stiffnesses = list(map(self._stiffness, quarks))
         solves = sum(own.solves for own in stiffnesses)
         tolerances, functions = (

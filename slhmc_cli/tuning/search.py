@@ -8,8 +8,8 @@ from itertools import product
 import numpy as np
 
 from ..spec.schema import MOST_DRIFTS, MdSpec
-from .calibration import Calibration, acceptance_at
 from .choices import Choices
+from .corrections import Calibration, acceptance_at
 from .forecast import Forecast, Term
 from .readings import Readings, Shortcut
 from .work import Prices

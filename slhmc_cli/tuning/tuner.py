@@ -14,7 +14,7 @@ from typing import Any
 from numpy.random import Generator
 
 from ..actions.action import Point
-from ..assembly.samplers import hybrid_monte_carlo
+from ..assembly.samplers import build_integrator, hybrid_monte_carlo, metropolis_target
 from ..assembly.theory import Theory
 from ..backend.groups.group import Field
 from ..sampling.reversibility import reversibility_error, reversibility_limit
@@ -102,10 +102,11 @@ class Tuner:
 
     def _excess(self, md: MdSpec, links: Field, generator: Generator) -> float:
         """The error of going there and back, over what is allowed."""
-        sampler = hybrid_monte_carlo(self._theory, md)
-        sampler.target.refresh(Point(links), generator)
-        error = reversibility_error(sampler.integrator, links, generator)
-        limit = reversibility_limit(md.tolerance, sampler.integrator.is_single)
+        metropolis_target(self._theory, md).refresh(Point(links), generator)
+        error = reversibility_error(
+            integrator := build_integrator(self._theory, md), links, generator
+        )
+        limit = reversibility_limit(md.tolerance, integrator.is_single)
         return _REVERSAL_MARGIN * error / limit
 
     def _reversible(
@@ -117,7 +118,7 @@ class Tuner:
         while not (excess := self._excess(md, links, generator)) < 1:
             is_single = md.precision == "single"
             tightest = TIGHTEST_SINGLE_TOLERANCE if is_single else _TIGHTEST
-            if "tolerance" in free and self._theory.fermions and md.tolerance > tightest:
+            if "tolerance" in free and md.tolerance > tightest:
                 ceilings[md.hasenbusch] = max(md.tolerance / (3 if excess < 30 else 10), tightest)
             elif is_single and "precision" in free:
                 md, ceilings[md.hasenbusch] = md.in_double(), md.tolerance

@@ -224,7 +224,8 @@ class Run:
             return
         for stage, stores in self.directory.chains().items():
             # A thermalization that tunes has no one setting, and lists its trials instead.
-            if stage in UPDATES or not (stage == "thermalize" and tunes_itself(old)):
+            is_tuning = stage == "thermalize" and tunes_itself(old)
+            if UPDATES[stage].has_dynamics if stage in UPDATES else not is_tuning:
                 for store in stores:
                     close_segment(store, old.md_for(stage) if stage in UPDATES else old.md)
         if moving and self.directory.stages_with_data():

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..execution.context import Context
 from ..spec.key_text import point_text
 from ..spec.runfile import Assignment, key_of, override, read_toml
-from ..spec.scan import (
+from ..spec.scan_keys import (
     Grid,
     full_key,
     has_scan,
@@ -31,14 +31,20 @@ from ..storage.scandir import Entry, Register, ScanDirectory
 from .run import Run, find_run, make_run, remember
 
 
+def _is_of_scan(assignment: Assignment) -> bool:
+    return full_key(key_of(assignment)).partition(".")[0] == "scan"
+
+
 @dataclass
 class Scan:
     directory: ScanDirectory
     # The run file with its [scan] table, and where its paths start.
     document: dict[str, Any]
     base: Path
-    # For a scan that was named by its directory: what is to change in the points that are there.
-    changes: Sequence[Assignment] | None = None
+    # Whether that was named itself. If the directory was, its points have their own run files.
+    is_from_file: bool = True
+    # What `--set` changes in those.
+    changes: Sequence[Assignment] = ()
     # All that the directory has or will have, and the names of those that are asked for now.
     points: list[Entry] = field(default_factory=list)
     wanted: list[str] = field(default_factory=list)
@@ -46,10 +52,10 @@ class Scan:
     def run_of(self, point: Entry) -> Run:
         """One that is to start from its neighbour has its true start only once that is there."""
         home = self.directory.path / point.name
-        is_listed = self.changes is None and point.name in self.wanted
+        is_listed = self.is_from_file and point.name in self.wanted
         try:
             if RunDirectory(home).run_file.exists() and not is_listed:
-                run = find_run(home, None, self.changes or ())
+                run = find_run(home, None, self.changes)
             else:
                 run = make_run(self._document_of(point), home, base=self.base)
         except InputError as error:
@@ -108,7 +114,8 @@ class Scan:
         if clash := next((key for key in keys if key in grid.values), None):
             raise InputError(f"{clash} is scanned; to choose its values, set scan.{clash}")
         self._list_points(grid, self.directory.read())
-        if self.changes is not None and not any(key.startswith("scan.") for key in keys):
+        self.changes = [own for own in overrides if not _is_of_scan(own)]
+        if not self.is_from_file and len(self.changes) == len(overrides):
             self.wanted = [point.name for point in self.points]
         for point in self.asked:
             self.run_of(point)
@@ -150,11 +157,10 @@ def find_work(
     path: Path, output: Path | None = None, overrides: Sequence[Assignment] = ()
 ) -> Run | Scan:
     """`path` is a run file, or the directory of a run or of a scan."""
-    scans = [full_key(key_of(own)).partition(".")[0] == "scan" for own in overrides]
     if output:
         path_exists(output)  # It refuses a name that cannot be one.
     if path_exists(path) and path.is_file():
-        if has_scan(document := read_toml(path)) or any(scans):
+        if has_scan(document := read_toml(path)) or any(map(_is_of_scan, overrides)):
             home = output or Path("results") / path.stem
             try:
                 return make_scan(document, home, overrides, path.parent)
@@ -166,8 +172,7 @@ def find_work(
             return make_scan(document, output, overrides, base)
         for assignment in overrides:
             override(document, assignment)
-        changes = [own for own, is_scan in zip(overrides, scans, strict=True) if not is_scan]
-        if any(full_key(key_of(own)) == "seed" for own in changes):
+        if any(full_key(key_of(own)) == "seed" for own in overrides):
             raise InputError("each point has its own seed; for others, use --output NEW_DIR")
-        return Scan(directory, document, base, changes).list_points(overrides)
+        return Scan(directory, document, base, is_from_file=False).list_points(overrides)
     return find_run(path, output, overrides)

@@ -10,7 +10,7 @@ from ..analysis.scan_summary import Point, meaning_of, summarize_points
 from ..errors import InputError, RunError
 from ..execution.context import Context, Reporter
 from ..spec.key_text import lone, value_text
-from ..spec.scan import Parameters
+from ..spec.scan_keys import Parameters
 from ..storage.cells import csv_line
 from . import results
 from .history import all_columns, sheets_of

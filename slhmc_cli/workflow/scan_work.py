@@ -82,7 +82,8 @@ def at_point(point: Entry, context: Context) -> Iterator[None]:
     except Interrupted:
         raise
     except SlhmcError as error:
-        raise type(error)(f"{point.name}: {error}") from None
+        error.args = (f"{point.name}: {error}",)
+        raise
     finally:
         context.reporter = reporter
 

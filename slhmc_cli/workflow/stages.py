@@ -13,6 +13,7 @@ from ..analysis.diagnostics import AFTER_A_STUCK_START, stuck_start
 from ..analysis.drift import describe_thermalization
 from ..errors import InputError, RunError
 from ..execution.context import Context, Reporter
+from ..spec.key_text import point_text
 from ..spec.md_rules import FEWEST_TRAJECTORIES, free_keys, tunes_itself
 from ..spec.parts import UPDATES
 from ..spec.resolve import require_algorithm
@@ -80,7 +81,7 @@ class Stages:
             return
         store, length = self._directory.thermalize, self.run.spec.thermalize.trajectories
         is_new, tunes = not self.is_complete(store, length), tunes_itself(self.run.spec)
-        if is_new or (tunes and not self.run.tuned()):
+        if has_work := is_new or (tunes and not self.run.tuned()):
             with (
                 self.exclusive(THERMALIZE, "thermalize"),
                 self.showing({"thermalize": [(store, length)]}),
@@ -90,7 +91,7 @@ class Stages:
                 self.context.with_all_ranks(thermalize, self.run, length)
         self.run.with_tuning()
         self._judge_start(rows := store.columns(), is_new)
-        if is_new:
+        if has_work:
             self._describe(rows)
         self._is_thermalized = True
 
@@ -98,7 +99,8 @@ class Stages:
         spec, say = self.run.spec, self._reporter.message
         if tunes_itself(spec):
             tuned = plain_dynamics(spec.md).items()
-            say(f"Tuned [md]: {', '.join(f'{k} = {v}' for k, v in tuned if k in spec.md.tune)}.")
+            shown = {k: v for k, v in tuned if k in free_keys(spec) and (v != 1 or k == "steps")}
+            say(f"Tuned [md]: {point_text(shown)}.")
         elif free_keys(spec):
             say(
                 f"[md] keeps its slow defaults, since tuning needs {FEWEST_TRAJECTORIES} or more "

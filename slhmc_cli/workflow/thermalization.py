@@ -11,6 +11,7 @@ import numpy as np
 from ..assembly.samplers import hybrid_monte_carlo
 from ..assembly.theory import Theory
 from ..backend.compiler.native import work_clock
+from ..errors import RunError
 from ..execution.context import Context
 from ..observables.gluonic import GaugeObservables
 from ..sampling.hmc import HybridMonteCarlo
@@ -35,7 +36,7 @@ _TO_ADVISE = 5
 class Thermalization(Chain):
     update: HybridMonteCarlo
 
-    def __init__(self, run: Run, context: Context) -> None:
+    def __init__(self, run: Run, context: Context, is_stored: bool = True) -> None:
         spec, theory = run.spec, Theory(run.spec, context, run.find_input)
         lattice, start = theory.lattice, spec.thermalize.start
         with run.naming_originals():
@@ -45,7 +46,8 @@ class Thermalization(Chain):
         )
         self.columns.append("plaquette")
         self._gauge = GaugeObservables(lattice)
-        self._run, self._refinement = run, Refinement()
+        self._when_stuck = run.note_stuck_start if is_stored else RunError
+        self._refinement = Refinement()
         self._most_halvings, self._md = 0, spec.md
         last = spec.thermalize.trajectories - spec.thermalize.closing
         self.tuner = None
@@ -72,7 +74,7 @@ class Thermalization(Chain):
                 f"by trajectory {number - 1:,} even the shortest step allowed is rejected. "
                 "Run `slhmc check`; if that passes, use more md.steps or a smaller md.length"
             )
-            raise self.context.ranks.from_root(partial(self._run.note_stuck_start, cause))
+            raise self.context.ranks.from_root(partial(self._when_stuck, cause))
         if halvings > self._most_halvings:
             self._most_halvings = halvings
             self.context.reporter.message(
@@ -143,5 +145,7 @@ def thermalize(context: Context, run: Run, length: int) -> None:
         ranks.from_root(partial(result_of(tuner, spec).write, run.directory.tuned_file))
     elif not spec.md.tune and before < length and spec.thermalize.closing >= _TO_ADVISE:
         delta_h = ranks.from_root(lambda: store.columns()["delta_h"][-spec.thermalize.closing :])
-        if text := advice(theory, chain.links, delta_h.tolist(), tuning_generators(spec)(length)):
+        links = chain.links
+        del chain  # Its proposal and momenta make room for the measurement.
+        if text := advice(theory, links, delta_h.tolist(), tuning_generators(spec)(length)):
             context.reporter.message(text)

@@ -85,10 +85,7 @@ def test_invariance_gradients_and_reversibility(colors, name):
     assert verify.force_error(action, links, rng) < 1e-8
     for parameter in model.parameters.values() if model else ():
         assert parameter.frozen or verify.weight_error(action, parameter, links, rng) < 1e-8
-    assert (
-        reversibility_error(hybrid_monte_carlo(theory, md, model).integrator, links, rng)
-        < 1e-11
-    )
+    assert reversibility_error(hybrid_monte_carlo(theory, md, model).integrator, links, rng) < 1e-11
 
 
 @pytest.mark.parametrize("size", [(4, 6, 2, 8), (2, 2, 2, 2)])

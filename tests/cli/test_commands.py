@@ -7,8 +7,10 @@ from setups import ROOT, slhmc, slhmc_json, write_run
 from slhmc_cli.cli.main import app
 from slhmc_cli.cli.options import parse_seconds
 from slhmc_cli.cli.output import Format
-from slhmc_cli.cli.report_commands import show_analysis
+from slhmc_cli.cli.report_commands import show_work
+from slhmc_cli.cli.scan_reports import Asked
 from slhmc_cli.errors import RunError
+from slhmc_cli.execution.context import Context
 from slhmc_cli.spec.presets import presets
 from slhmc_cli.workflow import results
 from slhmc_cli.workflow.run import find_run
@@ -132,7 +134,7 @@ def test_an_analysis_without_memory_blames_no_lattice(finished, monkeypatch):
     with pytest.raises(
         RunError, match="out of memory while analyzing; the measurements are intact"
     ):
-        show_analysis(find_run(finished), Format.table, False)
+        show_work([find_run(finished)], Context(), Asked(Format.table))
 
 
 @pytest.mark.parametrize("command", ["analyze", "history"])

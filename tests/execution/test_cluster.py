@@ -73,7 +73,7 @@ from slhmc_cli.workflow import produce
 os.sched_getaffinity = lambda _: set(range(12))
 limits.core_quotas = list
 limits.usable_memory = lambda: 500 * 2**20  # Enough for two streams.
-produce._run_stream = lambda run, locks, context, task: os.write(1, b"%d cores\\n" % context.cores)
+produce.run_stream = lambda run, locks, context, task: os.write(1, b"%d cores\\n" % context.cores)
 main()
 """
 

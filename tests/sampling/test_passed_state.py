@@ -133,10 +133,10 @@ def test_a_point_smears_again_when_another_has_used_the_network():
 def trajectory_with_failing_solves(monkeypatch, *failing):
     converged, count = Solver._converged, iter(range(10**6))
 
-    def failing_at_times(solver, tolerance):
+    def failing_at_times(solver, *arguments):
         if next(count) in failing:
             solver._report[1] = 1.0
-        return converged(solver, tolerance)
+        return converged(solver, *arguments)
 
     with monkeypatch.context() as patch:
         patch.setattr(Solver, "_converged", failing_at_times)

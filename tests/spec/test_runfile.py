@@ -11,13 +11,15 @@ from slhmc_cli.errors import InputError
 from slhmc_cli.spec.presets import presets
 from slhmc_cli.spec.runfile import format_run, parse_run, read_run
 from slhmc_cli.spec.values import to_plain
+from slhmc_cli.workflow.scan import find_work
 
 CLEAN = (ROOT / "runs/quick.toml").read_text() + "# Größe café\n"
 
 
 @pytest.mark.parametrize("name", presets())
 def test_shipped_files_resolve_to_a_fixed_point(name):
-    spec = read_run(presets()[name])
+    found = find_work(presets()[name])
+    spec = (found.run_of(found.points[0]) if name == "transition" else found).spec
     assert parse_run(tomllib.loads(format_run(spec))) == spec
 
 

@@ -105,10 +105,9 @@ def test_repeating_does_nothing_and_more_extends(finished):
     [
         ("gauge.beta=2.4", "--output"),
         ("seed=2", "--output"),
-        ("md.steps=5", "--output"),
+        ("gauge.rectangle=-0.1", "--output"),
         ("thermalize.trajectories=30", "--output"),
         ("measure.condensate.vectors=3", "--output"),
-        ("produce.hmc.steps=2", "--output"),
         ("effective.mass=0.6", "--retrain"),
         ("train.steps=50", "--retrain"),
     ],
