@@ -11,7 +11,7 @@ from ..actions.charge import NetworkCharge
 from ..sampling.biased import Biased, Tempered, TestedSweeps
 from ..sampling.heatbath import Heatbath
 from ..sampling.hmc import HybridMonteCarlo
-from ..sampling.integrator import Integrator, with_time_scale
+from ..sampling.integrator import Integrator, TimeScale, with_time_scale
 from ..sampling.metropolis import Metropolis
 from ..sampling.self_learning import SelfLearningSweeps
 from ..sampling.update import Update
@@ -47,6 +47,16 @@ def hybrid_monte_carlo(
     if model:
         md = replace(md, hasenbusch=())
     return HybridMonteCarlo(metropolis_target(theory, md), build_integrator(theory, md, model))
+
+
+def without_quarks(theory: Theory, md: MdSpec) -> HybridMonteCarlo:
+    """HMC of the gauge action, in steps of one over the highest frequency of a free gluon."""
+    gauge, colors = theory.spec.gauge, theory.lattice.colors
+    frequency = math.sqrt(8 * gauge.beta * (1 + 8 * abs(gauge.rectangle)) / colors)
+    steps = min(1 + int(frequency * md.length), MOST_DRIFTS)
+    scale = TimeScale(theory.target_scales(md)[-1].action, steps)
+    integrator = Integrator("omelyan", [scale], md.length, theory.context.poll)
+    return HybridMonteCarlo(theory.gauge, integrator)
 
 
 def biased_monte_carlo(

@@ -16,7 +16,7 @@ from ..spec.schema import TUNABLE, RunSpec
 from .choices import Choices
 from .corrections import acceptance_at, variance_of
 from .probe import Probe
-from .search import Search, Trial
+from .search import CAUTIOUS, Search, Trial
 
 _WORTH_SAYING = 2.0
 
@@ -57,7 +57,7 @@ def waste(theory: Theory, links: Field, delta_h: Sequence[float], generator: Gen
     fastest = choices.fastest_precision(replace(md, tune=free))
     if fastest.precision == "single" != md.precision:
         readings = readings.with_solves_times(SINGLE_WORK)
-    best = Search(choices, [readings], [trial]).best(fastest, {}, is_cautious=True)
+    best = Search(choices, [readings], [trial]).best(fastest, {}, CAUTIOUS)
     return own / acceptance_at(variance_of(delta_h)) / (best.work / best.acceptance)
 
 

@@ -21,8 +21,10 @@ Ceilings = dict[tuple[float, ...], float]
 _POWER_OF_ACCEPTANCE = 1.25
 # Of each integrator and choice of masses, so many are looked at closely.
 _SHORTLIST = 6
-# In standard errors of ln σ², with weights: a cautious choice fears the forecast's being too kind.
-_CAUTION = np.array([-0.7, 0.5, 1.7]), np.array([0.3, 0.4, 0.3])
+# How far ln σ² is taken to lie above its forecast, in standard errors that count alike. A bold
+# choice tries what may be better, and a cautious one fears that the forecast is too kind.
+Temper = tuple[float, ...]
+SOBER, BOLD, CAUTIOUS = (0.0,), (-0.7,), (-0.7, 0.5, 1.7)
 _HOPELESS = 100.0
 
 
@@ -76,11 +78,11 @@ class Search:
         forecast, steps = self._forecast(md), (md.steps, md.hasenbusch_substeps, md.gauge_substeps)
         return forecast.step_terms(md.integrator, *steps) + forecast.shortcut_terms(*shortcuts)
 
-    def outlook(self, md: MdSpec, is_cautious: bool = False) -> Outlook:
-        terms, (shifts, weights) = self._terms(md), _CAUTION
-        doubt = self._calibration.doubt(terms) if is_cautious else 0.0
-        acceptances = acceptance_at(self._calibration.variance(terms) * np.exp(doubt * shifts))
-        return Outlook(md, float(weights @ acceptances), self.work(md))
+    def outlook(self, md: MdSpec, temper: Temper = SOBER) -> Outlook:
+        terms = self._terms(md)
+        shifts = np.multiply(temper, self._calibration.doubt(terms) if any(temper) else 0.0)
+        acceptances = acceptance_at(self._calibration.variance(terms) * np.exp(shifts))
+        return Outlook(md, float(acceptances.mean()), self.work(md))
 
     def work(self, md: MdSpec) -> float:
         steps = md.steps, md.hasenbusch_substeps, md.gauge_substeps
@@ -108,7 +110,7 @@ class Search:
             counts = {"steps": int(steps[row]), "gauge_substeps": int(substeps[column])}
             yield md.with_keys(counts | tolerance.keys | function.keys)
 
-    def best(self, md: MdSpec, ceilings: Ceilings, is_cautious: bool = False) -> Outlook:
+    def best(self, md: MdSpec, ceilings: Ceilings, temper: Temper = SOBER) -> Outlook:
         """In the precision of `md`. What has been tried gets a close look too, as it is known."""
         candidates = [
             own
@@ -122,4 +124,4 @@ class Search:
                 )
                 candidates += self._shortlist(own, ceilings.get(masses, 1.0))
         allowed = [own for own in candidates if own.drifts <= MOST_DRIFTS] or [md]
-        return max((self.outlook(own, is_cautious) for own in allowed), key=lambda own: own.merit)
+        return max((self.outlook(own, temper) for own in allowed), key=lambda own: own.merit)

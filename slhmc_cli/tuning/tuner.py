@@ -24,18 +24,19 @@ from .choices import Choices
 from .forecast import forces_per_step
 from .probe import Probe
 from .readings import Readings
-from .search import Ceilings, Outlook, Search, Trial
+from .search import BOLD, CAUTIOUS, SOBER, Ceilings, Outlook, Search, Trial
 
 FORMAT = 1
 # Of a tuning that has no thermalization to go with.
 OWN_TRAJECTORIES = 60
 _MARK_RATIO, _SHORTEST_TRIAL, _KEPT = 1.5, 8, 200
-# The forces are measured at every so many marks, and last at that many before the end.
+# The forces are measured at every so many marks. The main survey is that many before the end.
 _MARKS_PER_PROBE = 3
 # So many ΔH in a row beyond this end a trial at once.
 _MISSES, _HOPELESS = 2, 3.0
-# Heavier masses are measured only where the quarks need more forces than this in unit time.
-_SPLIT = 6
+# Heavier masses are measured where the quarks need more forces than the first in unit time, and
+# early beyond the second.
+_SPLIT, _STIFF = 6, 16
 # Each takes the work of so many trajectories, and that of finding its rational functions. Together
 # they get at most this share of a thermalization.
 _SPLIT_WORK, _RATIONALS, _SHARE_OF_SPLITS = 4, 2e8, 0.15
@@ -48,6 +49,10 @@ def _marks(first: int, last: int) -> list[int]:
     while (earlier := math.ceil(marks[0] / _MARK_RATIO)) >= first + _SHORTEST_TRIAL:
         marks.insert(0, min(earlier, marks[0] - _SHORTEST_TRIAL))
     return sorted({first, *(mark for mark in marks if mark >= first)})
+
+
+def _forces(md: MdSpec) -> float:
+    return md.steps * forces_per_step(md.integrator) / md.length
 
 
 def _dynamics(plain: dict[str, Any]) -> dict[str, Any]:
@@ -86,26 +91,36 @@ class Tuner:
         choices, md = self._choices, self._choices.accurate(md)
         return probe.read(md, choices.tolerance_ladder(md), choices.function_ladder(md))
 
-    def _affordable_splittings(self) -> list[tuple[float, ...]]:
-        md = self.md
-        if not self._readings or md.steps * forces_per_step(md.integrator) <= _SPLIT * md.length:
+    def _splittings(self, is_main: bool) -> list[tuple[float, ...]]:
+        """Those worth measuring: the likeliest as soon as the quarks are stiff, and once all."""
+        forces, splittings = _forces(self.md), self._choices.splittings()
+        if not self._readings or not (
+            self.md.hasenbusch or forces > (_SPLIT if is_main else _STIFF)
+        ):
             return []
-        work = Search(self._choices, self._readings).work(md)
-        count = _SHARE_OF_SPLITS * self._marks[-1] * work / (_SPLIT_WORK * work + _RATIONALS)
-        return self._choices.splittings()[: int(count) if self._is_frugal else None]
+        work = Search(self._choices, self._readings).work(self.md)
+        fermion = self._choices.spec.fermion
+        price = _SPLIT_WORK * work + _RATIONALS * (3 if fermion and fermion.is_rooted else 1)
+        count = _SHARE_OF_SPLITS * self._marks[-1] * work / price
+        return splittings[: int(count) if self._is_frugal else None][: None if is_main else 1]
 
-    def _survey(self, links: Field, generator: Generator, may_split: bool) -> list[Readings]:
+    def _survey(
+        self, links: Field, generator: Generator, left: int, is_main: bool
+    ) -> list[Readings]:
+        """After the main one, only what is in use is measured again."""
         probe, md = Probe(self._theory, links, generator), self.md
-        masses = [() if "hasenbusch" in self._choices.free else md.hasenbusch]
-        masses += self._affordable_splittings() if may_split else []
-        return [self._read(probe, replace(md, hasenbusch=own)) for own in masses]
+        masses, kept = [md.hasenbusch], []
+        if self._readings and not is_main and left < _MARKS_PER_PROBE:
+            kept = [own for own in self._readings if own.hasenbusch != md.hasenbusch]
+        elif "hasenbusch" in self._choices.free:
+            masses += [(), *(self._splittings(is_main) if left > 1 else ())]
+        return kept + [self._read(probe, replace(md, hasenbusch=m)) for m in dict.fromkeys(masses)]
 
     def _excess(self, md: MdSpec, links: Field, generator: Generator) -> float:
         """The error of going there and back, over what is allowed."""
         metropolis_target(self._theory, md).refresh(Point(links), generator)
-        error = reversibility_error(
-            integrator := build_integrator(self._theory, md), links, generator
-        )
+        integrator = build_integrator(self._theory, md)
+        error = reversibility_error(integrator, links, generator)
         limit = reversibility_limit(md.tolerance, integrator.is_single)
         return _REVERSAL_MARGIN * error / limit
 
@@ -140,12 +155,13 @@ class Tuner:
         marks, generator, readings = self._marks, self._generators(done), self._readings
         left = sum(mark > done for mark in marks) + 1
         is_last, is_main = left == 1, done == marks[max(0, len(marks) - _MARKS_PER_PROBE)]
-        is_regular = done == self._first or (done in marks and left % _MARKS_PER_PROBE == 0)
-        if is_main or is_regular or not readings:
-            readings = self._survey(links, generator, may_split=is_main and not is_last)
+        is_regular = done in marks and (left % _MARKS_PER_PROBE == 0 or left == 2)
+        if is_main or is_regular or done <= self._first or not readings:
+            readings = self._survey(links, generator, left, is_main)
         # The earliest trials were on fields of another kind.
         trials = [trial for trial in self.trials if trial.last > done / 3]
-        best = partial(Search(self._choices, readings, trials).best, is_cautious=is_last)
+        temper = CAUTIOUS if is_last else BOLD if is_main or is_regular else SOBER
+        best = partial(Search(self._choices, readings, trials).best, temper=temper)
         if is_main or is_last:
             md, ceilings = self._reversible(lambda *given: best(*given).md, links, generator)
         else:
@@ -205,11 +221,8 @@ def tune_from(
     theory: Theory, spec: RunSpec, links: Field, generators: Callable[[int], Generator]
 ) -> Tuner:
     """With a chain of its own from a field in equilibrium, which is left as it is."""
-    tuner, links = (
-        Tuner(theory, spec, generators, is_frugal=False),
-        theory.lattice.copy_links(links),
-    )
-    generator, md, sampler = generators(OWN_TRAJECTORIES + 1), None, None
+    tuner, md, sampler = Tuner(theory, spec, generators, is_frugal=False), None, None
+    links, generator = theory.lattice.copy_links(links), generators(OWN_TRAJECTORIES + 1)
     for done in range(OWN_TRAJECTORIES):
         if md != (md := tuner.settings(done, links)) or not sampler:
             sampler = hybrid_monte_carlo(theory, md)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..assembly.samplers import hybrid_monte_carlo
+from ..assembly.samplers import hybrid_monte_carlo, without_quarks
 from ..assembly.theory import Theory
 from ..backend.compiler.native import work_clock
 from ..errors import RunError
@@ -31,6 +31,8 @@ from .tuned import result_of, tune_alone, tuning_generators
 
 # The fewest ΔH from which a run's own settings are judged.
 _TO_ADVISE = 5
+# Quarks on random links can need a hundred times the steps, so a run that tunes cools those first.
+_QUENCHED = 6
 
 
 class Thermalization(Chain):
@@ -48,7 +50,9 @@ class Thermalization(Chain):
         self._gauge = GaugeObservables(lattice)
         self._when_stuck = run.note_stuck_start if is_stored else RunError
         self._refinement = Refinement()
-        self._most_halvings, self._md = 0, spec.md
+        self._most_halvings = 0
+        # What the update was made from.
+        self._md: MdSpec | None = spec.md
         last = spec.thermalize.trajectories - spec.thermalize.closing
         self.tuner = None
         if tunes_itself(spec):
@@ -77,11 +81,10 @@ class Thermalization(Chain):
             raise self.context.ranks.from_root(partial(self._when_stuck, cause))
         if halvings > self._most_halvings:
             self._most_halvings = halvings
+            ending = f" It will end at md.steps = {usual.steps:,}." * ("steps" not in usual.tune)
             self.context.reporter.message(
                 f"Thermalization is not moving at trajectory {number:,}, so it takes {md.steps:,} "
-                f"steps for a while."
-                + f" It will end at md.steps = {usual.steps:,}."
-                * ("steps" not in usual.tune)
+                f"steps for a while.{ending}"
             )
         return md
 
@@ -93,6 +96,9 @@ class Thermalization(Chain):
         return self._refinement.halvings if self._adapts(number) else 0
 
     def advance(self, number: int) -> tuple[list[Any], float, float]:
+        if self.tuner and self.theory.spec.thermalize.start == "hot" and number <= _QUENCHED:
+            self.update, self._md = without_quarks(self.theory, self.tuner.md), None
+            return super().advance(number)
         started, md = work_clock(), self.theory.spec.md
         if self.tuner and self.tuner.md != (md := self.tuner.settings(number - 1, self.links)):
             self._refinement = Refinement()
