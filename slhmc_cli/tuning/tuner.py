@@ -41,7 +41,7 @@ _SPLIT, _STIFF = 6, 16
 # they get at most this share of a thermalization.
 _SPLIT_WORK, _RATIONALS, _SHARE_OF_SPLITS = 4, 2e8, 0.15
 # The error of reversing varies from field to field.
-_REVERSAL_MARGIN, _TIGHTEST = 2.0, 1e-10
+_REVERSAL_MARGIN, _REVERSALS, _NEAR, _TIGHTEST = 2.0, 3, 0.1, 1e-10
 
 
 def _marks(first: int, last: int) -> list[int]:
@@ -116,13 +116,18 @@ class Tuner:
             masses += [(), *(self._splittings(is_main) if left > 1 else ())]
         return kept + [self._read(probe, replace(md, hasenbusch=m)) for m in dict.fromkeys(masses)]
 
-    def _excess(self, md: MdSpec, links: Field, generator: Generator) -> float:
-        """The error of going there and back, over what is allowed."""
-        metropolis_target(self._theory, md).refresh(Point(links), generator)
-        integrator = build_integrator(self._theory, md)
-        error = reversibility_error(integrator, links, generator)
-        limit = reversibility_limit(md.tolerance, integrator.is_single)
-        return _REVERSAL_MARGIN * error / limit
+    def _excess(self, md: MdSpec, links: Field, generator: Generator, is_near: bool) -> float:
+        """The error of going there and back, over what is allowed. Near that it is tried again."""
+        target, integrator = metropolis_target(self._theory, md), build_integrator(self._theory, md)
+        limit, excess = reversibility_limit(md.tolerance, integrator.is_single), 0.0
+        for _ in range(_REVERSALS):
+            target.refresh(Point(links), generator)
+            own = _REVERSAL_MARGIN * reversibility_error(integrator, links, generator) / limit
+            if not own < 1:
+                return own
+            if (excess := max(excess, own)) < _NEAR and not is_near:
+                break
+        return excess
 
     def _reversible(
         self, best: Callable[[MdSpec, Ceilings], MdSpec], links: Field, generator: Generator
@@ -130,7 +135,7 @@ class Tuner:
         """With tighter tolerances and then in double precision, as far as that is needed."""
         free, ceilings = self._choices.free, dict(self._ceilings)
         md = best(self._start(), ceilings)
-        while not (excess := self._excess(md, links, generator)) < 1:
+        while not (excess := self._excess(md, links, generator, bool(ceilings))) < 1:
             is_single = md.precision == "single"
             tightest = TIGHTEST_SINGLE_TOLERANCE if is_single else _TIGHTEST
             if "tolerance" in free and md.tolerance > tightest:
