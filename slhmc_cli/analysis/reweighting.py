@@ -17,6 +17,7 @@ from ..errors import RunError
 from .gamma import Series
 
 _MOST_ITERATIONS, _CONVERGED, _LONGEST_STEP = 200, 1e-10, 1.0
+_NO_SHARE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,8 @@ class Reweighting:
     def means(self, betas: Series) -> Resampled:
         """[β, quantity]."""
         response, scale = self._response, np.interp(betas, self._betas, self._free)
-        by_free: Series = np.zeros(())  # The sums' derivatives by the f_k: [β, quantity, k].
+        # The sums' derivatives by the f_k.
+        by_free = np.zeros((len(betas), 1 + self._histograms[0].values.shape[1], len(self._betas)))
         blocks = []
         for own in self._histograms:
             parts = []
@@ -133,9 +135,9 @@ class Reweighting:
                 counts = own.counts[rows]
                 values = np.column_stack([counts, counts[:, None] * own.values[rows]])
                 weights = np.exp(self._exponents(betas, own.action[rows]) + scale - denominators).T
-                each = [weights @ (values * share[:, None]) for share in shares.T]
-                by_free = by_free - np.stack(each, axis=-1)
-                parts.append((counts.sum(), counts @ shares, sum(each)))
+                for k in np.flatnonzero(shares.max(axis=0) > _NO_SHARE):
+                    by_free[..., k] -= weights @ (values * shares[:, k, None])
+                parts.append((counts.sum(), counts @ shares, weights @ values))
             blocks.append([np.array(column) for column in zip(*parts, strict=True)])
         total = np.sum([sums.sum(axis=0) for *_, sums in blocks], axis=0)
 

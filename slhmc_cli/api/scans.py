@@ -7,6 +7,7 @@ from typing import Any, Self
 from ..errors import InputError, warn_caller
 from ..execution.cluster import Cluster
 from ..spec.values import to_plain
+from ..tools.check import Result, check_points
 from ..tools.tune import tune_points
 from ..workflow import scan, scan_results
 from ..workflow.scan_work import Job, work_on
@@ -113,6 +114,10 @@ class Scan:
         with working() as context:
             members = scan_results.members_of([self._scan], context, self._sets_discard)
             return ScanAnalysis(scan_results.summarize_members(members, *choices))
+
+    def check(self) -> list[Result]:
+        with working(self._threads) as context:
+            return check_points(context, self._scan)
 
     def status(self) -> dict[str, Any]:
         with working() as context:

@@ -1,6 +1,5 @@
 """Results go to standard output, the rest to standard error. Text is never read as markup."""
 
-import csv
 import io
 import json
 import math
@@ -88,7 +87,7 @@ def as_csv(table: Table) -> str:
 def inert_lines(lines: Iterable[str]) -> Iterator[str]:
     """Stored CSV lines, which anyone may have edited."""
     for line in lines:
-        yield line if _PLAIN_LINE.fullmatch(line) else csv_line(next(csv.reader([line]), []))
+        yield line if _PLAIN_LINE.fullmatch(line) else csv_line(line.rstrip("\n").split(","))
 
 
 def as_text(tables: Sequence[Table], terminal: bool = False) -> str:

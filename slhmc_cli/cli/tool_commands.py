@@ -17,6 +17,7 @@ from .options import (
     Split,
     Threads,
     locate,
+    locate_work,
     make_context,
     parse_size,
 )
@@ -34,10 +35,14 @@ def check(
     """Verify a set-up: symmetry, gradients, reversibility and step-size scaling."""
     context = make_context(threads=threads)
     with leading(only_to_split(split), split, context):
-        found = locate(run, output, overrides)
-        from ..tools.check import run_checks
+        found = locate_work(run, output, overrides)
+        from ..tools.check import check_points, run_checks
+        from ..workflow.scan import Scan
 
-        results = context.with_all_ranks(run_checks, found)
+        if isinstance(found, Scan):
+            results = check_points(context, found)
+        else:
+            results = context.with_all_ranks(run_checks, found)
     entries = [asdict(result) | {"passed": result.passed} for result in results]
     rows = [
         [r.check, r.subject, f"{r.error:.1e}", f"{r.tolerance:.0e}", "ok" if r.passed else "FAILED"]

@@ -32,6 +32,8 @@ from ..spec.gauge_keys import keeps_phase
 from ..spec.schema import CHARGE_WEIGHT, TIGHTEST_SINGLE_TOLERANCE, RunSpec, UpdateSpec
 from ..workflow.chain import saved_links
 from ..workflow.run import Run
+from ..workflow.scan import Scan
+from ..workflow.scan_work import at_point
 from ..workflow.seeds import make_generator
 from . import verify
 from .verify_determinant import determinant_error
@@ -270,3 +272,12 @@ def _all_checks(run: Run, context: Context) -> Iterator[Result]:
 
 def run_checks(context: Context, run: Run) -> list[Result]:
     return list(_all_checks(run, context))
+
+
+def check_points(context: Context, scan: Scan) -> list[Result]:
+    results = []
+    for point in scan.asked:
+        with at_point(point, context):
+            found = context.with_all_ranks(run_checks, scan.run_of(point))
+        results += [replace(own, subject=f"{own.subject} at {point.name}") for own in found]
+    return results

@@ -108,7 +108,7 @@ def history(
     """CSV lines of all points, under one header, each ending in its parameters."""
     keys = list(members[0].parameters)
     sheets = [
-        (csv_line([value_text(own.parameters[key]) for key in keys]), sheet)
+        (csv_line([value_text(own.parameters[key]).replace(",", ";") for key in keys]), sheet)
         for own in members
         for sheet in sheets_of(own.run, algorithm, stream, discarded)
     ]

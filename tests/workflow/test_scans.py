@@ -223,3 +223,5 @@ def test_each_point_tunes_itself():
     loose, stiff = slhmc_json("tune", path)["points"]
     stored = tomllib.loads(Path("results/a/beta=40/thermalize/tuned.toml").read_text())
     assert stiff["settings"] == stored["md"] != loose["settings"]
+    checks = slhmc_json("check", path)["checks"]
+    assert {own["subject"] for own in checks} >= {"hmc at beta=1", "hmc at beta=40"}

@@ -123,6 +123,25 @@ def test_tuning_suits_an_effective_action():
     assert run.produce("slhmc").history()["accepted"].mean() > 0.5
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        ["fermion={action='wilson', mass=0.1}"],
+        ["fermion={action='domain_wall', mass=0.2, slices=4}", "lattice.size=[2,2,2,4]"],
+        ["fermion={mass=[0.05, 0.3], flavors=[2, 1]}", "thermalize.start=cold"],
+        ["slmc={dynamics='hmc', steps=20, validation=0}"],
+        ["bias={charge=1, steps=20}"],
+    ],
+    ids=lambda keys: keys[0],
+)
+def test_other_quarks_and_updates_move_and_pass_the_check_when_tuned(keys):
+    run = Run(untuned(*keys, "produce.trajectories=40"), "a").produce(jobs=1)
+    assert run.settings["md"]["steps"] < 20
+    for algorithm in run.settings["produce"]["algorithms"]:
+        assert run.history(algorithm)["accepted"].mean() > 0.4
+    assert [result for result in run.check() if not result.passed] == []
+
+
 def test_a_directory_keeps_its_settings_until_it_is_told_to_tune(caplog):
     Run(untuned("md.tune=false"), "a").produce()
     (advice,) = [text for text in caplog.messages if "times as much" in text]
