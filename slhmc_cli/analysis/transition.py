@@ -12,7 +12,8 @@ from .gamma import Series
 from .reweighting import Resampled
 
 # In standard errors: how far a peak must rise above both ends, or two curves part on both sides.
-_CLEAR = 2.0
+# The highest of a flat curve's wiggles often reaches two.
+_CLEAR = 3.0
 
 
 def marks(doubts: Iterable[str]) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from ..spec.schema import TUNABLE, RunSpec
 from .choices import Choices
 from .corrections import acceptance_at, variance_of
 from .probe import Probe
-from .search import CAUTIOUS, Search, Trial
+from .search import CAUTIOUS, Limits, Search, Trial
 
 _WORTH_SAYING = 2.0
 
@@ -54,10 +54,9 @@ def waste(theory: Theory, links: Field, delta_h: Sequence[float], generator: Gen
         md = replace(md, rational_order=None)  # So many poles are as good as exact.
     trial = Trial(md, 0, 0, tuple(delta_h))
     own = Search(choices, [readings], [trial]).work(md)
-    fastest = choices.fastest_precision(replace(md, tune=free))
-    if fastest.precision == "single" != md.precision:
+    if choices.fastest_precision(md).precision == "single" != md.precision:
         readings = readings.with_solves_times(SINGLE_WORK)
-    best = Search(choices, [readings], [trial]).best(fastest, {}, CAUTIOUS)
+    best = Search(choices, [readings], [trial]).best(md, Limits(), CAUTIOUS)
     return own / acceptance_at(variance_of(delta_h)) / (best.work / best.acceptance)
 
 

@@ -40,18 +40,28 @@ class Choices:
     def _of(self, key: str, values: Any) -> list[Any]:
         return list(values) if key in self.free else [getattr(self.spec.md, key)]
 
+    @cached_property
+    def _allows_single(self) -> list[bool]:
+        """Without a coarse wall, and with one."""
+        spec, slices = self.spec, _FIRST_WALL * self.spec.has_chiral_quarks
+        return [
+            self.has_single and allows_single(spec, replace(spec.md, slices=n)) for n in (0, slices)
+        ]
+
     def fastest_precision(self, md: MdSpec) -> MdSpec:
         if "precision" not in self.free:
             return md
-        is_single = self.has_single and allows_single(self.spec, md)
-        return replace(md, precision="single" if is_single else "double")
+        return replace(md, precision="single" if self._allows_single[bool(md.slices)] else "double")
+
+    def probed(self, md: MdSpec) -> MdSpec:
+        """The force that is measured. That of overlap quarks is a wall's, as it may come to be."""
+        fermion = self.spec.fermion
+        if fermion and not fermion.kind.has_single and self._is_function_free and not md.slices:
+            md = self.fastest_precision(replace(md, slices=_FIRST_WALL))
+        return self.accurate(md)
 
     def first(self) -> MdSpec:
-        """Its force is the first to be measured."""
-        md, fermion = self.spec.md.untuned(), self.spec.fermion
-        if fermion and not fermion.kind.has_single and self._is_function_free:
-            md = replace(md, slices=_FIRST_WALL)
-        return self.accurate(self.fastest_precision(md))
+        return self.probed(self.fastest_precision(self.spec.md.untuned()))
 
     def accurate(self, md: MdSpec) -> MdSpec:
         """So that differences of its force give derivatives."""

@@ -1,8 +1,8 @@
 """The settings whose forecast is best."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 import numpy as np
@@ -13,9 +13,6 @@ from .corrections import Calibration, acceptance_at
 from .forecast import Forecast, Term
 from .readings import Readings, Shortcut
 from .work import Prices
-
-# For each choice of Hasenbusch masses, the loosest tolerance that may be reversible.
-Ceilings = dict[tuple[float, ...], float]
 
 # A rejection costs more than its own trajectory: τ_int grows faster than 1 / acceptance.
 _POWER_OF_ACCEPTANCE = 1.25
@@ -36,6 +33,21 @@ class Trial:
     first: int
     last: int
     delta_h: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What reversibility has been seen to need."""
+
+    # For each choice of Hasenbusch masses, the loosest tolerance.
+    tolerances: Mapping[tuple[float, ...], float] = field(default_factory=dict)
+    needs_double: bool = False
+
+    def loosest(self, md: MdSpec) -> float:
+        return self.tolerances.get(md.hasenbusch, 1.0)
+
+    def with_tolerance(self, md: MdSpec, tolerance: float) -> "Limits":
+        return replace(self, tolerances={**self.tolerances, md.hasenbusch: tolerance})
 
 
 @dataclass(frozen=True)
@@ -110,18 +122,15 @@ class Search:
             counts = {"steps": int(steps[row]), "gauge_substeps": int(substeps[column])}
             yield md.with_keys(counts | tolerance.keys | function.keys)
 
-    def best(self, md: MdSpec, ceilings: Ceilings, temper: Temper = SOBER) -> Outlook:
-        """In the precision of `md`. What has been tried gets a close look too, as it is known."""
-        candidates = [
-            own
-            for own in self._tried
-            if own.precision == md.precision and own.tolerance <= ceilings.get(own.hasenbusch, 1.0)
-        ]
+    def best(self, md: MdSpec, limits: Limits, temper: Temper = SOBER) -> Outlook:
+        """What has been tried gets a close look too, as it is known best."""
+        precise = MdSpec.in_double if limits.needs_double else self._choices.fastest_precision
+        md, candidates = precise(md), [x for x in self._tried if x.tolerance <= limits.loosest(x)]
         for masses, integrator in product(self._readings, self._choices.integrators()):
             for substeps in self._choices.hasenbusch_substeps(masses):
                 own = replace(
                     md, integrator=integrator, hasenbusch=masses, hasenbusch_substeps=substeps
                 )
-                candidates += self._shortlist(own, ceilings.get(masses, 1.0))
-        allowed = [own for own in candidates if own.drifts <= MOST_DRIFTS] or [md]
+                candidates += self._shortlist(own, limits.loosest(own))
+        allowed = [precise(own) for own in candidates if own.drifts <= MOST_DRIFTS] or [md]
         return max((self.outlook(own, temper) for own in allowed), key=lambda own: own.merit)

@@ -8,7 +8,6 @@ import json
 import math
 from collections.abc import Callable
 from dataclasses import asdict, replace
-from functools import partial
 from typing import Any
 
 from numpy.random import Generator
@@ -24,7 +23,7 @@ from .choices import Choices
 from .forecast import forces_per_step
 from .probe import Probe
 from .readings import Readings
-from .search import BOLD, CAUTIOUS, SOBER, Ceilings, Outlook, Search, Trial
+from .search import BOLD, CAUTIOUS, SOBER, Limits, Outlook, Search, Trial
 
 FORMAT = 1
 # Of a tuning that has no thermalization to go with.
@@ -79,7 +78,7 @@ class Tuner:
         self._first, self._marks = first, _marks(min(first, last), last)
         self.md, self.trials = self._choices.first(), list[Trial]()
         self._readings: list[Readings] = []
-        self._ceilings: Ceilings = {}
+        self._limits = Limits()
         # After how many trajectories the settings were last chosen.
         self._chosen, self._is_frugal = -1, is_frugal
 
@@ -88,7 +87,7 @@ class Tuner:
         return self._chosen >= 0
 
     def _read(self, probe: Probe, md: MdSpec) -> Readings:
-        choices, md = self._choices, self._choices.accurate(md)
+        choices, md = self._choices, self._choices.probed(md)
         return probe.read(md, choices.tolerance_ladder(md), choices.function_ladder(md))
 
     def _splittings(self, is_main: bool) -> list[tuple[float, ...]]:
@@ -130,26 +129,23 @@ class Tuner:
         return excess
 
     def _reversible(
-        self, best: Callable[[MdSpec, Ceilings], MdSpec], links: Field, generator: Generator
-    ) -> tuple[MdSpec, Ceilings]:
+        self, best: Callable[[Limits], MdSpec], links: Field, generator: Generator
+    ) -> tuple[MdSpec, Limits]:
         """With tighter tolerances and then in double precision, as far as that is needed."""
-        free, ceilings = self._choices.free, dict(self._ceilings)
-        md = best(self._start(), ceilings)
-        while not (excess := self._excess(md, links, generator, bool(ceilings))) < 1:
+        free, limits = self._choices.free, self._limits
+        while True:
+            md = best(limits)
+            if (excess := self._excess(md, links, generator, limits != Limits())) < 1:
+                return md, limits
             is_single = md.precision == "single"
             tightest = TIGHTEST_SINGLE_TOLERANCE if is_single else _TIGHTEST
-            if "tolerance" in free and md.tolerance > tightest:
-                ceilings[md.hasenbusch] = max(md.tolerance / (3 if excess < 30 else 10), tightest)
+            tighter = max(md.tolerance / (3 if excess < 30 else 10), tightest)
+            if "tolerance" in free and tighter < min(md.tolerance, limits.loosest(md)):
+                limits = limits.with_tolerance(md, tighter)
             elif is_single and "precision" in free:
-                md, ceilings[md.hasenbusch] = md.in_double(), md.tolerance
+                limits = replace(limits, needs_double=True)
             else:
-                break
-            md = best(md, ceilings)
-        return md, ceilings
-
-    def _start(self) -> MdSpec:
-        """What the search takes its precision from. A ceiling may have ruled single out."""
-        return self.md if self._ceilings else self._choices.fastest_precision(self.md)
+                return md, limits
 
     def _is_missing(self) -> bool:
         latest = self.trials[-1].delta_h[-_MISSES:] if self.trials else ()
@@ -166,13 +162,17 @@ class Tuner:
         # The earliest trials were on fields of another kind.
         trials = [trial for trial in self.trials if trial.last > done / 3]
         temper = CAUTIOUS if is_last else BOLD if is_main or is_regular else SOBER
-        best = partial(Search(self._choices, readings, trials).best, temper=temper)
+        search = Search(self._choices, readings, trials)
+
+        def best(limits: Limits) -> MdSpec:
+            return search.best(self.md, limits, temper).md
+
         if is_main or is_last:
-            md, ceilings = self._reversible(lambda *given: best(*given).md, links, generator)
+            md, limits = self._reversible(best, links, generator)
         else:
-            md, ceilings = best(self._start(), self._ceilings).md, self._ceilings
+            md, limits = best(self._limits), self._limits
         # Nothing has changed until here, so that an interruption leaves the state as it was.
-        self.md, self._ceilings, self._readings, self._chosen = md, ceilings, readings, done
+        self.md, self._limits, self._readings, self._chosen = md, limits, readings, done
 
     def settings(self, done: int, links: Field) -> MdSpec:
         """For the trajectory that follows so many, from these links."""
@@ -202,7 +202,8 @@ class Tuner:
                 "md": self.md.dynamics(),
                 "trials": [vars(trial) | {"md": trial.md.dynamics()} for trial in self.trials],
                 "readings": list(map(asdict, self._readings)),
-                "ceilings": list(self._ceilings.items()),
+                "tolerances": list(self._limits.tolerances.items()),
+                "needs_double": self._limits.needs_double,
                 "chosen": self._chosen,
             }
         )
@@ -218,7 +219,8 @@ class Tuner:
             for own in state["trials"]
         ]
         self._readings = list(map(Readings.from_plain, state["readings"]))
-        self._ceilings = {tuple(masses): ceiling for masses, ceiling in state["ceilings"]}
+        tolerances = {tuple(masses): loosest for masses, loosest in state["tolerances"]}
+        self._limits = Limits(tolerances, state["needs_double"])
         self._chosen = state["chosen"]
 
 

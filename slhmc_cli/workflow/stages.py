@@ -100,7 +100,7 @@ class Stages:
         if tunes_itself(spec):
             tuned = plain_dynamics(spec.md).items()
             shown = {k: v for k, v in tuned if k in free_keys(spec) and (v != 1 or k == "steps")}
-            say(f"Tuned [md]: {point_text(shown)}.")
+            say(f"Tuned [md]: {point_text(shown) or 'the defaults'}.")
         elif free_keys(spec):
             say(
                 f"[md] keeps its slow defaults, since tuning needs {FEWEST_TRAJECTORIES} or more "

@@ -20,7 +20,7 @@ from slhmc_cli.tuning.corrections import Calibration, acceptance_at, variance_of
 from slhmc_cli.tuning.forecast import Forecast
 from slhmc_cli.tuning.probe import Probe
 from slhmc_cli.tuning.readings import Readings, Stiffness
-from slhmc_cli.tuning.search import Search
+from slhmc_cli.tuning.search import Limits, Search
 from slhmc_cli.tuning.tuner import _marks
 from slhmc_cli.tuning.work import Prices
 
@@ -108,7 +108,7 @@ def test_delta_h_is_forecast_from_forces_alone_and_the_choice_is_sound():
     md = choices.first()
     ladders = choices.tolerance_ladder(md), choices.function_ladder(md)
     search = Search(choices, [Probe(theory, links, rng).read(md, *ladders)])
-    best = search.best(md, {}).md
+    best = search.best(md, Limits()).md
     for own in [
         replace(md, integrator="leapfrog", steps=10),
         replace(md, integrator="omelyan", steps=8, tolerance=3e-2),

@@ -22,6 +22,7 @@ from slhmc_cli.errors import InputError
 from slhmc_cli.spec.runfile import format_run, parse_run
 from slhmc_cli.spec.schema import TUNABLE
 from slhmc_cli.spec.values import to_plain
+from slhmc_cli.tuning import tuner
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SHORT = "thermalize.trajectories=40", "produce={trajectories=10, discard=0}"
@@ -114,6 +115,16 @@ def test_given_keys_stay_and_a_lost_result_comes_back():
     assert run.settings["md"].items() >= given.items() and run.settings["md"]["steps"] < 15
     Path("a/thermalize/tuned.toml").write_text("damaged")
     assert Run("a").thermalize().settings == run.settings and everything_in("a") == before
+
+
+def test_settings_that_are_not_reversible_give_way_to_tighter_and_then_to_double_ones(monkeypatch):
+    def error(integrator, links, generator):
+        tolerance = integrator.scales[0].action._force_tolerance
+        return 1.0 if integrator.is_single else 10 * tolerance
+
+    monkeypatch.setattr(tuner, "reversibility_error", error)
+    md = Run(untuned("lattice.size=[4,4,4,4]"), "a").thermalize().settings["md"]
+    assert md["precision"] == "double" and 1e-9 < md["tolerance"] < 5e-8
 
 
 def test_tuning_suits_an_effective_action():
