@@ -21,7 +21,9 @@ from .reweighting import Histogram, Resampled, Reweighting, shared_fields
 # Neighbours must share this part of their fields, and so many. The third, of independent ones, is
 # what a reliable error needs.
 _LEAST_OVERLAP, _FEWEST_SHARED, _FEWEST_INDEPENDENT = 0.01, 5, 20
-_MOST_BLOCKS, _STEPS_BETWEEN, _FEWEST_STEPS = 100, 20, 100
+_MOST_BLOCKS = 100
+# A curve has no feature that is narrower in β than one over the spread of the action.
+_STEPS_IN_A_WIDTH, _FEWEST_STEPS = 8, 100
 
 
 @dataclass(frozen=True)
@@ -139,18 +141,17 @@ def _reweight(
     for stretch, is_thin in _stretches(histograms, curves.warnings.append):
         if len(made := sorted({own.beta for own in stretch})) < 2:
             continue
-        steps = max(_STEPS_BETWEEN * (len(made) - 1), _FEWEST_STEPS)
+        widths = (made[-1] - made[0]) * max(own.action.std() for own in stretch)
+        steps = max(math.ceil(_STEPS_IN_A_WIDTH * widths), _FEWEST_STEPS)
         betas = np.linspace(made[0], made[-1], steps + 1)
         means = Reweighting(stretch).means(betas)
         within = [source for source in sources if source.spec.gauge.beta in made]
         for (start, stop), own in zip(pairwise(ends), functions, strict=True):
             for name, function in own.items():
                 doubts = {d for source in within for d in source.observables[name]["doubts"]}
+                doubts |= {"thin_overlap"} if is_thin else set()
                 estimate = means.of_quantities(slice(start, stop), function)
-                curve = Curve(
-                    betas, estimate, frozenset(doubts | ({"thin_overlap"} if is_thin else set()))
-                )
-                curves.pieces.setdefault(name, []).append(curve)
+                curves.pieces.setdefault(name, []).append(Curve(betas, estimate, frozenset(doubts)))
 
 
 def reweighted(sources: Sequence[Source], bin_size: int | None = None) -> Curves:

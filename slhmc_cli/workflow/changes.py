@@ -50,6 +50,10 @@ class Change:
     def is_of_dynamics(self) -> bool:
         return _is_of_dynamics(self.key)
 
+    @property
+    def is_of_theory(self) -> bool:
+        return self.key.partition(".")[0] in ("lattice", "gauge", "fermion", "valence")
+
     def __str__(self) -> str:
         old, new = (json.dumps(v)[:60] if v is not None else "unset" for v in (self.old, self.new))
         return f"{self.key} from {old} to {new}"

@@ -28,7 +28,7 @@ def as_stored(run: Run, reporter: Reporter, keep_discard: bool = False) -> Run:
     if not (stored := run.stored_spec()):
         return run
     for change in run.conflicts():
-        if change.key.partition(".")[0] in ("lattice", "gauge", "fermion", "valence"):
+        if change.is_of_theory:
             raise run.refusal(change)
         reporter.warning(f"the run file changes {change}, but the data keeps its own settings")
     if keep_discard:

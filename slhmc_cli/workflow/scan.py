@@ -126,9 +126,12 @@ class Scan:
         path = self.directory.path
         if RunDirectory(path).run_file.exists():
             raise InputError(f"{path} holds a single run; give the scan --output NEW_DIR")
-        for run in map(self.run_of, self.asked):
-            if not run.directory.stuck_note.exists():
-                for change in run.conflicts(frozenset({"thermalize"})):
+        whole = replace(self, wanted=[point.name for point in self.points])
+        for point, run in zip(self.points, map(whole.run_of, self.points), strict=True):
+            # Points that are not asked for must still be of the same theory as new ones.
+            is_stuck = run.directory.stuck_note.exists()
+            for change in () if is_stuck else run.conflicts(frozenset({"thermalize"})):
+                if point.name in self.wanted or change.is_of_theory:
                     raise run.refusal(change)
         with closing(Locks(path, context)) as locks, locks.holding(SETTINGS):
             wanted = self.wanted  # Another command may have added points meanwhile.

@@ -95,6 +95,10 @@ def test_what_would_mix_data_is_refused():
     before = numbers_in("results")
     for arguments, words in [
         (["produce", "a.toml", "--set", "gauge.rectangle=-0.1"], "would mix them"),
+        (
+            ["run", "a.toml", "--set=scan.gauge.beta=3", "--set=gauge.rectangle=-1"],
+            "would mix them",
+        ),
         (["produce", "results/a", "--set", "gauge.beta=2.5"], "set scan.gauge.beta"),
         (["produce", "results/a", "--set", "scan.md.length=[1,2]"], "cannot take points"),
         (["produce", "a.toml", "--stream", 6], "from 0 to 5"),
