@@ -174,6 +174,15 @@ def test_a_classifier_finds_the_transition(couplings):
     assert transition("peaks", *couplings) == pytest.approx(2.2986, abs=0.03)
 
 
+@pytest.mark.long
+def test_the_tutorial_of_a_scan_finds_the_transition():
+    slhmc("init", "transition")
+    summary = slhmc_json("run", "transition.toml", timeout=1800)
+    for crossing in (own["gauge.beta"] for own in summary["crossings"]):
+        assert abs(crossing["value"] - 2.2986) < 4 * crossing["error"] < 0.025
+    assert len(summary["crossings"]) == 3 and "16x16x16x4" in run_example("docs/scans.md")
+
+
 def test_the_example_of_a_loss():
     Path("loss.py").write_text(blocks_of("docs/prediction.md", "python")[0])
     settings = {"predict.loss": "loss.py", "data": {"count": 20, "epochs": 3}}

@@ -175,7 +175,7 @@ def test_reweighting_gives_what_a_run_at_that_beta_gives():
 
 
 def test_a_transition_in_tables_files_and_figures():
-    """At two time slices, SU(2) deconfines at β = 1.880(3); Fingberg, Heller and Karsch (1993)."""
+    """At two time slices, SU(2) is known to deconfine near β = 1.88."""
     pandas, betas = peer("pandas"), [1.74, 1.8, 1.86, 1.92, 1.98]
     keys = "scan.lattice.size=[[4,4,4,2],[6,6,6,2]]", "thermalize.trajectories=30"
     path = written(*keys, "produce={trajectories=2500, algorithms='heatbath'}", betas=betas)
