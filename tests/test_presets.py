@@ -32,7 +32,10 @@ def test_a_shortened_run_of_every_shipped_file(name):
     summary = slhmc_json("run", presets()[name], "--jobs", 1, *(f"--set={s}" for s in settings))
     if "scan" in document:
         (curve,) = summary["series"][0]["curves"]["plaquette"]
-        assert curve["value"][0] < 0.603 < curve["value"][-1]  # That is the plaquette at β = 2.3.
+        for end in (0, -1):
+            own = summary["points"][end]["ensembles"]["heatbath"]["observables"]["plaquette"]
+            assert abs(curve["value"][end] - own["value"]) < 4 * own["error"] < 0.02
+        assert curve["value"][-1] - curve["value"][0] > 0.01
         return
     for algorithm, found in summary["ensembles"].items():
         assert found["trajectories"] == count
