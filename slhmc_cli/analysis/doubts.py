@@ -31,6 +31,22 @@ def listed(names: Iterable[str]) -> str:
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
+def marks(kinds: Iterable[str]) -> dict[str, Any]:
+    """Of an estimate that has these kinds of doubt."""
+    return {"reliable": not (ordered := sorted(kinds)), "doubts": ordered}
+
+
+def mark_cells(entry: dict[str, Any]) -> dict[str, Any]:
+    """An estimate's marks, as CSV has them."""
+    return {"reliable": int(entry["reliable"]), "doubts": " ".join(entry["doubts"])}
+
+
+def marked_acceptance(ensemble: dict[str, Any]) -> dict[str, Any]:
+    """From an ensemble's summary, as an entry like an observable's."""
+    rest = {key: ensemble[f"acceptance_{key}"] for key in ("error", "reliable", "doubts")}
+    return {"value": ensemble["acceptance"], **rest}
+
+
 @dataclass
 class Doubts:
     # Warnings that put no number in doubt.
@@ -56,8 +72,7 @@ class Doubts:
     def marks(self, name: str, of_the_chain: bool = False) -> dict[str, Any]:
         """For an estimate's entry. What describes the chain is true of a bad chain too."""
         doubts = self._inherited(name) + ([] if of_the_chain else self._general)
-        kinds = sorted({doubt.kind for doubt in doubts})
-        return {"reliable": not kinds, "doubts": kinds}
+        return marks({doubt.kind for doubt in doubts})
 
     def warnings(self) -> list[str]:
         """One for each general doubt, and one for each kind of the others that has a text."""

@@ -14,7 +14,7 @@ from ..spec.scan_keys import full_key
 from ..spec.values import suggestion
 from ..storage.atomic import replacing, write_text
 from ..storage.cells import csv_line
-from .doubts import listed
+from .doubts import listed, mark_cells, marked_acceptance
 from .moments import FLUCTUATING, USUAL_BINDER
 from .plots import plain
 from .scan_summary import BETA, SIZE
@@ -48,8 +48,7 @@ def require_format(path: Path) -> None:
 
 
 def _entries(ensemble: dict[str, Any]) -> dict[str, Any]:
-    marks = {key: ensemble[f"acceptance_{key}"] for key in ("error", "reliable", "doubts")}
-    return ensemble["observables"] | {"acceptance": {"value": ensemble["acceptance"], **marks}}
+    return ensemble["observables"] | {"acceptance": marked_acceptance(ensemble)}
 
 
 def _abscissa(summary: dict[str, Any], against: str | None) -> str:
@@ -70,8 +69,7 @@ def _abscissa(summary: dict[str, Any], against: str | None) -> str:
 
 def _rows(summary: dict[str, Any], name: str, key: str) -> Iterator[Row]:
     def row(kind: str, algorithm: str, owner: Row, entry: Row, own: Row) -> Row:
-        marks = {"reliable": int(entry["reliable"]), "doubts": " ".join(entry["doubts"])}
-        numbers = {"value": entry["value"], "error": entry["error"], **marks}
+        numbers = {"value": entry["value"], "error": entry["error"]} | mark_cells(entry)
         lead = {"kind": kind, "algorithm": algorithm, "observable": name}
         return lead | owner["parameters"] | own | numbers | owner["theory"] | owner["parameters"]
 

@@ -11,10 +11,10 @@ from ..spec.schema import RunSpec
 from ..spec.theory_keys import theory_of
 from ..spec.values import to_plain
 from .beta_curves import Curve, Curves, Source, reweighted
-from .doubts import listed
+from .doubts import listed, marks
 from .ensemble import Ensemble
 from .moments import USUAL_BINDER
-from .transition import crossing, marks, peak
+from .transition import crossing, peak
 
 FORMAT = 1
 BETA, SIZE = "gauge.beta", "lattice.size"

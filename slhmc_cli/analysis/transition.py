@@ -8,16 +8,13 @@ from typing import Any
 import numpy as np
 
 from .beta_curves import Curve
+from .doubts import marks
 from .gamma import Series
 from .reweighting import Resampled
 
 # In standard errors: how far a peak must rise above both ends, or two curves part on both sides.
 # The highest of a flat curve's wiggles often reaches two.
 _CLEAR = 3.0
-
-
-def marks(doubts: Iterable[str]) -> dict[str, Any]:
-    return {"reliable": not (kinds := sorted(doubts)), "doubts": kinds}
 
 
 def _pair(*parts: Series) -> Series:

@@ -108,7 +108,7 @@ class Run:
         if needs_producing(self._run, include_training):
             self.produce()
         with working() as context:
-            run = results.as_stored(self._run, context.reporter, self._sets_discard)
+            run = results.as_stored(self._run, context, self._sets_discard)
             ensembles, summary = results.summarize_run(run, jackknife, bin_size, include_training)
         if not plot:
             return Analysis(summary)
@@ -118,14 +118,14 @@ class Run:
 
     def status(self) -> dict[str, Any]:
         with working() as context:
-            return results.status(results.as_stored(self._run, context.reporter))
+            return results.status(results.as_stored(self._run, context))
 
     def history(
         self, algorithm: str | None = None, stream: int | None = None, discarded: bool = False
     ) -> dict[str, Any]:
         """An array for each column of `slhmc history`, with NaN for what was not measured."""
         with working() as context:
-            run = results.as_stored(self._run, context.reporter)
+            run = results.as_stored(self._run, context)
         header, *rows = csv.reader(history(run, algorithm_named(algorithm), stream, discarded))
         cells = np.array(rows, object).reshape(len(rows), len(header))
         cells[cells == ""] = np.nan

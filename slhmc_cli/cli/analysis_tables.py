@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from ..analysis.doubts import mark_cells, marked_acceptance
 from ..analysis.notation import with_error
 from ..spec.key_text import key_cells, theory_text
 from .output import Table
@@ -14,11 +15,6 @@ def _tau_cell(entry: dict[str, Any]) -> str:
 
 def value_cell(entry: dict[str, Any]) -> str:
     return with_error(entry["value"], entry["error"]) + "!" * (not entry.get("reliable", True))
-
-
-def _acceptance(ensemble: dict[str, Any]) -> dict[str, Any]:
-    rest = {key: ensemble[f"acceptance_{key}"] for key in ("error", "reliable", "doubts")}
-    return {"value": ensemble["acceptance"], **rest}
 
 
 def with_keys(table: Table, keys: Mapping[str, Any]) -> Table:
@@ -36,7 +32,7 @@ def _chain_table(ensembles: dict[str, Any], title: str) -> Table:
             name.upper(),
             f"{e['trajectories']:,}",
             e["streams"],
-            value_cell(_acceptance(e)),
+            value_cell(marked_acceptance(e)),
             value_cell(e["exp_minus_delta_h"]),
             f"{e['iterations']:,.0f}",
             f"{1000 * e['seconds'] / e['trajectories']:,.2f}",
@@ -115,7 +111,7 @@ def analysis_data(summary: dict[str, Any]) -> Table:
         extras = {}
         if "acceptance" in ensemble:
             extras = {
-                "acceptance": _acceptance(ensemble),
+                "acceptance": marked_acceptance(ensemble),
                 "exp_minus_delta_h": ensemble["exp_minus_delta_h"],
             }
         for name, entry in (ensemble["observables"] | extras).items():
@@ -125,8 +121,7 @@ def analysis_data(summary: dict[str, Any]) -> Table:
                 entry.get("tau_int"),
                 ensemble["trajectories"],
                 int(entry.get("tau_int_is_upper_bound", False)),
-                int(entry["reliable"]),
-                " ".join(entry["doubts"]),
+                *mark_cells(entry).values(),
             ]
             rows.append([algorithm, name, *numbers])
     columns = ["algorithm", "observable", "value", "error", "tau_int", "trajectories"]

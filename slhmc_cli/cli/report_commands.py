@@ -36,7 +36,7 @@ from .output import (
     say,
     warn,
 )
-from .scan_reports import Asked, save_tables, scan_status, show_members
+from .scan_reports import STAGE_COLUMNS, Asked, save_tables, scan_status, show_members, stage_cells
 
 if TYPE_CHECKING:
     from ..execution.context import Context
@@ -132,7 +132,7 @@ def show_work(
         remember(found[0].directory.path)
         folder = found[0].directory.analysis
     if len(found) == 1 and isinstance(found[0], Run):
-        _show_run(as_stored(found[0], context.reporter, asked.keeps_discard), asked)
+        _show_run(as_stored(found[0], context, asked.keeps_discard), asked)
     else:
         show_members(members_of(found, context, asked.keeps_discard), folder, asked)
 
@@ -225,20 +225,9 @@ def analyze(
 
 
 def _run_status(state: dict[str, Any]) -> tuple[Table, Table]:
-    from .progress import duration
-
-    rows = [
-        [
-            stage["stage"],
-            f"{stage['done']:,}/{stage['total']:,}",
-            None if stage["acceptance"] is None else f"{stage['acceptance']:.2f}",
-            duration(stage["update_seconds_left"]) if stage["update_seconds_left"] else None,
-        ]
-        for stage in state["stages"]
-    ]
-    columns = ["stage", "trajectories", "acceptance", "core time left"]
+    rows = [stage_cells(stage, stage["update_seconds_left"]) for stage in state["stages"]]
     title = f"{state['directory']}: {theory_text(state['theory'])}"
-    return Table(columns, rows, title), with_keys(records(state["stages"]), state["theory"])
+    return Table(STAGE_COLUMNS, rows, title), with_keys(records(state["stages"]), state["theory"])
 
 
 def status(
@@ -256,7 +245,7 @@ def status(
         (table, data), stored = scan_status(state), found.directory.read()
         is_whole = bool(stored and stored.points == found.points)
     else:
-        state = results.status(results.as_stored(found, context.reporter))
+        state = results.status(results.as_stored(found, context))
         (table, data), is_whole = _run_status(state), found.directory.run_file.exists()
     arguments = (
         [found.directory.path] if is_whole else [run, *(["--output", output] if output else [])]
@@ -293,5 +282,5 @@ def history(
     if isinstance(found, Scan):
         lines = scan_results.history(scan_results.members_of([found], context), *choice)
     else:
-        lines = history(results.as_stored(found, context.reporter), *choice)
+        lines = history(results.as_stored(found, context), *choice)
     emit(inert_lines(lines))

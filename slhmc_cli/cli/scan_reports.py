@@ -13,6 +13,8 @@ from .output import Format, Table, as_csv, as_json, as_text, records, report, sa
 if TYPE_CHECKING:
     from ..workflow.scan_results import Member
 
+STAGE_COLUMNS = "stage", "trajectories", "acceptance", "core time left"
+
 
 @dataclass(frozen=True)
 class Asked:
@@ -67,10 +69,19 @@ def show_members(members: Sequence["Member"], folder: Path | None, asked: Asked)
             say(f"Wrote {path}")
 
 
-def scan_status(state: dict[str, Any]) -> tuple[Table, Table]:
-    """For people, with the stage that each point has got to, and as rows of numbers."""
+def stage_cells(stage: dict[str, Any], seconds_left: float | None) -> list[str | None]:
     from .progress import duration
 
+    return [
+        stage["stage"],
+        f"{stage['done']:,}/{stage['total']:,}",
+        None if stage["acceptance"] is None else f"{stage['acceptance']:.2f}",
+        duration(seconds_left) if seconds_left else None,
+    ]
+
+
+def scan_status(state: dict[str, Any]) -> tuple[Table, Table]:
+    """For people, with the stage that each point has got to, and as rows of numbers."""
     rows, data = [], []
     for point in state["points"]:
         stages = point["stages"]
@@ -78,16 +89,9 @@ def scan_status(state: dict[str, Any]) -> tuple[Table, Table]:
         left = sum(own["update_seconds_left"] or 0 for own in stages)
         note = next((word for word in ("stuck", "diverged", "running") if point[word]), "")
         rows.append(
-            [
-                *map(value_text, point["parameters"].values()),
-                stage["stage"],
-                f"{stage['done']:,}/{stage['total']:,}",
-                None if stage["acceptance"] is None else f"{stage['acceptance']:.2f}",
-                duration(left) if left else None,
-                note,
-            ]
+            [*map(value_text, point["parameters"].values()), *stage_cells(stage, left), note]
         )
         data += [own | key_cells(point["theory"] | point["parameters"]) for own in stages]
     keys = list(state["points"][0]["parameters"])
-    columns = [*keys, "stage", "trajectories", "acceptance", "core time left", ""]
+    columns = [*keys, *STAGE_COLUMNS, ""]
     return Table(columns, rows, state["directory"], len(keys) + 1), records(data)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from ..analysis.doubts import mark_cells
 from ..analysis.moments import FLUCTUATING, USUAL_BINDER
 from ..analysis.notation import with_error
 from ..analysis.scan_summary import BETA
@@ -23,10 +24,6 @@ def _keys(entry: dict[str, Any]) -> dict[str, Any]:
     return key_cells(entry["parameters"] | entry["theory"] | entry["parameters"])
 
 
-def _marks(entry: dict[str, Any]) -> dict[str, Any]:
-    return {"reliable": int(entry["reliable"]), "doubts": " ".join(entry["doubts"])}
-
-
 def point_rows(summary: dict[str, Any]) -> Table:
     """Those of each point's own analysis, with its parameters."""
     rows = []
@@ -40,7 +37,7 @@ def curve_rows(summary: dict[str, Any]) -> Table:
     return records(
         [
             {"observable": name, BETA: beta, "value": value, "error": error}
-            | _marks(piece)
+            | mark_cells(piece)
             | _keys(series)
             for series in summary["series"]
             for name, pieces in series["curves"].items()
@@ -69,7 +66,7 @@ def transition_rows(summary: dict[str, Any]) -> Table:
         [
             {"kind": kind, "observable": name, BETA: entry["value"], "error": entry["error"]}
             | {"height": entry["height"]["value"], "height_error": entry["height"]["error"]}
-            | _marks(entry)
+            | mark_cells(entry)
             | _keys(owner)
             for kind, name, entry, owner in _findings(summary)
         ]

@@ -33,6 +33,10 @@ SCHEMES = {
 ORDERS = {"leapfrog": 2, "omelyan": 2, "omelyan4": 4}
 
 
+def forces_per_step(integrator: str) -> int:
+    return len(SCHEMES[integrator]) // 2
+
+
 @dataclass(frozen=True)
 class TimeScale:
     """An action, and its steps in each drift of the next coarser scale."""
@@ -159,7 +163,7 @@ def with_time_scale(
     It gets a scale of its own where the next finer one has steps enough to nest within it, and
     otherwise shares the coarsest scale that will do.
     """
-    nested = len(SCHEMES[scheme]) // 2
+    nested = forces_per_step(scheme)
     drifts = 1  # Of the scales above, in a trajectory.
     for level, scale in enumerate(scales):
         own, above, below = math.ceil(steps / drifts), scales[:level], scales[level + 1 :]

@@ -22,7 +22,7 @@ from ..backend.groups.group import Field
 from ..errors import RunError
 from ..quarks.zolotarev import usual_gap
 from ..sampling.hmc import HybridMonteCarlo
-from ..sampling.integrator import SCHEMES
+from ..sampling.integrator import forces_per_step
 from ..sampling.reversibility import reversibility_error, reversibility_limit
 from ..spec.precision_rules import single_obstacle
 from ..spec.quark_keys import FermionSpec
@@ -37,7 +37,7 @@ _SLICES, _POLES = (2, 3, 4, 6, 8, 12, 16, 24), (1, 2, 3, 4, 6)
 
 def _gauge_forces(md: UpdateSpec) -> int:
     """In a trajectory with quarks."""
-    drifts = len(SCHEMES[md.integrator]) // 2
+    drifts = forces_per_step(md.integrator)
     is_nested = md.hasenbusch and md.hasenbusch_substeps > 1
     heavier = md.hasenbusch_substeps * drifts if is_nested else 1
     return md.steps * drifts * heavier * md.gauge_substeps * drifts

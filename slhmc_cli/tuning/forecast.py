@@ -8,7 +8,7 @@ each shortcut in the quarks' force. Their constants were fitted to thirteen smal
 from dataclasses import dataclass
 from typing import Any
 
-from ..sampling.integrator import SCHEMES
+from ..sampling.integrator import SCHEMES, forces_per_step
 from .readings import Readings, Shortcut, Stiffness
 from .work import Prices
 
@@ -27,10 +27,6 @@ _QUARKS = {
 }
 # σ² over |δF|², and what no step removes, such as the jumps of the overlap action.
 _TOLERANCE, _FUNCTION, _FLOOR = 0.15, 0.35, 0.002
-
-
-def forces_per_step(integrator: str) -> int:
-    return len(SCHEMES[integrator]) // 2
 
 
 @dataclass(frozen=True)

@@ -16,11 +16,11 @@ from ..actions.action import Point
 from ..assembly.samplers import build_integrator, hybrid_monte_carlo, metropolis_target
 from ..assembly.theory import Theory
 from ..backend.groups.group import Field
+from ..sampling.integrator import forces_per_step
 from ..sampling.reversibility import reversibility_error, reversibility_limit
 from ..spec.md_rules import tuning_task
 from ..spec.schema import TIGHTEST_SINGLE_TOLERANCE, MdSpec, RunSpec
 from .choices import Choices
-from .forecast import forces_per_step
 from .probe import Probe
 from .readings import Readings
 from .search import BOLD, CAUTIOUS, SOBER, Limits, Outlook, Search, Trial

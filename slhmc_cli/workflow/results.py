@@ -12,7 +12,7 @@ from ..analysis.drift import judge_drift
 from ..analysis.ensemble import TRAINING_STREAM, Ensemble
 from ..analysis.summary import summarize, summarize_fields
 from ..errors import RunError
-from ..execution.context import Reporter
+from ..execution.context import Context
 from ..spec.flow_rules import unstable_layers
 from ..spec.learning_keys import DataSpec
 from ..spec.parts import UPDATES
@@ -23,14 +23,14 @@ from ..storage.locks import is_in_use
 from .run import Run
 
 
-def as_stored(run: Run, reporter: Reporter, keep_discard: bool = False) -> Run:
+def as_stored(run: Run, context: Context, keep_discard: bool = False) -> Run:
     """The run under the settings that made its data, which a run file may no longer have."""
     if not (stored := run.stored_spec()):
         return run
     for change in run.conflicts():
         if change.is_of_theory:
             raise run.refusal(change)
-        reporter.warning(f"the run file changes {change}, but the data keeps its own settings")
+        context.warn_once(f"the run file changes {change}, but the data keeps its own settings")
     if keep_discard:
         stored = replace(stored, produce=replace(stored.produce, discard=run.spec.produce.discard))
     return Run(stored, run.directory).with_tuning()

@@ -8,7 +8,7 @@ from typing import Any
 from ..analysis.doubts import listed
 from ..analysis.scan_summary import Point, meaning_of, summarize_points
 from ..errors import InputError, RunError
-from ..execution.context import Context, Reporter
+from ..execution.context import Context
 from ..spec.key_text import lone, value_text
 from ..spec.scan_keys import Parameters
 from ..storage.cells import csv_line
@@ -25,14 +25,6 @@ class Member:
     run: Run
 
 
-class _Once(Reporter):
-    def __init__(self, context: Context) -> None:
-        self._context = context
-
-    def warning(self, text: str) -> None:
-        self._context.warn_once(text)
-
-
 def members_of(
     found: Sequence[Run | Scan], context: Context, keep_discard: bool = False
 ) -> list[Member]:
@@ -45,7 +37,7 @@ def members_of(
             else [(p.parameters, own.run_of(p)) for p in own.points]
         )
         for parameters, run in pairs:
-            run = results.as_stored(run, _Once(context), keep_discard)
+            run = results.as_stored(run, context, keep_discard)
             members.setdefault(run.directory.path.resolve(), Member(parameters, run))
     if len(found) == 1:
         return [
