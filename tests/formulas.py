@@ -124,13 +124,13 @@ def project(z):
 def nested(links, alphas, kind):
     def decorated(m, excluded):
         thin = links[..., m - 1, :, :]
-        if len(excluded) == 3:
+        if len(excluded) == len(alphas):
             return thin
         mean = 0
         for n in sideways(m, *excluded)[::2]:
             side, middle = decorated(n, (*excluded, m)), decorated(m, (*excluded, n))
             mean = mean + sum(line([side, middle, side], (s, m, -s)) for s in (n, -n))
-        alpha, mean = alphas[len(excluded)], mean / (6 - 2 * len(excluded))
+        alpha, mean = alphas[len(excluded)], mean / len(sideways(m, *excluded))
         if kind != "hex":
             return {"hyp": project, "nhyp": unitarize}[kind]((1 - alpha) * thin + alpha * mean)
         return expm(traceless(alpha * mean @ dagger(thin))) @ thin

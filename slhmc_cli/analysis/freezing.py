@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..observables.column_names import CHANNELS, COMPANIONS
 from .doubts import NAMES, Doubt, Doubts
 from .ensemble import Ensemble
 from .sectors import at_peaks, peak_visits, round_trips, sector_changes, traces
@@ -20,7 +21,7 @@ _ASYMMETRY = 4.0
 # The sectors beyond the wall matter if they would move ⟨Q²⟩ by this many errors.
 _NOTICEABLE = 0.5
 # What zero modes change, and what is made of the flowed charge.
-_OF_QUARKS = "index", "chiral_condensate", "pion", "axial", "midpoint"
+_OF_QUARKS = "index", "chiral_condensate", *CHANNELS, *COMPANIONS
 _OF_CHARGE = "charge_t", "charge_squared_t"
 
 

@@ -7,9 +7,23 @@ from typing import Any
 import numpy as np
 
 from ..storage.chainstore import Columns
+from .jackknife import jackknife
 from .notation import with_error
 
 _FITS = {"network": "the network", "linear": "a linear fit to small loops"}
+
+
+def describe_operators(history: Columns) -> list[str]:
+    """The loss of each on the first and on the last tenth of its fields."""
+    lines, count = [], max(1, len(history["trajectory"]) // 10)
+    for term in (name.removesuffix("_rises") for name in history if name.endswith("_rises")):
+        sums = np.column_stack([history[f"{term}_rises"], history[f"{term}_deviations"]])
+        ends = (
+            jackknife([part], -(-count // 16), np.divide) for part in (sums[:count], sums[-count:])
+        )
+        first, last = (with_error(*end) for end in ends)
+        lines.append(f"The loss of the operator {term} went from {first} to {last}.")
+    return lines
 
 
 def describe_epochs(history: Columns) -> tuple[str, str | None]:

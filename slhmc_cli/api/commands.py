@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..spec.parts import FlowSpec
+from ..spec.measure_keys import FlowSpec
 from ..spec.values import table, to_plain
 from ..tools import fields
 from ..tools.bench import run_benchmarks

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,32 @@ from ..backend.groups.group import Field
 from ..errors import DOMAINS, InputError, RunError
 from ..observables.meter import Apparatus, Meter
 from ..spec.learning_keys import PredictSpec
-from ..spec.parts import MEASUREMENTS, IntervalSpec, measurement_of
+from ..spec.measure_keys import IntervalSpec
+from ..spec.parts import MEASUREMENTS, measurement_of
+from ..spec.spectrum_keys import OperatorsSpec
 from .lookup import code_of
 from .predictor import Predictor
 from .theory import Theory
 
 
-def _meter(theory: Theory, generator: Generator, name: str, settings: IntervalSpec) -> Meter:
-    quarks, context = theory.measured_quarks, theory.context
-    apparatus = Apparatus(
-        theory.lattice, generator, quarks, context.poll, context.warn_once, theory.observable
+def apparatus_of(
+    theory: Theory, generator: Generator, operators: OperatorsSpec | None = None
+) -> Apparatus:
+    context, builder = theory.context, theory.builder
+    return Apparatus(
+        theory.lattice,
+        generator,
+        theory.measured_quarks,
+        context.poll,
+        context.warn_once,
+        theory.observable,
+        partial(builder.network, is_fixed=True),
+        theory.spec.custom_loops,
+        builder.terms(operators.terms, "operator") if operators else (),
     )
+
+
+def _meter(apparatus: Apparatus, name: str, settings: IntervalSpec) -> Meter:
     keys = {key: value for key, value in vars(settings).items() if key != "every"}
     return code_of(MEASUREMENTS[name])(apparatus, **keys)
 
@@ -34,16 +50,22 @@ class Meters:
         generator: Generator,
         measure: Mapping[str, Any] | None = None,
         predict: PredictSpec | None = None,
+        operators: OperatorsSpec | None = None,
     ) -> None:
-        """`measure` takes the place of the run's own table, and `predict` is a trained one."""
+        """`measure` takes the place of the run's own table. The other two are trained ones."""
+        apparatus = apparatus_of(theory, generator, operators)
         self._meters = [
-            (settings.every, _meter(theory, generator, name, settings))
+            (settings.every, _meter(apparatus, name, settings))
             for name, settings in (theory.spec.measure if measure is None else measure).items()
             if settings.every
         ]
         self.predictor = Predictor(theory.builder, predict) if predict else None
         self._meters += [(1, self.predictor)] if self.predictor else []
-        self.columns = [name for _, meter in self._meters for name in meter.columns]
+        # A column that two measurements give, such as the pion's, is that of the first.
+        self._places: dict[str, int] = {}
+        for place, name in enumerate(name for _, meter in self._meters for name in meter.columns):
+            self._places.setdefault(name, place)
+        self.columns = list(self._places)
         # Of the latest row.
         self.predicting_seconds = 0.0
 
@@ -59,6 +81,7 @@ class Meters:
             row += meter(links) if is_due else [None] * len(meter.columns)
             if meter is self.predictor:
                 self.predicting_seconds = work_clock() - started
+        row = [row[place] for place in self._places.values()]
         # An analysis would take such a value for one that was not measured, and leave it out.
         for column, value in zip(self.columns, row, strict=True):
             if value is not None and not math.isfinite(value):
@@ -77,7 +100,7 @@ class TargetMeter:
             time = f" with times = [{column.rpartition('_t')[2]}]" * (name == "flow")
             raise InputError(f"{problem} needs a [measure.{name}] table{time}")
         self._generator = Generator(PCG64(0))
-        self._meter = _meter(theory, self._generator, name, theory.spec.measure[name])
+        self._meter = _meter(apparatus_of(theory, self._generator), name, theory.spec.measure[name])
         if column not in (columns := [own.lower() for own in self._meter.columns]):
             raise InputError(
                 f"{problem} is not measured; [measure.{name}] gives {', '.join(columns)}"

@@ -18,8 +18,8 @@ from ..nn.bound import Bound
 from ..nn.smearing import Smearing
 from ..nn.tracing import Traced
 from ..spec.gauge_keys import LayerSpec
-from ..spec.parts import split_function
 from ..spec.schema import RunSpec
+from ..spec.values import split_function
 from ..spec.weight_arrays import Arrays, read_arrays
 from .lookup import code_of
 from .own_code import load_function, load_layer, naming_the_line, require_splittable
@@ -35,16 +35,21 @@ class NetworkBuilder:
     warn: Callable[[str], None] = lambda text: None
     functions: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
 
-    def trace(self, name: str, require: Callable[[Traced], None]) -> Traced:
+    def trace(self, name: str, *requirements: Callable[[Traced], None]) -> Traced:
         """A user's function, which is named as file.py:function."""
-        if name in self.functions:
-            require(traced := self.traced(self.functions[name]))
+
+        def checked(own: Callable[..., Any]) -> Traced:
+            traced = self.traced(own)
+            for require in requirements:
+                require(traced)
             return traced
+
+        if name in self.functions:
+            return checked(self.functions[name])
         file, function = split_function(name)
         own = load_function(path := self.find_input(file), function)
         with naming_the_line(path, function):
-            require(traced := self.traced(own))
-        return traced
+            return checked(own)
 
     def traced(self, function: Callable[..., Any]) -> Traced:
         return Traced(function, self.lattice.colors, self.lattice.size)
@@ -55,12 +60,11 @@ class NetworkBuilder:
         return spec.weights if isinstance(spec.weights, Arrays) else Arrays({})
 
     def function(self, spec: LayerSpec, job: str) -> Traced:
-        """The `job` is "layer", "action" or "features"."""
+        """The `job` is "layer", "action", "features" or "operator"."""
         if spec.is_own:
             require = Traced.require_layer if job == "layer" else Traced.require_numbers
-            return self.trace(spec.type, require)
-        codes = {"action": spec.kind.action_code, "features": spec.kind.features_code}
-        kind = replace(spec.kind, code=codes.get(job, spec.kind.code))
+            return self.trace(spec.type, require, *[Traced.require_spatial] * bool(spec.spatial))
+        kind = replace(spec.kind, code=getattr(spec.kind, f"{job}_code", spec.kind.code))
         return self.traced(partial(code_of(kind), **spec.options()))
 
     def bound(self, spec: LayerSpec, name: str, traced: Traced, is_fixed: bool = False) -> Bound:
@@ -82,7 +86,8 @@ class NetworkBuilder:
         weights = Weights(lattice, parameter)
         if spec.kind.style == "formula":
             return Smearing(code_of(spec.kind), weights)
-        loops = [make_loop(lattice, name, self.spec.custom_loops) for name in spec.loops or ()]
+        custom, spatial = self.spec.custom_loops, bool(spec.spatial)
+        loops = [make_loop(lattice, name, custom, spatial) for name in spec.loops or ()]
         make = load_layer(self.find_input(spec.type)) if spec.is_own else code_of(spec.kind)
         return make(weights, loops, **spec.options())
 
@@ -98,9 +103,9 @@ class NetworkBuilder:
             require_splittable(self.lattice, spec, self._with_rows, self.find_input(spec.type))
         return self._with_rows(spec, self.lattice.volume)
 
-    def terms(self, terms: Sequence[LayerSpec]) -> list[Bound]:
+    def terms(self, terms: Sequence[LayerSpec], job: str = "action") -> list[Bound]:
         numbered = enumerate(terms, 1)
-        return [self.bound(term, f"term{k}", self.function(term, "action")) for k, term in numbered]
+        return [self.bound(term, f"term{k}", self.function(term, job)) for k, term in numbered]
 
     def network(
         self, layers: Sequence[LayerSpec], name: str = "layer", is_fixed: bool = False

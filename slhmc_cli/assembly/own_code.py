@@ -21,7 +21,7 @@ from ..network.weights import slopes_for
 from ..ranks import ALONE, Ranks
 from ..sampling.starts import smooth_links
 from ..spec.gauge_keys import LayerSpec
-from ..spec.parts import split_function
+from ..spec.values import split_function
 from ..training.prediction_losses import Loss, own_loss
 
 _TRIAL_SIZE = 4, 4, 4, 8

@@ -19,8 +19,7 @@ class Quarks:
     def solver(self, lattice: Lattice) -> Any:
         """A `Solver`, or a chiral quark. Those of all precisions share their parameters' arrays."""
         if lattice not in self._solvers:
-            spec, options = self.spec, self.spec.options()
-            signs = [1 if kind == "periodic" else -1 for kind in spec.boundary or ()]
+            spec, options, signs = self.spec, self.spec.options(), self.spec.signs
             if spec.kind.family.is_chiral:
                 solver = code_of(spec.kind)(lattice, signs, effort=self.effort, **options)
             else:

@@ -125,3 +125,9 @@ def build_update(
     if bias:
         return make_update(theory, algorithm, with_tuning(md, bias), model, theory.bias(bias))
     return make_update(theory, algorithm, md, model, None)
+
+
+def plain_update(theory: Theory) -> tuple[str, Update]:
+    """With its name: the heatbath if that is possible, and else HMC."""
+    name = "hmc" if theory.spec.heatbath_obstacle() else "heatbath"
+    return name, make_update(theory, name, UpdateSpec(**vars(theory.spec.md)), None, None)

@@ -97,7 +97,7 @@ class Theory:
             smearing = sea.smearing
         else:
             smearing = self.builder.network(spec.layers or (), is_fixed=True)
-        return MeasuredQuarks(quarks.solver(self.lattice), smearing, species_of(spec))
+        return MeasuredQuarks(quarks.solver(self.lattice), smearing, species_of(spec), spec.signs)
 
     def observable(self, name: str) -> Traced:
         return self.builder.trace(name, Traced.require_observable)
@@ -109,7 +109,8 @@ class Theory:
                 continue  # The predictor is made before all else.
             for index, layer in enumerate(layers, 1):
                 if layer.is_function:
-                    traced = self.builder.function(layer, "action" if "terms" in key else "layer")
+                    job = "operator" if key.startswith("operators") else "action"
+                    traced = self.builder.function(layer, job if "terms" in key else "layer")
                     self.builder.bound(layer, f"{weights_prefix(key)}{index}", traced)
                 elif layer.is_own:
                     load_layer(self.builder.find_input(layer.type))

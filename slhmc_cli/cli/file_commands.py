@@ -138,16 +138,16 @@ def measure(
     split: Split = 1,
 ) -> None:
     """Plaquette, link trace and Polyakov loop of gauge files, and what a run measures."""
-    from ..spec import parts
+    from ..spec import measure_keys
     from ..spec.values import number
     from ..tools.fields import measure_files
 
     settings, found, context = None, None, make_context(threads=threads)
     with leading(only_to_split(split), split, context):
         if flow or flow_times or flow_step:
-            times = parse_numbers(flow_times or "1", "--flow-times", parts.flow_times)
+            times = parse_numbers(flow_times or "1", "--flow-times", measure_keys.flow_times)
             step = flow_step and number()(flow_step, "--flow-step")
-            settings = parts.FlowSpec(1, (flow or FlowAction.wilson).value, times, step)
+            settings = measure_keys.FlowSpec(1, (flow or FlowAction.wilson).value, times, step)
         if run:
             found = _run_with_colors(run, output, overrides, colors)
         elif output or overrides:

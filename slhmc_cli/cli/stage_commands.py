@@ -85,7 +85,7 @@ def train(
     mpi: Mpi = None,
     split: Split = 1,
 ) -> None:
-    """Train the effective actions, the predictor and the bias, and write their results."""
+    """Train the effective actions, the predictor, the bias and the operators."""
     _early_stage(
         run, output, overrides, max_time, threads, mpi, split, trains=True, retrain=retrain
     )

@@ -132,10 +132,12 @@ class Rectangle(Loop):
 class PathLoop(Loop):
     """Any closed path; with `symmetrize`, all its rotations and reflections."""
 
-    def __init__(self, lattice: Lattice, path: str | Steps, symmetrize: bool = True) -> None:
+    def __init__(
+        self, lattice: Lattice, path: str | Steps, symmetrize: bool = True, spatial: bool = False
+    ) -> None:
         super().__init__(lattice)
         steps = parse_path(path) if isinstance(path, str) else path
-        self._paths = Paths(lattice, staples_of(steps, symmetrize))
+        self._paths = Paths(lattice, staples_of(steps, symmetrize, spatial))
         self.degree = len(steps) - 1
 
     def add_staples(self, out: Field, links: Field, weight: float) -> None:
@@ -143,6 +145,16 @@ class PathLoop(Loop):
 
     def add_pullback(self, out: Field, links: Field, gradient: Field, weight: float) -> None:
         self._paths.add_pullback(out, links, gradient, weight)
+
+
+class SpatialPlaquette(PathLoop):
+    """Measurements smear with it many times, so its staples have a kernel."""
+
+    def add_staples(self, out: Field, links: Field, weight: float) -> None:
+        staples.spatial_plaquette(self.lattice, out, links, weight, 1)
+
+    def set_staples(self, out: Field, links: Field, weight: float) -> None:
+        staples.spatial_plaquette(self.lattice, out, links, weight, 0)
 
 
 class Polyakov(Loop):
@@ -180,20 +192,26 @@ class Polyakov(Loop):
         return bound(tracks.polyakov_pullback, self.lattice, out, links, gradient, table, -weight)
 
 
-def closed_loop(lattice: Lattice, steps: Steps) -> Loop:
-    """With all its rotations and reflections."""
+def closed_loop(lattice: Lattice, steps: Steps, spatial: bool = False) -> Loop:
+    """With all its rotations and reflections, or those within a time slice."""
     kernels = {parse_path(NAMED_PATHS[k.__name__.lower()]): k for k in (Plaquette, Rectangle)}
-    return kernels[steps](lattice) if steps in kernels else PathLoop(lattice, steps)
+    if steps in kernels and not spatial:
+        return kernels[steps](lattice)
+    is_plaquette = kernels.get(steps) is Plaquette
+    return (SpatialPlaquette if is_plaquette else PathLoop)(lattice, steps, spatial=spatial)
 
 
 def make_loop(
-    lattice: Lattice, name: str, custom: Mapping[str, tuple[str, bool]] | None = None
+    lattice: Lattice,
+    name: str,
+    custom: Mapping[str, tuple[str, bool]] | None = None,
+    spatial: bool = False,
 ) -> Loop:
     if custom and name in custom:
-        return PathLoop(lattice, *custom[name])
+        return PathLoop(lattice, *custom[name], spatial)
     if name in POLYAKOV_DIRECTIONS:
         return Polyakov(lattice, POLYAKOV_DIRECTIONS[name])
-    return closed_loop(lattice, parse_path(NAMED_PATHS[name]))
+    return closed_loop(lattice, parse_path(NAMED_PATHS[name]), spatial)
 
 
 class LoopSum:

@@ -74,19 +74,40 @@ def _starts(path: Steps) -> list[Steps]:
     return [path[k:] + path[:k] for k in range(len(path))]
 
 
+def is_spatial(path: Steps) -> bool:
+    return 3 not in path and 7 not in path
+
+
+def reflections(path: Steps, axes: Sequence[int]) -> Iterator[Steps]:
+    """The path with `axes[μ]` in the place of each μ, and with any of its axes reversed."""
+    for flips in product((0, 4), repeat=len(axes)):
+        yield tuple(axes[step & 3] ^ (step & 4) ^ flips[step & 3] for step in path)
+
+
+def as_loop(path: Steps) -> Steps:
+    """The same for any start and either way round."""
+    return min(*_starts(path), *_starts(reverse(path)))
+
+
 @cache
-def staples_of(path: Steps, symmetrize: bool = True) -> list[Staple]:
-    """(μ, a way from n to n + μ) for each time that a distinct image of the loop uses the link."""
+def staples_of(path: Steps, symmetrize: bool = True, spatial: bool = False) -> list[Staple]:
+    """(μ, a way from n to n + μ) for each time that a distinct image of the loop uses the link.
+
+    With `spatial`, only the images within a time slice count.
+    """
     images = {path}
     if symmetrize:
-        images = {
-            tuple(axes[step & 3] ^ (step & 4) ^ flips[step & 3] for step in path)
-            for axes in permutations(range(4))
-            for flips in product((0, 4), repeat=4)
-        }
+        images = {image for axes in permutations(range(4)) for image in reflections(path, axes)}
+    images = {image for image in images if not spatial or is_spatial(image)}
     loops = {min(_starts(way)) for image in images for way in (image, reverse(image))}
     starts = (start for loop in loops for start in _starts(loop))
     return sorted((start[0], reverse(start[1:])) for start in starts if start[0] < 4)
+
+
+def named_path(name: str, custom: Mapping[str, tuple[str, bool]]) -> tuple[Steps, bool]:
+    """Of a closed loop of a run file, with whether its rotations and reflections belong to it."""
+    path, symmetrize = custom.get(name) or (NAMED_PATHS[name], True)
+    return parse_path(path), symmetrize
 
 
 def named_staples(
@@ -95,8 +116,7 @@ def named_staples(
     """Of any loop of a run file. That of a Polyakov line goes backwards round the lattice."""
     if name in POLYAKOV_DIRECTIONS:
         return [(mu, (mu + 4,) * (size[mu] - 1)) for mu in POLYAKOV_DIRECTIONS[name]]
-    path, symmetrize = custom.get(name) or (NAMED_PATHS[name], True)
-    return staples_of(parse_path(path), symmetrize)
+    return staples_of(*named_path(name, custom))
 
 
 def parallel_links(staple: Staple, size: Sequence[int]) -> Iterator[tuple[int, ...]]:

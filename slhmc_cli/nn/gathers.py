@@ -1,6 +1,6 @@
 """Operations that have a kernel of their own, which sweeps the whole lattice."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -10,7 +10,7 @@ from ..backend.layout.lanes import STEPS
 from ..backend.layout.lattice import Lattice
 from ..network.loops import closed_loop
 from ..network.paths import Steps, staples_of
-from .algebra import alias, product, total
+from .algebra import Input, alias, product, total, zero_like
 from .derive import pull_back
 from .graph import HERE, Node, Operation, Ref, added
 
@@ -92,6 +92,7 @@ class Staples(_StapleSum):
     """Of a closed loop and all its rotations and reflections, for each of the four links."""
 
     loop: Steps
+    spatial: bool = False
 
     def results(self, args: Sequence[Ref]) -> list[bool]:
         return [True] * 4
@@ -100,15 +101,17 @@ class Staples(_StapleSum):
     tangent = _StapleSum.pullback
 
     def expanded(self, args: Sequence[Ref]) -> list[Ref]:
-        ways = [[steps for mu, steps in staples_of(self.loop) if mu == own] for own in range(4)]
-        return [total([along([args[s & 3] for s in way], way) for way in own]) for own in ways]
+        terms = [[zero_like(arg)] for arg in args]
+        for mu, way in staples_of(self.loop, True, self.spatial):
+            terms[mu].append(along([args[step & 3] for step in way], way))
+        return list(map(total, terms))
 
     def sweep(self, lattice: Lattice, node: Node) -> Sweep:
-        loop = closed_loop(lattice, self.loop)
+        loop = closed_loop(lattice, self.loop, self.spatial)
         return lambda out, links: loop.set_staples(out, links, 1.0)
 
     def pullback_sweep(self, lattice: Lattice) -> Sweep:
-        loop = closed_loop(lattice, self.loop)
+        loop = closed_loop(lattice, self.loop, self.spatial)
         return lambda out, links, gradient: loop.set_pullback(out, links, gradient, 1.0)
 
 
@@ -133,3 +136,24 @@ class DecoratedStaples(_StapleSum):
 
     def pullback_sweep(self, lattice: Lattice) -> Sweep:
         return lambda *fields: level_kernels(self.depth)[1](lattice, *fields)
+
+
+def reaches_in_time(refs: Iterable[Ref], links: Node) -> bool:
+    """Whether they depend on anything but the spatial links of their own time slice."""
+    seen, pending = set(), list(refs)
+    while pending:
+        if (ref := pending.pop()) in seen:
+            continue
+        seen.add(ref)
+        op = ref.node.op
+        if ref.offset[3] or (
+            isinstance(op, Input) and ref.term not in [r.term for r in links.refs[:3]]
+        ):
+            return True
+        if isinstance(op, Gather) and not getattr(getattr(op, "of", op), "spatial", False):
+            return True
+        # Spatial staples are given all four links, and read three of them.
+        pending += [
+            a for k, a in enumerate(ref.node.operands) if k % 4 < 3 or not isinstance(op, Gather)
+        ]
+    return False

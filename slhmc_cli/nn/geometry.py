@@ -1,6 +1,7 @@
 """Operations that know the lattice: shifts, paths, loops, transport, masks and means."""
 
 from collections.abc import Callable, Sequence
+from itertools import combinations
 from typing import Any, TypeVar
 
 import numpy as np
@@ -68,10 +69,10 @@ def path(links: Matrices, way: str | Sequence[tuple[int, int]]) -> Matrices:
     )
 
 
-def plaquettes(links: Matrices) -> Matrices:
-    """Six site matrices, in the order xy, xz, xt, yz, yt, zt."""
+def plaquettes(links: Matrices, spatial: bool = False) -> Matrices:
+    """Six site matrices, in the order xy, xz, xt, yz, yt, zt, or the three `spatial` ones."""
     corners = [[path(links, [(mu, 1), (nu, 1)]) for nu in range(4)] for mu in range(4)]
-    planes = [(mu, nu) for mu in range(4) for nu in range(mu + 1, 4)]
+    planes = combinations(range(4 - spatial), 2)
     return stack([corners[mu][nu] @ corners[nu][mu].dagger for mu, nu in planes])
 
 
@@ -81,14 +82,25 @@ def polyakov(links: Matrices, mu: int) -> Matrices:
     return path(links, [(mu, links.graph.size[mu])]).mapped(lambda entry: Entry(entry.ref))
 
 
-def staples(links: Matrices, loop: str = "plaquette") -> Matrices:
-    """For each link, the sum of its staples in a named loop or in one such as "x y -x -y"."""
+def staples(links: Matrices, loop: str = "plaquette", spatial: bool = False) -> Matrices:
+    """For each link, the sum of its staples in a named loop or in one such as "x y -x -y".
+
+    With `spatial`, only loops within a time slice count, so the sum of a temporal link is zero.
+    """
     refs, size = require_links(links, "nn.staples").refs, links.graph.size
     if loop in POLYAKOV_DIRECTIONS:
-        factors = [-size[mu] * (mu in POLYAKOV_DIRECTIONS[loop]) for mu in range(4)]
+        factors = [
+            -size[mu] * (mu in POLYAKOV_DIRECTIONS[loop] and mu < 4 - spatial) for mu in range(4)
+        ]
         return stack([polyakov(links, mu) for mu in range(4)]).dagger @ links * factors
-    node = links.graph.node(Staples(parse_path(NAMED_PATHS.get(loop, loop))), refs)
+    node = links.graph.node(Staples(parse_path(NAMED_PATHS.get(loop, loop)), bool(spatial)), refs)
     return Matrices(links.graph, [Entry(ref, HERE, UNITS[mu]) for mu, ref in enumerate(node.refs)])
+
+
+def beside(field: Matrices, links: Matrices, nu: int, sign: int) -> Matrices:
+    """A matrix from n to a neighbour, as it is one step to the side, and joined up by links."""
+    side, end = path(links, [(nu, sign)]), field.entries.item().end
+    return side @ shift(field, nu, sign) @ side.mapped(lambda entry: entry.shifted(end)).dagger
 
 
 def transport(field: Field, way: Matrices) -> Any:

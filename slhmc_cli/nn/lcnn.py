@@ -14,10 +14,10 @@ def _extended(w: nn.Matrices) -> nn.Matrices:
     return nn.concatenate([w, w.dagger, nn.identity(w)[None]])
 
 
-def _inputs(links: nn.Matrices, names: Sequence[str]) -> nn.Matrices:
+def _inputs(links: nn.Matrices, names: Sequence[str], spatial: bool) -> nn.Matrices:
     """The plaquettes first, if they are among them, and then the lines in the order x, y, z, t."""
     lines = sorted({mu for name in names for mu in POLYAKOV_DIRECTIONS.get(name, ())})
-    plaquettes = [nn.plaquettes(links)] if "plaquette" in names else []
+    plaquettes = [nn.plaquettes(links, spatial)] if "plaquette" in names else []
     return nn.concatenate([*plaquettes, *(nn.polyakov(links, mu)[None] for mu in lines)])
 
 
@@ -28,19 +28,25 @@ def features(
     kernel: int,
     shifts: str,
     inputs: Sequence[str] = ("plaquette",),
+    spatial: bool = False,
 ) -> nn.Matrices:
     """Site matrices, from the inputs through a bilinear block for each of the `channels`."""
     signs = (-1, 1) if shifts == "both" else (1,)
     steps = [
-        (mu, sign * length) for mu in range(4) for sign in signs for length in range(1, kernel)
+        (mu, sign * length)
+        for mu in range(4 - spatial)
+        for sign in signs
+        for length in range(1, kernel)
     ]
-    w = _inputs(links, inputs)
+    w = _inputs(links, inputs, spatial)
     for number, count in enumerate(channels, 1):
         carried = [nn.transport(w, nn.path(links, [step])) for step in steps]
         near, far = _extended(w), _extended(nn.concatenate([w, *carried]))
         start = np.zeros((count, len(near), len(far)))
         is_plain = number == 1 and tuple(inputs) == ("plaquette",)
-        start[:, -1] = _plaquette_loops(count, steps) if is_plain else np.eye(count, len(far))
+        start[:, -1] = (
+            _plaquette_loops(count, steps, 4 - spatial) if is_plain else np.eye(count, len(far))
+        )
         spread = (len(near) * len(far)) ** -0.5
         block = weights(
             f"block{number}", *start.shape, start=start, spread=0.1 * spread, pace=3 * spread
@@ -49,21 +55,23 @@ def features(
     return w
 
 
-def _plaquette_loops(count: int, steps: Sequence[tuple[int, int]]) -> Any:
+def _plaquette_loops(count: int, steps: Sequence[tuple[int, int]], axes: int) -> Any:
     """Channel μ starts as the mean plaquette at the link μ, so a stout layer is within reach."""
-    rows = np.zeros((max(count, 4), 12 * (1 + len(steps)) + 1))
-    dagger = rows.shape[1] // 2
-    for plane, (mu, nu) in enumerate(combinations(range(4), 2)):
-        rows[mu, dagger + plane] = rows[nu, plane] = 1 / 6
+    planes = list(combinations(range(axes), 2))
+    rows = np.zeros((max(count, axes), 2 * len(planes) * (1 + len(steps)) + 1))
+    dagger, share = rows.shape[1] // 2, 1 / (2 * axes - 2)
+    for plane, (mu, nu) in enumerate(planes):
+        rows[mu, dagger + plane] = rows[nu, plane] = share
         if (nu, -1) in steps:
-            rows[mu, 6 * (1 + steps.index((nu, -1))) + plane] = 1 / 6
-            rows[nu, dagger + 6 * (1 + steps.index((mu, -1))) + plane] = 1 / 6
+            rows[mu, len(planes) * (1 + steps.index((nu, -1))) + plane] = share
+            rows[nu, dagger + len(planes) * (1 + steps.index((mu, -1))) + plane] = share
     return rows[:count]
 
 
 def layer(links: nn.Matrices, weights: nn.Weights, **shape: Any) -> nn.Matrices:
-    w = features(links, weights, **shape)
-    return nn.exp(nn.ta(nn.mix(weights("exp", 4, len(w), pace=3.0), w))) @ links
+    w, axes = features(links, weights, **shape), 4 - shape.get("spatial", False)
+    turns = nn.exp(nn.ta(nn.mix(weights("exp", axes, len(w), pace=3.0), w)))
+    return nn.concatenate([turns @ links[:axes], links[axes:]])
 
 
 def traces(links: nn.Matrices, weights: nn.Weights, **shape: Any) -> nn.Numbers:
@@ -72,8 +80,16 @@ def traces(links: nn.Matrices, weights: nn.Weights, **shape: Any) -> nn.Numbers:
     return nn.concatenate([nn.trace(w), nn.imaginary_trace(w)]) / links.colors
 
 
-def action(links: nn.Matrices, weights: nn.Weights, **shape: Any) -> nn.Numbers:
-    """A density that starts at zero, from the traces and two dense layers."""
-    numbers = traces(links, weights, **shape)
+def _density(numbers: nn.Numbers, weights: nn.Weights, start: float) -> nn.Numbers:
+    """From the traces and two dense layers. At first it is `start` times the sum of real traces."""
     hidden = nn.concatenate([numbers, nn.silu(nn.dense(numbers, weights, "hidden", len(numbers)))])
-    return nn.mix(weights("readout", len(hidden), pace=3.0), hidden)
+    starts = start * (np.arange(len(hidden)) < len(numbers) // 2)
+    return nn.mix(weights("readout", len(hidden), start=starts, pace=3.0), hidden)
+
+
+def action(links: nn.Matrices, weights: nn.Weights, **shape: Any) -> nn.Numbers:
+    return _density(traces(links, weights, **shape), weights, 0.0)
+
+
+def operator(links: nn.Matrices, weights: nn.Weights, **shape: Any) -> nn.Numbers:
+    return _density(traces(links, weights, **shape), weights, 1.0)

@@ -127,6 +127,8 @@ class _Pass:
                 self.place(slot, field)
             for step, argument in self._steps:
                 step(self, argument)
+        # Ghosts are fetched anew in each pass, and all plans together may have many.
+        self._fields[self._schedule.slots :] = [None] * (len(self._fields) - self._schedule.slots)
         if not has_sums:
             return np.zeros(sums)
         return np.bincount(self._targets + 1, self._sums.total() * self._factors, sums + 1)[1:]

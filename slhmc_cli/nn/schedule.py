@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from ..backend.layout.lattice import gauge_group
-from .algebra import Input, Tally, Weight
+from .algebra import Input, Tally, Weight, zero_like
 from .curves import Polar, Projection
 from .derive import pull_back
 from .fusion import Fusion, Store, is_in_memory
@@ -50,6 +50,7 @@ class Schedule:
     """For a function from `inputs` and weights to groups of `fields`, and to `totals` over sites.
 
     Its backward pass takes a seed for each field, and one for each total, which follow the weights.
+    One that is `forward_only` keeps nothing for that pass.
     """
 
     def __init__(
@@ -59,6 +60,7 @@ class Schedule:
         fields: Sequence[Sequence[Ref]],
         totals: Sequence[Ref],
         weight_count: int,
+        forward_only: bool = False,
     ) -> None:
         self.weight_count, self.total_count = weight_count, len(totals)
         self._link_size = gauge_group(graph.colors).link_size
@@ -70,6 +72,7 @@ class Schedule:
         factors = [graph.node(Weight(weight_count + k, epoch)) for k in range(len(totals))]
         given = [ref for node in (*seeds, *factors) for ref in node.refs]
         sources = [ref for node in inputs for ref in node.refs]
+        given = list(map(zero_like, given)) if forward_only else given
         gradients, slopes = pull_back(results, given, sources, for_weights=True)
         sums = [graph.node(Tally(k), [ref]) for k, ref in enumerate(totals)]
 

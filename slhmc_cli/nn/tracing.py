@@ -16,6 +16,7 @@ from ..errors import InputError
 from .algebra import Input, product
 from .channels import Entry, Field, Matrices, Numbers, WeightArray, real_array
 from .derive import push_forward
+from .gathers import reaches_in_time
 from .geometry import UNITS, require_links
 from .graph import HERE, SPECIAL_UNITARY, Graph, Node
 from .operations import mix
@@ -91,8 +92,8 @@ def dense(
     )
 
 
-def links_input(graph: Graph) -> tuple[Node, Matrices]:
-    node = graph.node(Input(0, 4, True, SPECIAL_UNITARY))
+def links_input(graph: Graph, number: int = 0) -> tuple[Node, Matrices]:
+    node = graph.node(Input(number, 4, True, SPECIAL_UNITARY))
     return node, Matrices(graph, [Entry(ref, HERE, UNITS[mu]) for mu, ref in enumerate(node.refs)])
 
 
@@ -117,7 +118,7 @@ class Traced:
         for entry in self.result.entries.flat:
             if entry.start != HERE:
                 raise InputError(f"the function must return matrices that start at n, not {entry}")
-        self._schedules: dict[tuple[bool, bool], Schedule] = {}
+        self._schedules: dict[tuple[bool, ...], Schedule] = {}
 
     def require_layer(self) -> None:
         links = require_links(self.result, "a layer's result")
@@ -130,6 +131,16 @@ class Traced:
     def require_numbers(self) -> None:
         if not isinstance(self.result, Numbers):
             raise InputError("an action or an observable must give invariant numbers; see nn.trace")
+
+    def require_spatial(self) -> None:
+        """Of a layer's result, only the spatial links are used."""
+        refs = self.result.refs[: 3 if isinstance(self.result, Matrices) else None]
+        if reaches_in_time(refs, self._input):
+            raise InputError(
+                "a correlator in time needs a function of one time slice, and this one uses "
+                "temporal links, other slices, a mask or a mean. Give nn.staples and "
+                "nn.plaquettes `spatial=True`, and keep paths and shifts to x, y and z"
+            )
 
     def require_observable(self) -> None:
         self.require_numbers()
@@ -151,18 +162,20 @@ class Traced:
             for name, own in self.weights.declared.items()
         }
 
-    def schedule(self, summed: bool = False, of_change: bool = False) -> Schedule:
+    def schedule(
+        self, summed: bool = False, of_change: bool = False, forward_only: bool = False
+    ) -> Schedule:
         """For the result on each site, or `summed` over them.
 
         `of_change` gives its derivative in its place. That has a second input A, for dU = A U,
         and the changes of the weights follow the weights.
         """
-        if (summed, of_change) not in self._schedules:
+        if (key := (summed, of_change, forward_only)) not in self._schedules:
             inputs, refs, count = [self._input], self.result.refs, self.weights.count
             if of_change:
                 inputs.append(self.graph.node(Input(1, 4, True)))
                 changes = list(map(product, inputs[1].refs, self._input.refs))
                 refs, count = push_forward(refs, self._input.refs, changes, count), 2 * count
             outputs = ([], refs) if summed else ([refs], [])
-            self._schedules[summed, of_change] = Schedule(self.graph, inputs, *outputs, count)
-        return self._schedules[summed, of_change]
+            self._schedules[key] = Schedule(self.graph, inputs, *outputs, count, forward_only)
+        return self._schedules[key]

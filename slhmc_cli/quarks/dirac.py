@@ -40,7 +40,7 @@ class Quark(ABC):
     has_equal_traces: ClassVar[bool] = False
     # How many factors of det D a pseudofermion stands for.
     determinants: ClassVar[int] = 1
-    # What is measured along with the pion, from the same propagator.
+    # What [measure.pion] adds from the same propagator.
     correlators: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, lattice: Lattice) -> None:
@@ -54,7 +54,7 @@ class Quark(ABC):
         """After `load`: become the operator of this species, if that depends on the species."""
 
     def densities(self, part: Field) -> list[Field]:
-        """Of the `correlators`, as [site, lane], given the part of a propagator just solved for."""
+        """Of its `correlators` other than "axial", as [site, lane], for a part just solved for."""
         return []
 
     def noise(self, mass: float) -> float:
@@ -127,3 +127,12 @@ class DiracOperator(Quark, LinearOperator):
 
         The source is on the sites of this parity, and `solve` applies (K + `shift_mass(mass)`²)⁻¹.
         """
+
+    def whole_propagator(
+        self, mass: float, halves: Sequence[Field], solve: Callable[[Field], Field]
+    ) -> Iterator[tuple[float, Field]]:
+        """The same for a source on both parities."""
+        each = [
+            [f * part for f, part in self.propagator(mass, halves[p], solve, p)] for p in (0, 1)
+        ]
+        return ((1.0, first + second) for first, second in zip(*each, strict=True))

@@ -1,7 +1,7 @@
 """(K + σ)⁻¹ for any operator, with K = M†M. A solve that fails is an error."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -205,5 +205,13 @@ class Solver(LinearSolver):
         method: Method = LinearSolver.solve_one,
     ) -> Iterator[tuple[float, Field]]:
         """The operator's `propagator`."""
+        return self.operator.propagator(mass, source, self._inverse(mass, method), parity or 0)
+
+    def whole_propagator(
+        self, mass: float, halves: Sequence[Field], method: Method
+    ) -> Iterator[tuple[float, Field]]:
+        return self.operator.whole_propagator(mass, halves, self._inverse(mass, method))
+
+    def _inverse(self, mass: float, method: Method) -> Callable[[Field], Field]:
         shift = np.array([self.operator.shift_mass(mass) ** 2])
-        return self.operator.propagator(mass, source, lambda b: method(self, b, shift), parity or 0)
+        return lambda source: method(self, source, shift)

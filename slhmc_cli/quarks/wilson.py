@@ -16,7 +16,7 @@ from ..backend.layout.lattice import Lattice
 from ..errors import SolveError
 from ..network.weights import Parameter, Slopes
 from .dirac import DiracOperator
-from .spinors import SpinorQuark, WilsonLinks, apply_gamma5, by_chirality, site_products
+from .spinors import SpinorQuark, WilsonLinks, apply_gamma5
 
 # Where the rational functions of K begin, unless a field has a lower eigenvalue.
 _USUAL_FLOOR = 1e-4
@@ -156,10 +156,17 @@ class Wilson(SpinorQuark, DiracOperator):
     def propagator(
         self, mass: float, source: Field, solve: Callable[[Field], Field], parity: int = 0
     ) -> Iterator[tuple[float, Field]]:
+        nothing = self.new_vectors()
+        return self.whole_propagator(
+            mass, [nothing, source] if parity else [source, nothing], solve
+        )
+
+    def whole_propagator(
+        self, mass: float, halves: Sequence[Field], solve: Callable[[Field], Field]
+    ) -> Iterator[tuple[float, Field]]:
         even, odd, local = (self.new_vectors() for _ in range(3))
-        np.copyto(local if parity else even, source)
-        if parity:
-            self._links.add_hop(even, self._odd_inverse(local), 0, -1.0)
+        even[:], local[:] = halves
+        self._links.add_hop(even, self._odd_inverse(local), 0, -1.0)
         # M⁻¹ = γ5 M K⁻¹ γ5. Unlike K⁻¹ M†, it cannot converge by leaving out a zero mode.
         apply_gamma5(self.apply(even, solve(apply_gamma5(even))))
         if not np.isfinite(self.dot(even, even)):
@@ -168,7 +175,3 @@ class Wilson(SpinorQuark, DiracOperator):
         self._odd_half(odd, even)
         odd += local
         yield 1.0, odd
-
-    def densities(self, part: Field) -> list[Field]:
-        """G† γ_t G. That γ swaps the chiralities."""
-        return [2 * site_products(*by_chirality(part).swapaxes(0, 1))]

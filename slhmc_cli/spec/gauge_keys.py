@@ -5,8 +5,19 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..network.paths import POLYAKOV_DIRECTIONS
-from .parts import LAYERS, OWN_FUNCTION, OWN_LAYER, LayerKind, split_function
-from .values import boolean, canonical, choice, integer, list_of, number, setting, table, text
+from .parts import LAYERS, OWN_FUNCTION, OWN_LAYER, SPATIAL_LAYERS, LayerKind
+from .values import (
+    boolean,
+    canonical,
+    choice,
+    integer,
+    list_of,
+    number,
+    setting,
+    split_function,
+    table,
+    text,
+)
 from .weight_arrays import Arrays, real_arrays
 
 MOST_LAYERS, MOST_FLOW_STEPS = 64, 1000
@@ -59,6 +70,7 @@ class LayerSpec:
     shifts: str | None = setting(choice("both", "forward"), None)
     inputs: tuple[str, ...] | None = setting(list_of(_lcnn_input, 1, 6, distinct=True), None)
     reach: int | None = setting(integer(1, 8), None)
+    spatial: bool | None = setting(boolean, None)
 
     @property
     def is_own(self) -> bool:
@@ -69,7 +81,7 @@ class LayerSpec:
     def kind(self) -> LayerKind:
         if self.is_own:
             return OWN_FUNCTION if split_function(self.type)[1] else OWN_LAYER
-        return LAYERS[self.type]
+        return (LAYERS | SPATIAL_LAYERS if self.spatial else LAYERS)[self.type]
 
     @property
     def is_function(self) -> bool:
@@ -81,7 +93,8 @@ class LayerSpec:
         return self.weights if isinstance(self.weights, tuple) else ()
 
     def options(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.kind.options}
+        names = [*self.kind.options, *["spatial"] * bool(self.spatial and self.is_function)]
+        return {name: getattr(self, name) for name in names}
 
     @property
     def weight_names(self) -> list[str]:

@@ -1,7 +1,7 @@
 """The defaults of a layer's keys, and the keys that do not apply to it."""
 
 from ..errors import InputError
-from ..network.paths import NAMED_PATHS, POLYAKOV_DIRECTIONS
+from ..network.paths import NAMED_PATHS, POLYAKOV_DIRECTIONS, is_spatial, named_staples
 from .flow_rules import with_enough_steps
 from .gauge_keys import LayerSpec, keeps_phase
 from .parts import LAYERS
@@ -14,6 +14,15 @@ def require_loops(names: tuple[str, ...] | None, key: str, spec: RunSpec) -> Non
         choice(*NAMED_PATHS, *POLYAKOV_DIRECTIONS, *spec.loops)(name, key)
 
 
+def _require_time_slices(layer: LayerSpec, key: str, spec: RunSpec) -> None:
+    if layer.is_own and not layer.is_function:
+        raise InputError(f"{key} must keep to a time slice, so it has to be a function of nn")
+    for name in (*(layer.loops or ()), *(layer.inputs or ())):
+        staples = named_staples(name, spec.lattice.size, spec.custom_loops)
+        if not any(is_spatial((mu, *way)) for mu, way in staples):
+            raise InputError(f"{key} must keep to a time slice, and no {name} loop lies in one")
+
+
 def _layer(layer: LayerSpec, key: str, spec: RunSpec) -> LayerSpec:
     kind = layer.kind
     unused = ["loops"] * bool(kind.weights or layer.is_function)
@@ -23,6 +32,9 @@ def _layer(layer: LayerSpec, key: str, spec: RunSpec) -> LayerSpec:
     for name in unused:
         if getattr(layer, name) is not None:
             raise InputError(f"{key}.{name} does not apply to a layer of type {layer.type!r}")
+    require_loops(layer.loops, f"{key}.loops", spec)
+    if layer.spatial:
+        _require_time_slices(layer, key, spec)
     needs_steps = layer.type == "flow" and layer.steps is None
     layer = with_defaults(layer, **kind.options)
     if layer.is_function:
@@ -40,7 +52,6 @@ def _layer(layer: LayerSpec, key: str, spec: RunSpec) -> LayerSpec:
         layer = with_defaults(layer, weights=tuple(kind.weights.values()))
     else:
         layer = with_defaults(layer, loops=("plaquette",))
-        require_loops(layer.loops, f"{key}.loops", spec)
         layer = with_defaults(layer, weights=(0.0,) * len(layer.loops or ()))
     names, rows = layer.weight_names, list(layer.rows)
     if len(rows) != len(names):
@@ -64,6 +75,16 @@ def resolve_layers(layers: tuple[LayerSpec, ...], key: str, spec: RunSpec) -> tu
                 "fat7 layer before it gives U(N) ones; put it before that layer"
             )
     return tuple(_layer(layer, f"{key}.{index}", spec) for index, layer in enumerate(layers, 1))
+
+
+def resolve_fixed_layers(
+    layers: tuple[LayerSpec, ...], key: str, spec: RunSpec
+) -> tuple[LayerSpec, ...]:
+    for index, layer in enumerate(layers, 1):
+        if layer.weights is None and not (layer.is_own and layer.is_function):
+            what = "the target" if key == "fermion.layers" else "a measurement"
+            raise InputError(f"{key}.{index}.weights is missing; {what} is not trained")
+    return resolve_layers(layers, key, spec)
 
 
 def require_numbers(layer: LayerSpec, key: str, job: str) -> None:

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .gauge_keys import LayerSpec, canonical_name, layer_list
-from .parts import split_function
-from .values import boolean, choice, integer, list_of, number, setting, text, wrong
+from .values import boolean, choice, integer, list_of, number, setting, split_function, text, wrong
 
 MOST_CLASSES = 64
 # A predictor's column is its target's with this in front. Another marks its training fields.

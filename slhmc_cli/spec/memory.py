@@ -82,6 +82,19 @@ def layer_fields(layer: LayerSpec, is_lean: bool) -> float:
     return each * (layer.steps or 1)
 
 
+def _spectrum_fields(spec: RunSpec) -> float:
+    """The columns of a propagator that are kept, and the strings and lines of the potential."""
+    fields, colors, quarks = 0.0, spec.lattice.colors, spec.hadron_quarks
+    if quarks and (hadrons := spec.measure.get("hadrons")):
+        spins = 1 if quarks.is_staggered else 4
+        kept = len(quarks.masses) * spins * (colors if "nucleon" in hadrons.channels else 1)
+        column = spec.lattice.volume * spins * colors * 16 / link_field_bytes(spec.lattice)
+        fields += (kept + 4) * column + 3 * hadrons.smears
+    if potential := spec.measure.get("potential"):
+        fields += len(potential.levels) * (1 + potential.distance / 4) + potential.time / 4
+    return fields
+
+
 def probe_bytes(spec: RunSpec) -> int:
     """Tuning measures forces in a field of links and three of the algebra."""
     lattice = spec.lattice
@@ -112,7 +125,7 @@ def chain_bytes(spec: RunSpec) -> int:
         fields += 6
     elif spec.gauge.rectangle:
         fields += 2
-    fields += sum(MEASUREMENTS[name].link_fields for name in spec.measure)
+    fields += sum(MEASUREMENTS[name].link_fields for name in spec.measure) + _spectrum_fields(spec)
     vectors = _vectors_of_a_chain(spec) * _vector_bytes(spec)
     vectors += int(spinors * _vector_bytes(spec, CHIRAL))
     if spec.slmc:

@@ -7,11 +7,14 @@ the part. `link_fields` is the memory that the part keeps, in fields of links.
 
 import re
 from collections.abc import Callable, Mapping, Sized
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+from ..observables.column_names import GLUEBALL, HADRON, POTENTIAL
 from ..quarks.coefficients import ASQTAD, HISQ_FIRST_LEVEL, HISQ_SECOND_LEVEL, PATHS
-from .values import Parser, choice, integer, list_of, number, setting, text, wrong
+from .measure_keys import CondensateSpec, FlowSpec, IntervalSpec, OwnSpec, PionSpec, WilsonLoopsSpec
+from .spectrum_keys import GlueballSpec, HadronsSpec, PotentialSpec
+from .values import Parser, number
 
 
 @dataclass(frozen=True)
@@ -33,14 +36,17 @@ class LayerKind:
     # "SU(N)" or "U(N)" if it projects its output onto that; else it stays in that of its input.
     group: str | None = None
     style: str = "class"
-    # The same network as an action and as the features of a predictor, if it can be those.
+    # The same network as an action, a predictor's features and a glueball operator, if it can.
     action_code: str = ""
     features_code: str = ""
+    operator_code: str = ""
     # Whether it may have more weights than a training has samples.
     is_deep: bool = False
 
 
-def _lcnn_fields(channels: tuple[int, ...], kernel: int, shifts: str, inputs: Sized) -> float:
+def _lcnn_fields(
+    channels: tuple[int, ...], kernel: int, shifts: str, inputs: Sized, **_: Any
+) -> float:
     """It keeps each block's input, and the way back holds the gradients of one block's shifts."""
     widths = 3 + 3 * len(inputs), *channels[:-1]
     steps = (kernel - 1) * (8 if shifts == "both" else 4)
@@ -69,20 +75,25 @@ LAYERS = {
         style="function",
         action_code="nn.lcnn:action",
         features_code="nn.lcnn:traces",
+        operator_code="nn.lcnn:operator",
         is_deep=True,
     ),
     "cask": LayerKind(
-        "nn.cask:layer", lambda reach: 25 + 44 * reach, options={"reach": 2}, style="function"
+        "nn.cask:layer", lambda reach, **_: 25 + 44 * reach, options={"reach": 2}, style="function"
     ),
+}
+# With `spatial`, these take the place of their namesakes. The others are told of it.
+_TWO_LEVELS = {"alpha1": 0.0, "alpha2": 0.0}
+_FLAT = {name: weight for name, weight in _FAT.items() if name != "staple7"}
+SPATIAL_LAYERS = {
+    "ape": replace(LAYERS["ape"], code="nn.spatial:ape"),
+    "hyp": replace(LAYERS["hyp"], code="nn.spatial:hyp", weights=_TWO_LEVELS),
+    "nhyp": replace(LAYERS["nhyp"], code="nn.spatial:nhyp", weights=_TWO_LEVELS),
+    "hex": replace(LAYERS["hex"], code="nn.spatial:hex", weights=_TWO_LEVELS),
+    "fat7": replace(LAYERS["fat7"], code="nn.spatial:fat", weights=_FLAT, style="formula"),
 }
 # These stand for a layer in a user's own file. A function's memory is checked when it is traced.
 OWN_LAYER, OWN_FUNCTION = LayerKind("", 2.75), LayerKind("", 4, style="function", is_deep=True)
-
-
-def split_function(name: str) -> tuple[str, str]:
-    """The two parts of file.py:function. Any other name is all file."""
-    found = re.fullmatch(r"(.*\.py):(\w+)", name, re.DOTALL)
-    return (found[1], found[2]) if found else (name, "")
 
 
 @dataclass(frozen=True)
@@ -249,56 +260,6 @@ def biased_updates() -> set[str]:
 
 
 @dataclass(frozen=True)
-class IntervalSpec:
-    every: int = setting(integer(0), 1)
-
-
-@dataclass(frozen=True)
-class CondensateSpec(IntervalSpec):
-    vectors: int = setting(integer(1, 10_000), 2)
-
-
-@dataclass(frozen=True)
-class PionSpec(IntervalSpec):
-    sources: int = setting(integer(1, 10_000), 1)
-    source: tuple[int, ...] | None = setting(list_of(integer(0), 4, 4), None)
-
-
-def flow_times(value: Any, key: str) -> tuple[float, ...]:
-    return tuple(sorted(list_of(number(0, 1000), 1, 1000, distinct=True)(value, key)))
-
-
-@dataclass(frozen=True)
-class FlowSpec(IntervalSpec):
-    action: str = setting(choice("wilson", "symanzik"), "wilson")
-    times: tuple[float, ...] = setting(flow_times, (1.0,))
-    step: float | None = setting(number(1e-4, 0.2), None)
-
-
-@dataclass(frozen=True)
-class WilsonLoopsSpec(IntervalSpec):
-    size: tuple[int, ...] = setting(list_of(integer(1, 128), 2, 2), (2, 2))
-
-
-def _function(value: Any, key: str) -> str:
-    if not split_function(text(value, key))[1]:
-        raise wrong(key, value, 'a file and a function in it, such as "mine.py:density"')
-    return str(value)
-
-
-def _functions(value: Any, key: str) -> tuple[str, ...]:
-    functions = list_of(_function, 1, 64)(value, key)
-    if len({split_function(function)[1] for function in functions}) < len(functions):
-        raise wrong(key, value, "functions of different names, since those name the columns")
-    return tuple(functions)
-
-
-@dataclass(frozen=True, kw_only=True)
-class OwnSpec(IntervalSpec):
-    functions: tuple[str, ...] = setting(_functions)
-
-
-@dataclass(frozen=True)
 class MeasurementKind:
     """`code` is a `Meter`, and `keys` are those of its table under [measure]."""
 
@@ -328,7 +289,7 @@ MEASUREMENTS = {
         needs_quarks=True,
     ),
     "pion": MeasurementKind(
-        "observables.pion:PionMeter",
+        "observables.hadrons:PionMeter",
         PionSpec,
         r"(pion|axial|midpoint)(_\d+)?_t\d+",
         needs_quarks=True,
@@ -349,6 +310,15 @@ MEASUREMENTS = {
         "observables.index:IndexMeter", columns="index", needs_quarks=True, link_fields=6
     ),
     "own": MeasurementKind("observables.own:OwnMeter", OwnSpec, r"own_\w+", link_fields=4),
+    "hadrons": MeasurementKind(
+        "observables.hadrons:HadronMeter", HadronsSpec, HADRON.pattern, needs_quarks=True
+    ),
+    "potential": MeasurementKind(
+        "observables.static_quarks:PotentialMeter", PotentialSpec, POTENTIAL.pattern, link_fields=6
+    ),
+    "glueball": MeasurementKind(
+        "observables.glueballs:GlueballMeter", GlueballSpec, GLUEBALL.pattern, link_fields=6
+    ),
 }
 
 

@@ -72,6 +72,11 @@ class OperatorSpec:
         return self.action, self.boundary, self.options()
 
     @property
+    def signs(self) -> list[int]:
+        """Of the boundary in each direction."""
+        return [1 if kind == "periodic" else -1 for kind in self.boundary or ()]
+
+    @property
     def powers(self) -> list[float]:
         """For each species, the power of its determinant."""
         return [flavors / self.kind.flavors for flavors in self.flavors or ()]

@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..network.paths import NAMED_PATHS, POLYAKOV_DIRECTIONS, parse_path
 from .chiral_rules import check_coarse_force
 from .gauge_keys import LayerSpec
-from .layer_rules import resolve_layers, resolve_terms
+from .layer_rules import resolve_fixed_layers, resolve_layers, resolve_terms
 from .learning_keys import DataSpec
 from .parts import MEASUREMENTS, UPDATES, biased_updates
 from .precision_rules import check_precision
@@ -17,16 +17,13 @@ from .quark_keys import EffectiveSpec
 from .quark_rules import resolve_effective_quarks, resolve_fermion, resolve_valence
 from .schema import CHARGE_WEIGHT, FORMAT, MOST_DRIFTS, BiasSpec, ProduceSpec, RunSpec
 from .slmc_rules import resolve_slmc
+from .spectrum_rules import resolve_operators, resolve_spectrum
 from .training_rules import resolve_train, with_lone_train
 from .values import with_defaults, wrong
 
 
 def _with_fixed_layers(quarks: Any, table: str, spec: RunSpec) -> Any:
-    for index, layer in enumerate(quarks.layers, 1):
-        if layer.weights is None and not (layer.is_own and layer.is_function):
-            what = "the target" if table == "fermion" else "a measurement"
-            raise InputError(f"{table}.layers.{index}.weights is missing; {what} is not trained")
-    return replace(quarks, layers=resolve_layers(quarks.layers, f"{table}.layers", spec))
+    return replace(quarks, layers=resolve_fixed_layers(quarks.layers, f"{table}.layers", spec))
 
 
 def _check_loops(spec: RunSpec) -> None:
@@ -65,7 +62,10 @@ def _like_target(
     """Smearing shifts the Wilson operator's spectrum, so the identity would be a hopeless start."""
     started = list(layers or target)
     for index, (own, theirs) in enumerate(zip(layers, target, strict=False)):
-        if own.weights is not None or own.type != theirs.type:
+        if own.weights is not None or (own.type, bool(own.spatial)) != (
+            theirs.type,
+            bool(theirs.spatial),
+        ):
             continue
         if own.is_function:
             own = with_defaults(own, **theirs.options())
@@ -183,13 +183,7 @@ def _measure(spec: RunSpec) -> dict[str, Any]:
         largest = [min(spec.lattice.size[:3]), spec.lattice.size[3]]
         if loops.size[0] > largest[0] or loops.size[1] > largest[1]:
             raise wrong("measure.wilson_loops.size", list(loops.size), f"at most {largest}")
-    if (pion := measure.get("pion")) and pion.source:
-        if any(x >= extent for x, extent in zip(pion.source, spec.lattice.size, strict=True)):
-            expectation = f"within lattice.size {list(spec.lattice.size)}, counted from 0"
-            raise wrong("measure.pion.source", list(pion.source), expectation)
-        if pion.sources > 1:
-            raise wrong("measure.pion.sources", pion.sources, "1 with a fixed measure.pion.source")
-    return measure
+    return resolve_spectrum(measure, spec)
 
 
 def _check_hasenbusch(masses: tuple[float, ...], key: str, spec: RunSpec) -> None:
@@ -236,6 +230,8 @@ def resolve(spec: RunSpec) -> RunSpec:
     if spec.bias:
         spec = replace(spec, bias=_bias(spec.bias, spec))
     spec = replace(spec, produce=_produce(spec), measure=_measure(spec))
+    if spec.operators:
+        spec = replace(spec, operators=resolve_operators(spec.operators, spec))
     if spec.predict:
         spec = replace(spec, predict=resolve_predict(spec.predict, spec))
     if spec.learners == ["predict"] and spec.trains("predict"):

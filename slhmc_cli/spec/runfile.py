@@ -17,6 +17,7 @@ from .quark_keys import EffectiveSpec, FermionSpec, ValenceSpec
 from .resolve import resolve
 from .scan_keys import has_scan
 from .schema import RunSpec
+from .spectrum_keys import FitSpec, OperatorsSpec
 from .values import UnknownKey, canonical, table
 
 Assignment = str | tuple[str, Any]
@@ -37,6 +38,8 @@ _TABLES = {
     "slmc.": learning_keys.SlmcSpec,
     "predict.": learning_keys.PredictSpec,
     "data.": learning_keys.DataSpec,
+    "operators.": OperatorsSpec,
+    "fit.": FitSpec,
     "": RunSpec,
 }
 

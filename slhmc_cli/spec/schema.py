@@ -5,11 +5,13 @@ from dataclasses import dataclass, make_dataclass, replace
 from math import ceil, prod
 from typing import Any, Self
 
+from ..observables.column_names import HadronQuarks
 from ..sampling.warmup import UNTESTED_TRAJECTORIES, closing_length
 from .gauge_keys import LayerSpec, canonical_name, layer_list, rectangle_coefficient
 from .learning_keys import DataSpec, PredictSpec, SlmcSpec, TrainSpec
 from .parts import MEASUREMENTS, UPDATES, quark_mass
 from .quark_keys import MOST_SLICES, EffectiveSpec, FermionSpec, ValenceSpec
+from .spectrum_keys import FitSpec, OperatorsSpec
 from .values import (
     boolean,
     choice,
@@ -260,6 +262,8 @@ class RunSpec:
     train: TrainSpec | None = setting(table(TrainSpec), None)
     produce: ProduceSpec = setting(table(ProduceSpec), ProduceSpec())
     measure: dict[str, Any] = setting(_measure, {})
+    operators: OperatorsSpec | None = setting(table(OperatorsSpec), None)
+    fit: FitSpec | None = setting(table(FitSpec), None)
 
     def md_for(self, algorithm: str) -> UpdateSpec:
         """The dynamics that `produce` uses."""
@@ -290,7 +294,8 @@ class RunSpec:
     @property
     def learners(self) -> list[str]:
         """Its tables that have a training, in the order of those."""
-        return [name for name in ("predict", "effective", "slmc", "bias") if getattr(self, name)]
+        tables = "predict", "effective", "slmc", "bias", "operators"
+        return [name for name in tables if getattr(self, name)]
 
     def trains(self, table: str) -> bool:
         """Whether the table has anything to learn."""
@@ -298,6 +303,8 @@ class RunSpec:
             return bool(self.predict and not self.predict.frozen)
         if table == "bias":
             return bool(self.bias and not self.bias.heights)
+        if table == "operators":
+            return bool(self.training_length(table))
         return bool(getattr(self, table) and self.fit_of(table).steps)
 
     def trains_on_files(self, table: str) -> bool:
@@ -310,14 +317,15 @@ class RunSpec:
 
     def training_length(self, table: str) -> int:
         """In trajectories, or on files in epochs. There 0 stands for the usual number."""
+        if table == "operators":
+            return self.operators.steps if self.operators else 0
         if table == "predict" or self.trains_on_files(table):
             return (self.data.epochs or 0) if self.data and self.trains(table) else 0
         return self.fit_of(table).steps or 0
 
     def validation_length(self, table: str) -> int:
-        return (
-            (self.fit_of(table).validation or 0) if table != "predict" and self.trains(table) else 0
-        )
+        is_validated = table in ("effective", "slmc") and self.trains(table)
+        return (self.fit_of(table).validation or 0) if is_validated else 0
 
     @property
     def custom_loops(self) -> dict[str, tuple[str, bool]]:
@@ -343,6 +351,12 @@ class RunSpec:
     def own_observables(self) -> tuple[str, ...]:
         return self.measure["own"].functions if "own" in self.measure else ()
 
+    @property
+    def hadron_quarks(self) -> HadronQuarks | None:
+        if not (quarks := self.valence or self.fermion):
+            return None
+        return HadronQuarks(not quarks.kind.family.has_spin, quarks.signs[3] > 0, quarks.mass or ())
+
     def heatbath_obstacle(self) -> str | None:
         """Why the links cannot be updated one at a time, if they cannot."""
         if self.fermion:
@@ -364,13 +378,24 @@ class RunSpec:
             found["slmc.terms"] = self.slmc.terms
         if self.predict:
             found["predict.layers"] = self.predict.layers
+        if self.operators:
+            found["operators.terms"] = self.operators.terms
+        smearing = {name: getattr(own, "layers", None) for name, own in self.measure.items()}
+        found |= {f"measure.{name}.layers": layers for name, layers in smearing.items() if layers}
         return found | ({"bias.layers": self.bias.layers} if self.bias else {})
 
     def with_each_layer(self, change: Callable[[LayerSpec, str], LayerSpec]) -> Self:
         """`change` gets a layer and its key, such as effective.layers.1."""
         spec = self
         for key, layers in self.networks().items():
-            table, name = key.split(".")
             if changed := tuple(change(layer, f"{key}.{k}") for k, layer in enumerate(layers, 1)):
-                spec = replace(spec, **{table: replace(getattr(spec, table), **{name: changed})})
+                spec = _with_entry(spec, key.split("."), changed)
         return spec
+
+
+def _with_entry(table: Any, path: list[str], value: Any) -> Any:
+    if not path:
+        return value
+    if isinstance(table, dict):
+        return table | {path[0]: _with_entry(table[path[0]], path[1:], value)}
+    return replace(table, **{path[0]: _with_entry(getattr(table, path[0]), path[1:], value)})

@@ -10,6 +10,7 @@ from .values import to_plain
 
 def layer_text(layer: LayerSpec) -> str:
     options = [f"{name} {to_plain(value)}" for name, value in layer.options().items()]
+    options += ["spatial"] * bool(layer.spatial and not layer.is_function)
     # The weights of every link would not fit in a header.
     weights = "for each link" if layer.sharing == "link" else str(to_plain(layer.weights))
     return " ".join([layer.type, *(layer.loops or ()), weights, *options])

@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import PurePath
@@ -71,6 +72,12 @@ def text(value: Any, key: str) -> str:
     if "\ufffd" in value:
         raise InputError(f"{key} has a character in an unknown encoding; save the file as UTF-8")
     return value
+
+
+def split_function(name: str) -> tuple[str, str]:
+    """The two parts of file.py:function. Any other name is all file."""
+    found = re.fullmatch(r"(.*\.py):(\w+)", name, re.DOTALL)
+    return (found[1], found[2]) if found else (name, "")
 
 
 def choice(*options: str, aliases: Mapping[str, str] | None = None) -> Parser:

@@ -19,6 +19,7 @@ TRAININGS = {
     "effective": ("train", "weights.toml"),
     "slmc": ("slmc-training", "slmc.toml"),
     "bias": ("bias", "bias.toml"),
+    "operators": ("operators", "operators.toml"),
 }
 
 

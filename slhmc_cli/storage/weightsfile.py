@@ -17,6 +17,7 @@ from ..spec.learning_keys import PredictSpec, SlmcSpec
 from ..spec.quark_keys import EffectiveSpec
 from ..spec.runfile import read_toml
 from ..spec.schema import BiasSpec, GaugeSpec, LatticeSpec, RunSpec
+from ..spec.spectrum_keys import OperatorsSpec
 from ..spec.values import entries, integer, setting, table, to_plain
 from ..spec.weight_arrays import Arrays, npz_content, read_arrays
 from .atomic import replacing, write_text
@@ -57,7 +58,19 @@ class PredictorFile(_Heading):
     summary: dict[str, Any] = setting(entries, {})
 
 
-_FILES = {"effective": WeightsFile, "bias": BiasFile, "slmc": SlmcFile, "predict": PredictorFile}
+@dataclass(frozen=True)
+class OperatorsFile(_Heading):
+    operators: OperatorsSpec = setting(table(OperatorsSpec))
+    summary: dict[str, Any] = setting(entries, {})
+
+
+_FILES = {
+    "operators": OperatorsFile,
+    "effective": WeightsFile,
+    "bias": BiasFile,
+    "slmc": SlmcFile,
+    "predict": PredictorFile,
+}
 
 
 def arrays_file(path: Path) -> Path:

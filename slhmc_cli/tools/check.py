@@ -144,12 +144,19 @@ def _network_checks(
             yield from function_checks(lattice, f"{name}.{index}", layer.bound, links, generator)
 
 
-def _own_functions(theory: Theory, model: Model | None) -> Iterator[tuple[str, Bound]]:
+def _own_functions(run: Run, theory: Theory, model: Model | None) -> Iterator[tuple[str, Bound]]:
     """Those that are no layers, with their keys."""
     for index, term in enumerate(model.terms if model else (), 1):
         yield f"effective.terms.{index}", term
     for index, name in enumerate(theory.spec.own_observables, 1):
         yield f"measure.own.functions.{index}", Bound(theory.observable(name), np.zeros(0))
+    operators = (
+        theory.context.ranks.from_root(partial(run.ready, "operators")) or run.spec.operators
+    )
+    for index, term in enumerate(
+        theory.builder.terms(operators.terms, "operator") if operators else (), 1
+    ):
+        yield f"operators.terms.{index}", term
 
 
 def _dynamics_checks(
@@ -231,6 +238,9 @@ def _all_checks(run: Run, context: Context) -> Iterator[Result]:
     networks = {"fermion.layers": theory.fermions.smearing} if theory.fermions else {}
     if spec.valence and theory.measured_quarks:
         networks["valence.layers"] = theory.measured_quarks.smearing
+    for name, layers in spec.networks().items():
+        if name.startswith("measure."):
+            networks[name] = theory.builder.network(layers, is_fixed=True)
     if model:
         networks |= {
             "effective.layers": model.network,
@@ -239,7 +249,7 @@ def _all_checks(run: Run, context: Context) -> Iterator[Result]:
     for name, network in networks.items():
         if network.blueprints:
             yield from _network_checks(theory, name, network, links, generator)
-    for name, bound in _own_functions(theory, model):
+    for name, bound in _own_functions(run, theory, model):
         yield from function_checks(theory.lattice, name, bound, links, generator)
     for algorithm, learned in [("hmc", None), *([("slhmc", model)] if model else [])]:
         md, name = spec.md_for(algorithm), "effective action" if learned else "target action"

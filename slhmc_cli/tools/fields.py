@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,9 +11,11 @@ import numpy as np
 from ..assembly.capacity import require_capacity
 from ..errors import DOMAINS, InputError, RunError, SolveError
 from ..execution.context import Context
+from ..observables.column_names import QUARKS_COLUMN
 from ..spec.gauge_keys import keeps_phase, weights_prefix
+from ..spec.measure_keys import FlowSpec
 from ..spec.memory import chain_bytes
-from ..spec.parts import FlowSpec, measurement_of
+from ..spec.parts import measurement_of
 from ..spec.schema import GaugeSpec, LatticeSpec, RunSpec
 from ..storage.fieldnotes import Histories
 from ..storage.fieldtable import streams_of
@@ -44,6 +47,7 @@ class RunMeasurer:
     def __init__(self, run: Run, context: Context) -> None:
         self.run, self._context, from_root = run, context, context.ranks.from_root
         self._bias, self.predict = from_root(run.trained_bias), from_root(run.trained_predictor)
+        self._operators = from_root(partial(run.ready, "operators"))
         self._generator = make_generator(run.spec, "tools")
         self._latest: tuple[Theory, Meters, Bias | None] | None = None
         run.announce(context)
@@ -51,6 +55,10 @@ class RunMeasurer:
             context.reporter.warning("the run's bias is not trained yet, so q is left out")
         if run.spec.predict and not self.predict:
             context.reporter.warning("the run's predictor is not trained yet, so it is left out")
+        if run.spec.operators and not self._operators:
+            context.reporter.warning(
+                "the run's operators are not trained yet, so they are left out"
+            )
 
     def on(self, size: tuple[int, ...]) -> tuple["Theory", "Meters", "Bias | None"]:
         """Only a run with a predictor takes fields of other sizes."""
@@ -64,7 +72,8 @@ class RunMeasurer:
             self._latest = None
             theory = Theory(for_measuring(spec, size), self._context, self.run.find_input)
             bias = theory.bias(self._bias) if self._bias and size == own else None
-            self._latest = theory, Meters(theory, self._generator, predict=self.predict), bias
+            meters = Meters(theory, self._generator, None, self.predict, self._operators)
+            self._latest = theory, meters, bias
         return self._latest
 
     def _noise(self, slab: Slab) -> np.random.Generator:
@@ -95,6 +104,8 @@ class RunMeasurer:
         result: dict[str, Any] = dict(
             zip(meters.columns, meters.row(links, 0, left_out), strict=True)
         )
+        if getattr(theory.spec.measure.get("hadrons"), "every", 0):
+            result[QUARKS_COLUMN] = str(theory.spec.hadron_quarks)
         return result | ({"q": bias.charge.value(Point(links))} if bias else {})
 
 

@@ -30,6 +30,7 @@ def uses_in(directory: RunDirectory) -> Uses:
         "effective": frozenset({"train", *learned_updates(), *BIASED}),
         "slmc": frozenset({"slmc-training", "slmc"}),
         "predict": frozenset({"predict", *UPDATES}) - older,
+        "operators": frozenset({"operators", *UPDATES}),
     }
 
 
@@ -77,19 +78,29 @@ def _spoiled_by(
 ) -> frozenset[str]:
     table, _, name = key.partition(".")
     grows = isinstance(before, int) and isinstance(after, int) and after > before
-    if key in _HARMLESS or key.endswith(".max_iterations") or _is_of_dynamics(key):
+    if (
+        table == "fit"
+        or key in _HARMLESS
+        or key.endswith(".max_iterations")
+        or _is_of_dynamics(key)
+    ):
         return frozenset()
     if table == "produce":
         return frozenset({name.partition(".")[0]}) & frozenset(UPDATES)
     if table in ("measure", "valence"):
         measuring = (TRAININGS[t][0] for t in ("effective", "slmc") if old.learns_while_running(t))
-        return frozenset({*UPDATES, *measuring, *["predict"] * _decides_target(key, old)})
+        smears = name.startswith(("glueball.layers", "glueball.levels"))
+        trained = ["predict"] * _decides_target(key, old) + ["operators"] * smears
+        return frozenset({*UPDATES, *measuring, *trained})
     if table == "loops":
         loop = name.partition(".")[0]
         users = [
             k for k, layers in old.networks().items() for x in layers if loop in (x.loops or ())
         ]
         users += ["slmc.loops"] * bool(old.slmc and loop in (old.slmc.loops or ()))
+        users += ["measure.glueball.loops"] * (
+            loop in getattr(old.measure.get("glueball"), "loops", ())
+        )
         return frozenset().union(*(_spoiled_by(user, None, None, old, new, uses) for user in users))
     if table == "data":
         tables = [t for spec in (old, new) for t in spec.learners if spec.trains_on_files(t)]

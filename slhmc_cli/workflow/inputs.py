@@ -12,10 +12,9 @@ import numpy as np
 from ..errors import InputError
 from ..network.paths import POLYAKOV_DIRECTIONS
 from ..spec.gauge_keys import LayerSpec
-from ..spec.parts import split_function
 from ..spec.resolve import resolve
 from ..spec.schema import LatticeSpec, RunSpec
-from ..spec.values import to_plain
+from ..spec.values import split_function, to_plain
 from ..storage.fieldlist import matches
 from ..storage.lookups import expand_home, path_exists
 from ..storage.rundir import RunDirectory
@@ -71,6 +70,8 @@ def _with_weights(spec: RunSpec, source: WeightsFile, path: Path) -> RunSpec:
             key = f"effective.{name}.{index + 1}"
             if old.type != new.type or not set(old.loops or ()) <= set(new.loops or ()):
                 raise InputError(f"{problem}: {key} must be a {old.type} layer with its loops")
+            if bool(old.spatial) != bool(new.spatial):
+                raise InputError(f"{problem}: {key} must {'' if old.spatial else 'not '}be spatial")
             if old.is_function:
                 if old.options() != new.options():
                     options = ", ".join(f"{k} = {to_plain(v)}" for k, v in old.options().items())
@@ -119,7 +120,8 @@ def _with_predictor(spec: RunSpec, path: Path) -> RunSpec:
         raise InputError(f'{problem}: its predict.target is "{theirs.target}"')
 
     def shape(layer: LayerSpec) -> Any:
-        return split_function(layer.type)[1] or layer.type, layer.loops, layer.options()
+        name = split_function(layer.type)[1] or layer.type
+        return name, layer.loops, layer.options(), bool(layer.spatial)
 
     if own.layers and list(map(shape, own.layers)) != list(map(shape, theirs.layers)):
         raise InputError(f"{problem}: it has other layers; leave predict.layers out")

@@ -59,7 +59,9 @@ def _read_ensemble(run: Run, algorithm: str, include_training: bool) -> Ensemble
         ensemble.doubts.on_all(Doubt("changed_rows", text))
     if directory.versions() & legacy.VERSIONS:
         legacy.judge_old_rows(ensemble, spec)
-    fixed = {k: v for k, v in spec.networks().items() if k.startswith(("fermion", "valence"))}
+    fixed = {
+        k: v for k, v in spec.networks().items() if k.startswith(("fermion", "valence", "measure"))
+    }
     ensemble.doubts.remarks += unstable_layers(fixed, spec)
     if UPDATES[algorithm].biased:
         ensemble.bias = run.stored_bias()

@@ -24,10 +24,11 @@ from ..spec.memory import (
     link_weight_bytes,
     sample_bytes,
 )
-from ..spec.parts import UPDATES, split_function
+from ..spec.parts import UPDATES
 from ..spec.quark_keys import EffectiveSpec
 from ..spec.runfile import ONE_RUN, Assignment, format_run, override, parse_run, read_run
 from ..spec.schema import BiasSpec, LatticeSpec, RunSpec
+from ..spec.values import split_function
 from ..storage.atomic import replacing, write_text
 from ..storage.dynamics import Tuned, close_segment, read_tuned
 from ..storage.gaugefiles.formats import read_slab
@@ -177,8 +178,12 @@ class Run:
         """The complete bias that belongs to these settings, if there is one yet."""
         return self.trained("bias") or (None if self.spec.trains("bias") else self.spec.bias)
 
+    def ready(self, table: str) -> Any:
+        """As trained, or as given if it has nothing to learn. Until then, None."""
+        return self.trained(table) if self.spec.trains(table) else getattr(self.spec, table)
+
     def trained_predictor(self) -> PredictSpec | None:
-        return self.trained("predict") if self.spec.trains("predict") else self.spec.predict
+        return self.ready("predict")
 
     def trained_networks(self) -> dict[str, tuple[LayerSpec, ...]]:
         """With the results of training, where there are any."""

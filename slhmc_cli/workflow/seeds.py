@@ -21,6 +21,7 @@ _STAGES = {
     "data": 8,
     "epochs": 9,
     "tuning": 10,
+    "operators": 11,
 }
 
 

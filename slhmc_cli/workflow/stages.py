@@ -142,7 +142,8 @@ class Stages:
         self.run.warn_of(self.run.trained_networks(), self.context)
         if report and not spec.learners:
             self._reporter.message(
-                "There is no [effective], [slmc], [predict] or [bias] table, so nothing to train."
+                "There is no [effective], [slmc], [predict], [bias] or [operators] table, so "
+                "nothing to train."
             )
 
     def prepare(self, algorithms: Sequence[str]) -> None:
@@ -151,7 +152,7 @@ class Stages:
             require_algorithm(
                 self.run.spec, name, name.upper() if name in ("slhmc", "slmc") else name
             )
-        tables = {self.run.spec.model_of(name) for name in algorithms} | {"predict"}
+        tables = {self.run.spec.model_of(name) for name in algorithms} | {"predict", "operators"}
         tables |= {"bias" for name in algorithms if UPDATES[name].biased}
         if needed := [table for table in self.run.spec.learners if table in tables]:
             self.train(tables=needed)

@@ -5,13 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from ..assembly.meters import Meters
-from ..assembly.samplers import build_update, make_update
+from ..assembly.samplers import build_update, plain_update
 from ..assembly.theory import Theory, make_lattice
 from ..execution.context import Context
 from ..sampling.update import Step
 from ..spec.learning_keys import TRAINED_ON, DataSpec
 from ..spec.parts import UPDATES
-from ..spec.schema import UpdateSpec
 from ..storage.chainstore import GAUGE_ACTION, ChainStore
 from ..storage.checkpoint import Progress
 from ..storage.fieldnotes import notes_for, theory_notes
@@ -53,7 +52,8 @@ class Stream(Chain):
         if predict and header and TRAINED_ON not in header:
             context.warn_once("streams that began before [predict] was added go on without it")
             predict = None
-        self._meters = Meters(theory, noise, predict=predict and stored("predict"))
+        operators = run.spec.operators and stored("operators")
+        self._meters = Meters(theory, noise, None, predict and stored("predict"), operators)
         self._has_action = GAUGE_ACTION in header or not header  # Older streams lack it.
         self.columns += [*self._meters.columns, *update.columns, *[GAUGE_ACTION] * self._has_action]
         self._origin = _origin(run, algorithm, index)
@@ -76,12 +76,9 @@ class Stream(Chain):
 
 
 class FieldMaking(Chain):
-    """By heatbath if that is possible, and else by HMC."""
-
     def __init__(self, run: Run, context: Context, interval: int) -> None:
         spec, theory = run.spec, Theory(run.spec, context, run.find_input)
-        algorithm = "hmc" if spec.heatbath_obstacle() else "heatbath"
-        update = make_update(theory, algorithm, UpdateSpec(**vars(spec.md)), None, None)
+        algorithm, update = plain_update(theory)
         super().__init__(theory, update, make_generator(spec, "fields"))
         self._store, self._interval = run.directory.data, interval
         self._origin = _origin(run, algorithm, "data")

@@ -10,7 +10,12 @@ import numpy as np
 
 from ..analysis.diagnostics import too_short
 from ..analysis.gamma import Estimate, gamma_method
-from ..analysis.learning_curves import describe_epochs, describe_predictor, draw_training
+from ..analysis.learning_curves import (
+    describe_epochs,
+    describe_operators,
+    describe_predictor,
+    draw_training,
+)
 from ..analysis.notation import with_error
 from ..analysis.sectors import describe_training
 from ..assembly.capacity import require_whole
@@ -131,7 +136,7 @@ class Trainings:
             return None
         if seal[1] != _digest(self._run.stored(table).numbers()):
             way_out = f"give it to a new run as {table}.start_from"
-            if table in ("bias", "slmc"):
+            if table in ("bias", "slmc", "operators"):
                 way_out = f"copy its [{table}] table into the run file of a new run"
             raise InputError(
                 f"{folder.result} has been edited since training. Delete it to have it written "
@@ -171,9 +176,11 @@ class Trainings:
             return getattr(self._spec, table)
         if not self._spec.trains_on_files(table):
             from .learning import train
+            from .operator_training import train_operators
 
+            learn = train_operators if table == "operators" else train
             with self._stages.showing({folder.stage: [(folder.history, length)]}):
-                return with_all_ranks(train, self._run, length, table)
+                return with_all_ranks(learn, self._run, length, table)
         from .action_fitting import fit_action
         from .predictor_fitting import fit_predictor
 
@@ -223,6 +230,8 @@ class Trainings:
         if on_files and (test := folder.read_report()):
             lines, warnings = describe_predictor(test)
             self._say(lines * report, warnings)
+        if table == "operators" and trains and report:
+            self._say(describe_operators(folder.history.columns()), [])
         if result := validation_result(self._run, table):
             self._judge_acceptance(table, result, report)
 

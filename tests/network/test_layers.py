@@ -1,6 +1,7 @@
 """Every layer and loop against NumPy, the lattice's symmetries and finite differences."""
 
 import formulas as f
+import hadron_formulas as h
 import numpy as np
 import pytest
 
@@ -65,6 +66,20 @@ UNSHARED = {
     f"{name} by {sharing}": [layer | {"sharing": sharing} for layer in ISOTROPIC[name]]
     for name in ("polyakov", "ape", "hyp", "hex", "flow", "fat7")
     for sharing in ("direction", "link")
+}
+
+
+SPATIAL = {
+    name: [layer | {"spatial": True} for layer in layers]
+    for name, layers in {
+        **{name: ISOTROPIC[name] for name in ("plaquette", "chair", "ape", "flow", "cask")},
+        "hyp": [{"type": "hyp", "weights": [0.6, 0.3]}],
+        "nhyp": [{"type": "nhyp", "weights": [0.6, 0.3]}],
+        "hex": [{"type": "hex", "weights": [0.6, 0.3], "sharing": "direction"}],
+        "fat7": [{"type": "fat7", "weights": [0.4, 0.1, 0.03, -0.02], "sharing": "link"}],
+        "lines": [{"loops": ["polyakov_space", "square"], "weights": [0.04, 0.1]}],
+        "lcnn": DIRECTED["lcnn"],
+    }.items()
 }
 
 
@@ -256,3 +271,33 @@ def test_a_network_in_single_precision_differs_by_its_rounding(name):
         found.append([network(links), gradients.links, weights])
     for single, double in zip(*found, strict=True):
         assert 0 < np.linalg.norm(single - double) < 1e-4 * np.linalg.norm(double)
+
+
+@pytest.mark.parametrize("name", SPATIAL)
+def test_a_spatial_layer_keeps_to_its_time_slice(name):
+    network, links = Network(SIZE, 3, SPATIAL[name], LOOPS), f.random_field(SIZE, 3)
+    output, other = network(links), f.random_field(SIZE, 3, seed=1)
+    assert np.abs(output - links)[..., 3, :, :].max() < 1e-14 < 0.02 < np.abs(output - links).max()
+    other[:, :, :, 1, :3] = links[:, :, :, 1, :3]
+    assert np.abs(network(other) - output)[:, :, :, 1, :3].max() < 1e-11
+    g = f.random_field(SIZE, 3, seed=2)[..., 0, :, :]
+    assert np.abs(network(f.gauge_transform(links, g)) - f.gauge_transform(output, g)).max() < 1e-11
+    assert_gradients_match(network, links)
+
+
+def test_spatial_layers_match_their_formulas(monkeypatch):
+    links = f.random_field(SIZE, 3)
+    expected = {
+        "plaquette": h.spatial_stout(links, 0.1),
+        "chair": h.spatial_stout(links, 0.01, loop="chair"),
+        "ape": f.project(0.6 * links + 0.08 * h.spatial_staples(links)),
+    }
+    # Without time among the directions to the side, HYP has two levels with 4 and 2 staples.
+    sideways = f.sideways
+    monkeypatch.setattr(f, "sideways", lambda *used: sideways(4, *used))
+    expected["fat7"] = f.unitarize(f.path_sum(links, [0.4, 0.1, 0.03, 0, -0.02]))
+    for kind in ("hyp", "nhyp", "hex"):
+        expected[kind] = f.nested(links, [0.6, 0.3], kind)
+    for name, matrices in expected.items():
+        found = Network(SIZE, 3, SPATIAL[name])(links)
+        assert np.abs(found - matrices)[..., :3, :, :].max() < 1e-12, name

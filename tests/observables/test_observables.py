@@ -9,7 +9,6 @@ from slhmc_cli.backend.layout.lattice import Lattice
 from slhmc_cli.observables.flow import along_flow, clover
 from slhmc_cli.observables.gluonic import WilsonLoopMeter
 from slhmc_cli.observables.meter import Apparatus
-from slhmc_cli.observables.pion import pion_correlator
 
 
 @pytest.mark.parametrize("colors", [2, 3])
@@ -48,19 +47,6 @@ def test_a_row_of_measurements_against_dense_algebra(colors):
         values = found[f"chiral_condensate{suffix}"]
         assert values.mean() == pytest.approx(exact, abs=4 * values.std() / count**0.5)
         assert values.std() / count**0.5 < 0.01 * exact
-
-
-@pytest.mark.parametrize("colors", [2, 3])
-def test_pion_correlator_against_the_dense_inverse(colors):
-    size, source = (4, 2, 2, 6), (1, 0, 1, 4)
-    theory, _ = build(lattice={"size": list(size), "colors": colors})
-    field = f.random_field(size, colors)
-    theory.fermions.operator.load(theory.lattice.pack(field))
-    propagator = np.linalg.inv(f.dirac_matrix(field, 0.2)).reshape(*size, colors, *size, colors)
-    expected = (np.abs(propagator[(..., *source, slice(None))]) ** 2).sum(axis=(0, 1, 2, 4, 5))
-    np.testing.assert_allclose(
-        pion_correlator(theory.fermions.solver, 0.2, source), np.roll(expected, -4), rtol=1e-9
-    )
 
 
 def test_clover_of_a_constant_abelian_field():

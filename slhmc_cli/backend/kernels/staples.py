@@ -41,17 +41,17 @@ class _Totals:
     def __init__(self, group: Group) -> None:
         self._group, self._memory = group, Memory.on_stack(reals(), 4 * group.link_size)
 
-    def __getitem__(self, mu: Value) -> Cell:
+    def __getitem__(self, mu: Number) -> Cell:
         size = self._group.link_size
         return Cell.at(self._memory + mu * size, self._group.link, size)
 
 
-def _plaquettes_at(grid: Grid, here: Place, link: LinkSource) -> _Totals:
+def _plaquettes_at(grid: Grid, here: Place, link: LinkSource, axes: int = 4) -> _Totals:
     totals = _Totals(grid.group)
-    for mu in loop(0, 4):
+    for mu in loop(0, axes):
         total = Cell(grid.group.scalar(0))
-        for turn in loop(1, 4):
-            nu = (mu + turn) & 3
+        for turn in loop(1, axes):
+            nu = (mu + turn) & 3 if axes == 4 else mu + turn - (mu + turn) // axes * axes
             # Multiplied in the lanes of the site below, where two of its three links are.
             below = grid.step(here, nu + 4)
             base = below.unswapped
@@ -84,6 +84,18 @@ def plaquette_pullback(
     grid: Grid, out: Links, links: Links, gradient: Links, weight: Real, accumulate: Integer
 ) -> None:
     _plaquette(grid, out, dual(links, gradient), weight, accumulate)
+
+
+@kernel
+def spatial_plaquette(
+    grid: Grid, out: Links, links: Links, weight: Real, accumulate: Integer
+) -> None:
+    """The same with the four staples within a time slice, and with none for a temporal link."""
+    for site in grid.sweep(grid.sites):
+        totals = _plaquettes_at(grid, Place(site), plain(links), 3)
+        totals[3].set(grid.group.scalar(0))
+        for mu in loop(0, 4):
+            write(out, site * 4 + mu, totals[mu].get() * weight, accumulate)
 
 
 class Work:
