@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..errors import RunError
+from ..observables.column_names import HadronQuarks
 from ..spec.schema import BiasSpec
 from ..storage.chainstore import BOOKKEEPING, MARKS, WEIGHT_PREFIX, ChainStore, Columns
 from ..storage.checkpoint import Progress
@@ -16,8 +17,6 @@ from .gamma import Series
 TRAINING_STREAM = -1
 # Stands for the algorithm where the measurements were made on stored fields.
 FIELDS = "fields"
-# A column of a quark's correlator: its kind, what tells its species, and its time.
-SLICE = re.compile(r"(pion|axial|midpoint)((?:_\d+)?)_t(\d+)")
 _FLOWED = re.compile(r"(?:energy|charge)_t(\d+(?:\.\d*)?(?:e-\d+)?)")
 
 
@@ -34,6 +33,8 @@ class Ensemble:
     # Beside the `seconds` of the updates: those of all measuring, and of its predictions.
     other_seconds: float = 0.0
     predicting_seconds: float = 0.0
+    # What its hadrons are made of, where that is known.
+    quarks: HadronQuarks | None = None
     # The trajectories that each stream of a run should discard.
     suggested_discard: int | None = None
 

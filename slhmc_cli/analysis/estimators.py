@@ -5,7 +5,7 @@ the ratio's first-order fluctuation, and the jackknife takes the ratio anew in e
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any
@@ -43,28 +43,15 @@ def kish(terms: Sequence[Series]) -> float:
     return float(everything.sum() ** 2 / (everything @ everything))
 
 
-def weighted_jackknife(
-    streams: Sequence[Series],
-    weights: Sequence[Series] | None,
-    bin_size: int,
-    function: Callable[..., Series] = lambda mean: mean,
-) -> tuple[float, float | None]:
-    if weights is None:
-        return jackknife(streams, bin_size, function)
-    joined = [
-        np.column_stack([w, w[:, None] * series.reshape(len(w), -1)])
-        for series, w in zip(streams, weights, strict=True)
-    ]
-    return jackknife(joined, bin_size, lambda w, *sums: function(*(total / w for total in sums)))
-
-
 class Estimator:
     def __init__(
         self, ensemble: Ensemble, use_jackknife: bool = False, bin_size: int | None = None
     ) -> None:
-        self._ensemble, self._use_jackknife, self._bin_size = ensemble, use_jackknife, bin_size
+        self._ensemble, self._use_jackknife, self.bin_size = ensemble, use_jackknife, bin_size
         self._slow_time = passage_time(ensemble)
         self.doubts = deepcopy(ensemble.doubts)
+        # For each derived number, a column on whose rows it fluctuates, and how.
+        self.fluctuations_of: dict[str, tuple[str, list[Series]]] = {}
 
     def _judge(self, name: str, seen: list[Series], estimate: Estimate, interval: int) -> None:
         if estimate.value == estimate.error == 0:  # It may vanish identically.
@@ -131,13 +118,38 @@ class Estimator:
         )
         # Q² is nearly zero on most fields, so its numerator can have fewer terms than Σ w.
         terms = min(kish(weights), kish([all_weights * values]) if values.min() >= 0 else math.inf)
+        self._judge_weights(name, terms)
+        return {"effective_samples": float(variance)}
+
+    def _judge_weights(self, name: str, terms: float) -> None:
         if terms < _FEWEST_TERMS:
             text = (
                 f"a few weights carry the mean of {NAMES}: the spread is that of as few as "
                 f"{terms:.1f} equal terms, so errors are unreliable; produce or measure more"
             )
             self.doubts.on([name], Doubt("few_weights", text, -terms))
-        return {"effective_samples": float(variance)}
+
+    def _judge_bins(self, name: str, estimate: Estimate, interval: int) -> None:
+        if self.bin_size and math.ceil(self.bin_size / interval) < 4 * estimate.tau_int - 2:
+            text = (
+                f"bins of {self.bin_size} are short beside the tau_int of {NAMES}, up to "
+                f"{estimate.tau_int * interval:.3g}, so the error is too small"
+            )
+            self.doubts.on([name], Doubt("short_bins", text, estimate.tau_int * interval))
+
+    def judge(self, name: str, column: str, parts: Iterable[list[Series]]) -> dict[str, Any]:
+        """Of a number that is made from these series on the column's rows. Returns its tau_int."""
+        interval, found = (
+            self._ensemble.interval(column),
+            [self.estimate(column, own) for own in parts],
+        )
+        # Among many, the longest time would be one that noise has made so.
+        estimate, seen = sorted(found, key=lambda own: own[0].tau_int)[len(found) // 2]
+        self._judge(name, seen, estimate, interval)
+        self._judge_bins(name, estimate, interval)
+        if weights := self._ensemble.weights(column):
+            self._judge_weights(name, kish(weights))
+        return {k: v for k, v in _entry(estimate, interval).items() if k not in ("value", "error")}
 
     def _binned(
         self,
@@ -149,15 +161,10 @@ class Estimator:
         function: Callable[..., Series],
     ) -> dict[str, Any]:
         size = automatic_bin_size(streams, estimate.tau_int)
-        if self._bin_size:
-            size = math.ceil(self._bin_size / interval)
-            if size < 4 * estimate.tau_int - 2:
-                text = (
-                    f"bins of {self._bin_size} are short beside the tau_int of {NAMES}, up to "
-                    f"{estimate.tau_int * interval:.3g}, so the error is too small"
-                )
-                self.doubts.on([name], Doubt("short_bins", text, estimate.tau_int * interval))
-        value, error = weighted_jackknife(streams, weights, size, function)
+        if self.bin_size:
+            size = math.ceil(self.bin_size / interval)
+        self._judge_bins(name, estimate, interval)
+        value, error = jackknife(streams, size, function, weights)
         entry = _entry(replace(estimate, value=value, error=error), interval)
         return entry | {"bin_size": size * interval}
 
@@ -187,6 +194,7 @@ class Estimator:
         interval = ensemble.interval(first)
         self._judge(name, seen, estimate, interval)
         self.doubts.derive(name, columns)
+        self.fluctuations_of[name] = first, seen
         if self._use_jackknife and estimate.error:
             weights = ensemble.weights(first)
             return {name: self._binned(name, streams, weights, estimate, interval, function)}

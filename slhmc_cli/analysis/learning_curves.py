@@ -81,7 +81,7 @@ def _draw_curve(panel: Any, history: Columns) -> None:
 
 
 def _draw_test(panel: Any, report: Mapping[str, Any], name: str) -> None:
-    from .plots import plain
+    from .panels import plain
 
     true, guess, classes = report["test"]["true"], report["test"][name], report["classes"]
     if classes:
@@ -105,7 +105,8 @@ def draw_training(
     folder: Path, name: str, history: Columns, report: Mapping[str, Any] | None
 ) -> Path:
     """The learning curve, and a predictor's test."""
-    from .plots import new_panels, save_figures
+    from .panels import new_panels
+    from .plots import save_figures
 
     figure, (curve, *tests) = new_panels(3 if report else 1)
     _draw_curve(curve, history)

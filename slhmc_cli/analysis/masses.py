@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from ..observables.column_names import HADRON
 from .doubts import listed
-from .ensemble import SLICE, Ensemble
+from .ensemble import Ensemble
 from .estimators import Estimator
 from .gamma import Series
 
-EFFECTIVE_MASS = re.compile(r"(pion(?:_\d+)?)_effective_mass_t(\d+)")
 _FIRST_SLICE = re.compile(r"(pion(?:_\d+)?)_t0")
 # A correlator that is flatter than this has no mass whose error could be propagated.
 _FLAT = 1e-5
@@ -29,8 +29,8 @@ def without_unresolved_slices(ensemble: Ensemble) -> tuple[Ensemble, list[str]]:
     def count(name: str) -> int:
         return sum(map(len, ensemble.series(name).values()))
 
-    matches = filter(None, map(SLICE.fullmatch, ensemble.observables))
-    lost = {m[0]: int(m[3]) for m in matches if count(m[0]) < count(f"{m[1]}{m[2]}_t0")}
+    matches = filter(None, map(HADRON.fullmatch, ensemble.observables))
+    lost = {m[0]: int(m["time"]) for m in matches if count(m[0]) < count(f"{m['name']}_t0")}
     if not lost:
         return ensemble, []
     streams = {

@@ -1,4 +1,4 @@
-"""Figures of a run: time series, histograms, effective masses, and how training went."""
+"""Figures of a run: time series, histograms, and how training went."""
 
 import math
 from collections.abc import Mapping
@@ -9,16 +9,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..actions.potential import WALL_GAP, Potential
-from ..spec.parts import UPDATES
 from ..spec.schema import BiasSpec
 from ..storage.atomic import replacing
 from ..storage.chainstore import WEIGHT_PREFIX, Columns
 from ..storage.rundir import RunDirectory
 from ..storage.weightsfile import read_bias
 from .ensemble import FIELDS, Ensemble
-from .estimators import Estimator, weighted_jackknife
-from .jackknife import automatic_bin_size
-from .masses import EFFECTIVE_MASS
+from .estimators import Estimator
+from .jackknife import automatic_bin_size, jackknife
+from .mass_figures import mass_figures
+from .panels import new_panels, plain, style_of
 from .sectors import EXPLORE, FLATTEN, VALIDATE
 
 _LABELS = {
@@ -26,28 +26,9 @@ _LABELS = {
     "polyakov_abs": "|Polyakov loop|",
     "chiral_condensate": "chiral condensate",
 }
-_COLORS, _MARKERS = ("C0", "C3", "C2", "C1", "C4", "C5"), "os^vDP"
 _BINS = 30
 # A time series shows at most so many streams of an algorithm, and so many points of each.
 _MOST_STREAMS, _MOST_POINTS = 8, 20_000
-
-
-def _style(algorithm: str) -> tuple[str, str]:
-    """An algorithm has the same colour and marker in every figure."""
-    index = 0 if algorithm == FIELDS else UPDATES[algorithm].number % len(_COLORS)
-    return _COLORS[index], _MARKERS[index]
-
-
-def plain(name: str) -> str:
-    """Between two $, Matplotlib would read a column's name as a formula."""
-    return name.replace("$", r"\$")
-
-
-def new_panels(count: int) -> tuple[Figure, list[Any]]:
-    columns = min(count, 3)
-    rows = -(-count // columns)
-    figure = Figure(figsize=(4.4 * columns, 3.4 * rows), layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
 def _loss_figure(history: Columns) -> Figure:
@@ -100,11 +81,11 @@ def _histogram_figure(
             bins = [np.digitize(series, edges[1:-1]) for series in streams]
             weights = ensemble.weights(name)
             results = [
-                weighted_jackknife([(b == k) / width for b in bins], weights, size)
+                jackknife([(b == k) / width for b in bins], size, weights=weights)
                 for k in range(_BINS)
             ]
             density, errors = np.array([(value, error or 0.0) for value, error in results]).T
-            color, marker = _style(algorithm)
+            color, marker = style_of(algorithm)
             offset = min(0.24, 0.8 / len(data)) * (
                 sorted(data).index(algorithm) - (len(data) - 1) / 2
             )
@@ -150,7 +131,7 @@ def _series_figure(ensembles: Mapping[str, Ensemble], names: list[str], start: C
             panels.append(panel)
             streams = list(ensemble.streams.values())[:_MOST_STREAMS]
             for index, columns in enumerate(streams):
-                color = _style(algorithm)[0] if index == 0 else str(0.45 + 0.05 * index)
+                color = style_of(algorithm)[0] if index == 0 else str(0.45 + 0.05 * index)
                 _draw_series(panel, columns, name, color=color, linewidth=0.4, zorder=-index)
             if name == names[0]:
                 others = ": the first stream in colour, others in grey" * (len(streams) > 1)
@@ -179,34 +160,6 @@ def _bias_figure(history: Columns, bias: BiasSpec) -> Figure:
     return figure
 
 
-def _mass_figure(summary: Mapping[str, Any]) -> Figure | None:
-    """A panel for each species. A point that has no error is left out."""
-    points: dict[str, dict[str, list[Any]]] = {}
-    for algorithm, ensemble in sorted(summary["ensembles"].items()):
-        for name, entry in ensemble["observables"].items():
-            if (match := EFFECTIVE_MASS.fullmatch(name)) and entry["error"] is not None:
-                point = int(match[2]), entry["value"], entry["error"], entry["reliable"]
-                points.setdefault(match[1], {}).setdefault(algorithm, []).append(point)
-    if not points:
-        return None
-    figure, panels = new_panels(len(points))
-    for panel, (pion, algorithms) in zip(panels, points.items(), strict=True):
-        for index, (algorithm, rows) in enumerate(algorithms.items()):
-            times, masses, errors, is_reliable = np.array(rows).T
-            color, marker = _style(algorithm)
-            style = {"color": color, "markersize": 4, "capsize": 2, "label": algorithm.upper()}
-            offset = 0.08 * (index - (len(algorithms) - 1) / 2)
-            panel.errorbar(times + offset, masses, errors, fmt=marker, **style)
-            if (doubted := is_reliable == 0).any():
-                hollow = {"color": color, "markersize": 4, "markerfacecolor": "white", "zorder": 3}
-                label = f"{algorithm.upper()}, with a warning"
-                panel.plot(times[doubted] + offset, masses[doubted], marker, label=label, **hollow)
-        panel.set(xlabel="t", ylabel="effective mass", title=pion, xlim=(0, times.max() + 1))
-        panel.locator_params(axis="x", integer=True)
-    panels[0].legend()
-    return figure
-
-
 def _measurement_figures(
     ensembles: Mapping[str, Ensemble], summary: Mapping[str, Any], start: Columns
 ) -> dict[str, Figure]:
@@ -218,9 +171,7 @@ def _measurement_figures(
         figures["histograms"] = _histogram_figure(ensembles, summary, names)
     if names or start:
         figures["timeseries"] = _series_figure(ensembles, names, start)
-    if masses := _mass_figure(summary):
-        figures["effective_mass"] = masses
-    return figures
+    return figures | mass_figures(summary)
 
 
 def save_figures(folder: Path, figures: Mapping[str, Figure]) -> list[Path]:

@@ -16,7 +16,7 @@ from ..storage.atomic import replacing, write_text
 from ..storage.cells import csv_line
 from .doubts import listed, mark_cells, marked_acceptance
 from .moments import FLUCTUATING, USUAL_BINDER
-from .plots import plain
+from .panels import plain
 from .scan_summary import BETA, SIZE
 
 FORMATS = ".pdf", ".svg", ".png"

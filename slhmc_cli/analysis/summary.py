@@ -1,6 +1,7 @@
 """The results of a run, as the dictionary that `analyze --format json` prints."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
@@ -8,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ..observables.column_names import is_correlator
 from ..spec.schema import LatticeSpec
+from ..spec.spectrum_keys import FitSpec
 from .diagnostics import stuck_warnings, unseen_waits
 from .doubts import Doubt, Doubts, listed
 from .ensemble import FIELDS, Ensemble
@@ -21,6 +24,8 @@ from .scales import flow_scales
 
 FORMAT = 1
 _DIFFERENT = 4.0
+# Columns whose means are of no use by themselves.
+_RAW = re.compile(r"chiral_condensate_squared|(potential|glueball)_\w+_t\d+")
 
 
 @dataclass
@@ -33,6 +38,8 @@ class _Part:
     def marked(self) -> dict[str, Any]:
         summary, marks = dict(self.summary), self.doubts.marks
         summary["observables"] = {n: e | marks(n) for n, e in summary["observables"].items()}
+        if "correlators" in summary:
+            summary["correlators"] = {n: e | marks(n) for n, e in summary["correlators"].items()}
         if "acceptance" in summary:
             summary["exp_minus_delta_h"] = summary["exp_minus_delta_h"] | marks(
                 "exp_minus_delta_h", True
@@ -46,7 +53,7 @@ def _observables(ensemble: Ensemble, estimator: Estimator, lattice: LatticeSpec)
     observables = {
         name: estimator.mean(name)
         for name in ensemble.observables
-        if name != "chiral_condensate_squared" and ensemble.series(name)
+        if not _RAW.fullmatch(name) and ensemble.series(name)
     }
     judge_topology(ensemble, observables, estimator.doubts)
     for time in ensemble.flow_times:
@@ -61,6 +68,18 @@ def _observables(ensemble: Ensemble, estimator: Estimator, lattice: LatticeSpec)
         observables |= estimator.fluctuations(name, lattice)
     observables |= corrected_predictions(ensemble, estimator, observables)
     return observables
+
+
+def _add_spectrum(
+    summary: dict[str, Any], ensemble: Ensemble, estimator: Estimator, extent: int, fit: FitSpec
+) -> None:
+    if not any(map(is_correlator, ensemble.observables)):
+        return
+    from .spectrum import Spectrum  # SciPy is slow to import.
+
+    spectrum = Spectrum(ensemble, estimator, extent, fit)
+    summary["observables"] |= spectrum.observables | spectrum.in_units(summary["observables"])
+    summary["correlators"] = spectrum.correlators
 
 
 def _describe_chain(ensemble: Ensemble, estimator: Estimator) -> dict[str, Any]:
@@ -87,7 +106,11 @@ def _describe_chain(ensemble: Ensemble, estimator: Estimator) -> dict[str, Any]:
 
 
 def _part(
-    ensemble: Ensemble, lattice: LatticeSpec, use_jackknife: bool, bin_size: int | None
+    ensemble: Ensemble,
+    lattice: LatticeSpec,
+    use_jackknife: bool,
+    bin_size: int | None,
+    fit: FitSpec | None,
 ) -> _Part:
     ensemble, remarks = without_unresolved_slices(ensemble)
     estimator = Estimator(ensemble, use_jackknife, bin_size)
@@ -105,6 +128,8 @@ def _part(
     if summary.get("acceptance") == 0:  # It shows one field, and nothing of the ensemble's spread.
         observables = {name: entry | {"error": None} for name, entry in observables.items()}
     summary["observables"] = observables
+    if fit and summary.get("acceptance") != 0:
+        _add_spectrum(summary, ensemble, estimator, lattice.size[3], fit)
     if ensemble.suggested_discard is not None:
         summary["suggested_discard"] = ensemble.suggested_discard
     if ensemble.bias:
@@ -121,9 +146,10 @@ def summarize_ensemble(
     lattice: LatticeSpec,
     use_jackknife: bool = False,
     bin_size: int | None = None,
+    fit: FitSpec | None = None,
 ) -> tuple[dict[str, Any], list[str]]:
-    """One algorithm's part of the summary, and its warnings."""
-    part = _part(ensemble, lattice, use_jackknife, bin_size)
+    """One algorithm's part of the summary, and its warnings. Without `fit`, nothing is fitted."""
+    part = _part(ensemble, lattice, use_jackknife, bin_size, fit)
     return part.marked(), part.doubts.warnings()
 
 
@@ -144,8 +170,9 @@ def summarize(
     lattice: LatticeSpec,
     use_jackknife: bool = False,
     bin_size: int | None = None,
+    fit: FitSpec | None = None,
 ) -> dict[str, Any]:
-    parts = {name: _part(e, lattice, use_jackknife, bin_size) for name, e in ensembles.items()}
+    parts = {name: _part(e, lattice, use_jackknife, bin_size, fit) for name, e in ensembles.items()}
     concerned: dict[str, list[str]] = {}
     for name, part in parts.items():
         for line in part.doubts.warnings():
@@ -174,10 +201,14 @@ def summarize(
 
 
 def summarize_fields(
-    ensemble: Ensemble, lattice: LatticeSpec, use_jackknife: bool, bin_size: int | None
+    ensemble: Ensemble,
+    lattice: LatticeSpec,
+    use_jackknife: bool,
+    bin_size: int | None,
+    fit: FitSpec,
 ) -> dict[str, Any]:
     """Of measurements on stored fields, where little is known of the chain."""
-    summary, warnings = summarize_ensemble(ensemble, lattice, use_jackknife, bin_size)
+    summary, warnings = summarize_ensemble(ensemble, lattice, use_jackknife, bin_size, fit)
     warnings = [
         text.replace("produce more trajectories", "measure more fields") for text in warnings
     ]

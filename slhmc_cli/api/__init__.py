@@ -13,6 +13,7 @@ from .estimates import Analysis, analyze
 from .function import Function
 from .markov import Chain
 from .network import Network
+from .propagators import Quarks
 from .runs import Run
 from .scans import Scan, ScanAnalysis, analyze_runs
 from .wrapper import Gradients
@@ -25,6 +26,7 @@ __all__ = [
     "Function",
     "Gradients",
     "Network",
+    "Quarks",
     "Run",
     "Scan",
     "ScanAnalysis",

@@ -111,10 +111,10 @@ class Run:
             run = results.as_stored(self._run, context, self._sets_discard)
             ensembles, summary = results.summarize_run(run, jackknife, bin_size, include_training)
         if not plot:
-            return Analysis(summary)
+            return Analysis(summary, (), ensembles)
         from ..analysis.plots import draw_figures
 
-        return Analysis(summary, draw_figures(run.directory, ensembles, summary))
+        return Analysis(summary, draw_figures(run.directory, ensembles, summary), ensembles)
 
     def status(self) -> dict[str, Any]:
         with working() as context:

@@ -4,17 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..analysis.doubts import mark_cells, marked_acceptance
-from ..analysis.notation import with_error
 from ..spec.key_text import key_cells, theory_text
+from .mass_tables import is_shown_here, mass_tables, value_cell
 from .output import Table
 
 
 def _tau_cell(entry: dict[str, Any]) -> str:
     return "<" * entry.get("tau_int_is_upper_bound", False) + f"{entry['tau_int']:.1f}"
-
-
-def value_cell(entry: dict[str, Any]) -> str:
-    return with_error(entry["value"], entry["error"]) + "!" * (not entry.get("reliable", True))
 
 
 def with_keys(table: Table, keys: Mapping[str, Any]) -> Table:
@@ -78,7 +74,10 @@ def _saving_table(ensembles: dict[str, Any]) -> list[Table]:
 def analysis_tables(summary: dict[str, Any]) -> list[Table]:
     ensembles = dict(sorted(summary["ensembles"].items()))
     differences, results = summary["difference_sigma"], []
-    for name in dict.fromkeys(name for e in ensembles.values() for name in e["observables"]):
+    fitted = set().union(*(is_shown_here(e["observables"]) for e in ensembles.values()))
+    for name in dict.fromkeys(
+        n for e in ensembles.values() for n in e["observables"] if n not in fitted
+    ):
         entries = [ensemble["observables"].get(name) for ensemble in ensembles.values()]
         if not any(entry and entry["value"] for entry in entries) and name == "polyakov_im":
             continue  # It vanishes identically for SU(2).
@@ -102,6 +101,7 @@ def analysis_tables(summary: dict[str, Any]) -> list[Table]:
         *_bias_table(ensembles),
         Table(columns + ["sigma"] * bool(differences), results, title),
         *_saving_table(ensembles),
+        *mass_tables(ensembles),
     ]
 
 

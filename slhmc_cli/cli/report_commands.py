@@ -91,14 +91,23 @@ def _source(path: Path | None) -> Path | str | None:
 
 
 def _analyze_table(
-    text: str, path: Path, format: Format, jackknife: bool, bin_size: int | None, plot: bool
+    text: str, path: Path, asked: Asked, output: Path | None, overrides: Sequence[str]
 ) -> None:
+    from ..spec.runfile import override
     from ..workflow.results import summarize_table
 
+    keys: dict[str, Any] = {"fit": {}}
+    for assignment in overrides:
+        override(keys, assignment)
+    if output or len(keys) > 1 or asked.include_training:
+        raise InputError(
+            "--output, --set and --include-training need a run, and not a table; only the keys of "
+            "[fit] can be set for one"
+        )
     name = "standard input" if str(path) == "-" else str(path)
-    ensemble, summary = summarize_table(text, name, jackknife, bin_size)
-    _show(summary, format)
-    if plot:
+    ensemble, summary = summarize_table(text, name, asked.jackknife, asked.bin_size, keys["fit"])
+    _show(summary, asked.format)
+    if asked.plot:
         from ..analysis.plots import draw_field_figures
 
         home = path if path.is_file() and path.parts[:2] != ("/", "dev") else Path("fields")
@@ -206,11 +215,7 @@ def analyze(
             found = None if isinstance(source, str) else locate_work(source, output, overrides)
             _check_figure(asked, isinstance(found, Scan))
             if isinstance(source, str):
-                if output or overrides or include_training:
-                    raise InputError(
-                        "--output, --set and --include-training need a run, and not a table"
-                    )
-                _analyze_table(source, run or Path(), format, jackknife, bin_size, plot)
+                _analyze_table(source, run or Path(), asked, output, overrides or ())
         return found
 
     with joined(only_to_split(split), split, context) as cluster:

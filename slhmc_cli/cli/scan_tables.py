@@ -8,7 +8,8 @@ from ..analysis.moments import FLUCTUATING, USUAL_BINDER
 from ..analysis.notation import with_error
 from ..analysis.scan_summary import BETA
 from ..spec.key_text import is_number, key_cells, theory_text, value_text
-from .analysis_tables import analysis_data, value_cell
+from .analysis_tables import analysis_data
+from .mass_tables import fit_table, value_cell
 from .output import Table, records
 
 _SHOWN = (
@@ -78,7 +79,7 @@ def _rank(value: Any) -> tuple[list[float], str]:
     return list(filter(is_number, entries)), value_text(value)
 
 
-def _point_table(summary: dict[str, Any]) -> Table:
+def _point_tables(summary: dict[str, Any]) -> list[Table]:
     points = sorted(summary["points"], key=lambda own: list(map(_rank, own["parameters"].values())))
     keys = list(points[0]["parameters"]) or ["directory"]
     ensembles = [(point, *own) for point in points for own in sorted(point["ensembles"].items())]
@@ -95,7 +96,9 @@ def _point_table(summary: dict[str, Any]) -> Table:
     ]
     title = theory_text(summary["theory"])
     title += _MARKED * any(str(cell).endswith("!") for row in rows for cell in row)
-    return Table([*keys, "", "trajectories", "acceptance", *names], rows, title, len(keys) + 1)
+    table = Table([*keys, "", "trajectories", "acceptance", *names], rows, title, len(keys) + 1)
+    keyed = {tuple(row[: len(keys) + 1]): own[2] for row, own in zip(rows, ensembles, strict=True)}
+    return [table, *fit_table(keyed, [*keys, ""])]
 
 
 def scan_tables(summary: dict[str, Any]) -> list[Table]:
@@ -111,4 +114,4 @@ def scan_tables(summary: dict[str, Any]) -> list[Table]:
         for kind, name, entry, owner in found
     ]
     transitions = Table(["", *keys, BETA, "height"], rows, "By reweighting", len(keys) + 1)
-    return [_point_table(summary), *[transitions] * bool(rows)]
+    return [*_point_tables(summary), *[transitions] * bool(rows)]

@@ -7,8 +7,9 @@ from typer import Option
 
 from ..errors import RunError
 from ..spec.key_text import theory_text
-from .analysis_tables import value_cell, with_keys
+from .analysis_tables import with_keys
 from .jobs import leading, only_to_split
+from .mass_tables import value_cell
 from .options import (
     FormatOption,
     Output,

@@ -35,6 +35,10 @@ GLUEBALL = re.compile(
 QUARKS_COLUMN = "hadron_quarks"
 
 
+def is_correlator(column: str) -> bool:
+    return any(pattern.fullmatch(column) for pattern in (HADRON, POTENTIAL, GLUEBALL))
+
+
 def hadron_name(channel: str, species: str, shape: str, sink: str, momentum: Sequence[int]) -> str:
     """`species` is such as _1_2. What is usual goes without saying."""
     parts = [shape * (shape != "point"), sink * (sink != "local")]

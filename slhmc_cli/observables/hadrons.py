@@ -6,13 +6,12 @@ from itertools import combinations, product
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 
 from ..backend.groups.group import Field
-from ..backend.kernels.noise import draw_normal
 from ..quarks.columns import Columns, Gaussian
 from .column_names import hadron_name
 from .contractions import Component, Contraction, Offsets, batches_of, waves
+from .hadron_sources import Site, Source, random_even_site
 from .meter import Apparatus, Levels, QuarkMeter, slice_columns
 from .slice_sums import SliceSums
 
@@ -36,12 +35,6 @@ def _is_resolved(pion: Field, noise: float, quarks: int) -> Field:
     around = np.maximum(pion, np.minimum(np.roll(pion, 1), np.roll(pion, -1)))
     is_lost = (around < _SMALLEST ** (2 / quarks)) | (_LARGEST_ERROR * np.sqrt(pion) < 2 * noise)
     return np.asarray(~is_lost)
-
-
-def random_even_site(size: tuple[int, ...], generator: Generator) -> tuple[int, ...]:
-    site = generator.integers(size)
-    site[0] ^= site.sum() % 2
-    return tuple(site.tolist())
 
 
 class HadronMeter(QuarkMeter):
@@ -105,59 +98,24 @@ class HadronMeter(QuarkMeter):
         if "nucleon" in names:
             yield Contraction(self._columns, ["nucleon"], colors)
 
-    def _sources_at(self, site: tuple[int, ...], shape: str) -> Iterator[Field]:
-        """For each of its colours, the source as [site, colour and part, lane]."""
-        lattice = self._lattice
-        vectors = lattice.zeros(lattice.sites, 2 * lattice.colors)
-        if shape == "noise":
-            steps = lattice.coordinates - np.reshape(site, (4, 1, 1))
-            # Staggered quarks take one corner of each cube, so that all mesons share the solve.
-            spacing = 1 if self._columns.spins > 1 else 2
-            is_source = (steps[3] == 0) & ~(steps % spacing).any(axis=0)
-            size = (spacing**3 * lattice.size[3] / (2 * lattice.volume)) ** 0.5
-            yield (
-                np.copysign(size, draw_normal(lattice, vectors, self._generator))
-                * is_source[:, None]
-            )
-            return
-        for color in range(lattice.colors):
-            vectors[:, 2 * color] = lattice.points == np.ravel_multi_index(site, lattice.size)
-            yield vectors.copy()
-            vectors[:, 2 * color] = 0
-
-    def _solve(
-        self,
-        block: Field,
-        batch: Sequence[Component],
-        sources: Sequence[Field],
-        site: tuple[int, ...],
-        shape: str,
-    ) -> dict[_Key, Field]:
-        """Returns the quark's own correlators."""
-        columns, lattice, found = self._columns, self._lattice, {}
-        parity = sum(site) % 2 if shape == "point" or columns.spins == 1 else None
-        by_species = block[: len(self._quarks.species) * len(batch)].reshape(
-            -1, len(batch), *block.shape[1:]
-        )
-        for column, (color, spin) in zip(by_species[0], batch, strict=True):
-            column.fill(0.0)
-            column.reshape(lattice.sites, columns.spins, -1, lattice.lanes)[:, spin] = sources[
-                color
-            ]
-            if self._gaussian and shape == "gaussian":
-                self._gaussian.smear(column, site[3])
+    def _solve(self, block: Field, batch: Sequence[Component], source: Source) -> dict[_Key, Field]:
+        """Fills the block, which is [species, column, ...]. Returns the quark's own correlators."""
+        columns, lattice = self._columns, self._lattice
+        for column, component in zip(block[0], batch, strict=True):
+            source.write(column, component)
+        found: dict[_Key, Field] = {}
         # The first species comes last, since its columns hold the sources until then.
         for number, species in reversed(list(enumerate(self._quarks.species))):
             columns.solver.operator.select(number)
-            keys = [_Key(name, (number, number), shape) for name in self._own]
+            keys = [_Key(name, (number, number), source.shape) for name in self._own]
             own = lattice.zeros(lattice.sites, len(keys)) if set(keys) & set(self._keys) else None
-            for out, source in zip(by_species[number], by_species[0], strict=True):
-                columns.solve(out, species.mass, source, parity, own)
+            for out, given in zip(block[number], block[0], strict=True):
+                columns.solve(out, species.mass, given, source.parity, own)
                 self._apparatus.poll()
             found |= dict(zip(keys, self._sums(own), strict=True)) if own is not None else {}
         return found
 
-    def _factors(self, contraction: Contraction, site: tuple[int, ...]) -> tuple[Field, Field]:
+    def _factors(self, contraction: Contraction, site: Site) -> tuple[Field, Field]:
         """Of the densities: [pattern, point], and [channel, 1, t]."""
         size = self._lattice.size
         space, times = np.indices(size[:3]).reshape(3, -1), np.arange(size[3]) - site[3]
@@ -168,70 +126,70 @@ class HadronMeter(QuarkMeter):
         patterns = of_points[:, None] * [waves(p, size, offsets) for p in self._momenta]
         return patterns.reshape(-1, space.shape[1]), of_times[:, None]
 
-    def _from_source(self, site: tuple[int, ...], shape: str) -> dict[_Key, Field]:
-        """With times counted from the source."""
-        contractions, count = self._contractions[shape], len(self._quarks.species)
-        batches = batches_of([t for own in contractions for terms in own.terms for t in terms])
-        block = self._columns.new(count * max(map(len, batches)))
-        sources, keys = (
-            list(self._sources_at(site, shape)),
-            [k for k in self._keys if k.shape == shape],
-        )
-        factors = [self._factors(contraction, site) for contraction in contractions]
-        found: dict[_Key, Any] = defaultdict(float)
-        for batch in batches:
-            for key, values in self._solve(block, batch, sources, site, shape).items():
-                found[key] += values
-            for sink in sorted({"local", *(key.sink for key in keys)}):
-                for column in block[: count * len(batch)] if sink == "smeared" else ():
-                    assert self._gaussian
-                    self._gaussian.smear(column)
-                groups = {key.species for key in keys if key.sink == sink}
-                groups |= {(k, k) for k in range(count) if sink == "local"}
-                for species in sorted(groups):
-                    own = contractions[len(species) - 2]
-                    patterns, signs = factors[len(species) - 2]
-                    sums = self._sums(own.densities(block, batch, species), patterns)
-                    sums = sums.reshape(len(own.channels), len(self._momenta), -1) * signs
-                    for (i, channel), (j, p) in product(
-                        *map(enumerate, (own.channels, self._momenta))
-                    ):
-                        found[_Key(channel, species, shape, sink, p)] += sums[i, j]
-        return {key: np.roll(values, -site[3]) for key, values in found.items()}
+    def _contract(
+        self,
+        block: Field,
+        batch: Sequence[Component],
+        shape: str,
+        sink: str,
+        factors: Sequence[Any],
+    ) -> Iterator[tuple[_Key, Field]]:
+        groups = {key.species for key in self._keys if (key.shape, key.sink) == (shape, sink)}
+        groups |= {(k, k) for k in range(len(block)) if sink == "local"}
+        for own, (patterns, signs) in zip(self._contractions[shape], factors, strict=True):
+            for species in sorted(group for group in groups if len(group) == own.quarks):
+                sums = self._sums(own.densities(block, batch, species), patterns)
+                rows = sums.reshape(len(own.channels), len(self._momenta), -1) * signs
+                keys = (
+                    _Key(c, species, shape, sink, p) for c in own.channels for p in self._momenta
+                )
+                yield from zip(keys, rows.reshape(-1, rows.shape[-1]), strict=True)
 
-    def _resolved(self, key: _Key, means: dict[_Key, Field]) -> Field:
+    def _from_source(self, source: Source) -> Iterator[tuple[_Key, Field]]:
+        """What each batch adds to each correlator."""
+        contractions, shape = self._contractions[source.shape], source.shape
+        batches = batches_of(
+            [term for own in contractions for terms in own.terms for term in terms]
+        )
+        block = self._columns.new(len(self._quarks.species), len(batches[0]))
+        factors = [self._factors(contraction, source.site) for contraction in contractions]
+        for batch in batches:
+            yield from self._solve(block, batch, source).items()
+            yield from self._contract(block, batch, shape, "local", factors)
+            if self._gaussian and any(key.sink == "smeared" for key in self._keys):
+                for column in block.reshape(-1, *block.shape[2:]):
+                    self._gaussian.smear(column)
+                yield from self._contract(block, batch, shape, "smeared", factors)
+
+    def _resolved(self, key: _Key, means: dict[_Key, Field]) -> list[float | None]:
         quarks, is_resolved = self._quarks, np.ones(self._lattice.size[3], bool)
+        # The solver's error is in proportion to the length of the source.
+        length = self._gaussian.length if self._gaussian and key.shape == "gaussian" else 1.0
         for number in set(key.species):
-            pion, mass = (
-                means[_Key("pion", (number, number), key.shape)],
-                quarks.species[number].mass,
-            )
-            # The solver's error is in proportion to the length of the source.
-            length = self._gaussian.length if self._gaussian and key.shape == "gaussian" else 1.0
+            mass, pion = quarks.species[number].mass, means[_Key("pion", (number,) * 2, key.shape)]
             own = _is_resolved(pion, quarks.solver.operator.noise(mass) * length, len(key.species))
             if not own.all():
                 self._apparatus.warn(
                     f"at mass {mass:g} the {'pion' if len(key.species) == 2 else 'nucleon'} falls "
-                    "below what a solve can resolve, so its columns are left empty at the longest times"
+                    "below what a solve can resolve, so its columns are left empty at the longest "
+                    "times"
                 )
             is_resolved &= own
-        return is_resolved
+        return [x if ok else None for x, ok in zip(means[key].tolist(), is_resolved, strict=True)]
 
     def __call__(self, links: Field) -> list[float | None]:
-        size = self._lattice.size
-        sites = [
-            self._source or random_even_site(size, self._generator) for _ in range(self._sources)
-        ]
+        size, count, generator = self._lattice.size, self._sources, self._generator
+        sites = [self._source or random_even_site(size, generator) for _ in range(count)]
         self._quarks.load(links)
-        for smeared in self._levels(links) if self._gaussian else ():
-            assert self._gaussian
-            self._gaussian.load(smeared)
+        if self._gaussian:
+            for smeared in self._levels(links):
+                self._gaussian.load(smeared)
         means: dict[_Key, Any] = defaultdict(float)
         for site, shape in product(sites, self._contractions):
-            for key, values in self._from_source(site, shape).items():
-                means[key] += values / self._sources
-        rows = (np.where(self._resolved(key, means), means[key], None) for key in self._keys)  # type: ignore[call-overload]
-        return [value for row in rows for value in row.tolist()]
+            source = Source(self._columns, site, shape, self._gaussian, generator)
+            for key, values in self._from_source(source):
+                means[key] += np.roll(values, -site[3]) / count
+        return [value for key in self._keys for value in self._resolved(key, means)]
 
 
 class PionMeter(HadronMeter):

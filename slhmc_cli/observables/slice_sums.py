@@ -14,7 +14,7 @@ class SliceSums:
         self._route = lattice.route_to((times[:, None] + extent * np.arange(self._space)).ravel())
 
     def __call__(self, numbers: Field, patterns: Field | None = None) -> Field:
-        """[site, kind, lane] to [kind, t], or with factors [pattern, x y z] to [kind, pattern, t]."""
+        """[site, kind, lane] to [kind, t], or with `patterns` over space to [kind, pattern, t]."""
         by_point = self._lattice.fetch(numbers, self._route)
         slices = by_point.reshape(-1, self._space, numbers.shape[1]).swapaxes(1, 2).copy()
         sums = [

@@ -82,7 +82,7 @@ def _loop_schedule(
                 both = (
                     nn.inner_product(ends[0][a], ends[1][b]) for a, b in sorted({(i, j), (j, i)})
                 )
-                totals += (sum(both) / (1 + (i != j))).refs  # type: ignore[attr-defined]
+                totals += (nn.stack(list(both)).sum() / (1 + (i != j))).refs
         strings = _joined(strings, step)
     return Schedule(graph, [given, *nodes], [], totals, 0, forward_only=True)
 

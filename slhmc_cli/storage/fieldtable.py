@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..observables.column_names import HADRON, QUARKS_COLUMN, HadronQuarks
 from ..spec.learning_keys import PREDICTED
 from ..spec.parts import measurement_of
 from ..spec.schema import BiasSpec, LatticeSpec
@@ -25,11 +26,9 @@ _ORIGIN = "a table that `slhmc measure --format csv` has printed"
 # A column with such a name must hold numbers. Any other may be one of notes.
 _MEASURED = re.compile(
     r"plaquette|link_trace|polyakov_(re|im|abs)|chiral_condensate(_\d+|_squared)?|index|log_weight"
-    r"|wilson_loop_\d+x\d+|(pion|axial|midpoint|energy(_temporal|_spatial)?|charge)(_\d+)?_t[\d.]+"
-    rf"|{PREDICTED}.+"
+    r"|wilson_loop_\d+x\d+|(energy(_temporal|_spatial)?|charge)(_\d+)?_t[\d.]+"
+    rf"|{PREDICTED}.+|(potential|glueball)_\w+_t\d+|{HADRON.pattern}"
 )
-# The solver may have left these empty.
-_LATE_SLICE = re.compile(r"(pion|axial|midpoint)(_\d+)?_t[1-9]\d*")
 _SUFFIXES = re.compile(r"(\.(ildg|lime|nersc|npy|txt))?(\.gz)?$", re.IGNORECASE)
 # Two fields do not agree in so many digits.
 _NO_CHANCE = 8
@@ -44,6 +43,7 @@ class FieldTable:
     shape: LatticeSpec
     streams: list[Columns]
     bias: BiasSpec | None
+    quarks: HadronQuarks | None
     # What was not taken as it stands.
     remarks: list[str]
 
@@ -93,7 +93,7 @@ def _shape(rows: list[Row], name: str) -> LatticeSpec:
 
 def _columns(rows: list[Row], name: str, remark: Callable[[str], None]) -> Columns:
     header = max(rows, key=len)
-    names = [column for column in header if column not in (*_LABELS, *BOOKKEEPING)]
+    names = [column for column in header if column not in (*_LABELS, *BOOKKEEPING, QUARKS_COLUMN)]
     commas = has_decimal_commas(
         [row.get(n, "") for row in rows for n in names if _MEASURED.fullmatch(n)]
     )
@@ -103,7 +103,9 @@ def _columns(rows: list[Row], name: str, remark: Callable[[str], None]) -> Colum
         """Where a prediction stands in for it, its whole measurement may have been left out."""
         targets = [name.removeprefix(PREDICTED) for name in names if name.startswith(PREDICTED)]
         kinds = {measurement_of(target) or target for target in targets}
-        return (measurement_of(column) or column) in kinds or bool(_LATE_SLICE.fullmatch(column))
+        # So may the slices that the solver could not resolve.
+        is_late = HADRON.fullmatch(column) and not column.endswith("_t0")
+        return (measurement_of(column) or column) in kinds or bool(is_late)
 
     for column in names:
         values = [as_number(row.get(column, ""), commas) for row in rows]
@@ -175,6 +177,13 @@ def _bias(columns: Columns, name: str) -> BiasSpec | None:
     return table(BiasSpec)({key: own.pop() for key, own in values.items()}, f"{name}: bias")
 
 
+def _quarks(rows: list[Row], name: str) -> HadronQuarks | None:
+    first, *others = {HadronQuarks.parse(row.get(QUARKS_COLUMN, "")) for row in rows}
+    if others:
+        raise InputError(f"{name} mixes hadrons of different quarks, as its {QUARKS_COLUMN} shows")
+    return first
+
+
 def streams_of(paths: Mapping[int, Path]) -> Iterable[list[int]]:
     folders: dict[str, list[int]] = {}
     real = {k: Path(os.path.realpath(path.parent), path.name) for k, path in paths.items()}
@@ -205,4 +214,4 @@ def parse_field_table(text: str, name: str) -> FieldTable:
         {"trajectory": np.arange(1.0, len(own) + 1)} | {n: v[own] for n, v in columns.items()}
         for own in streams_of(paths)
     ]
-    return FieldTable(shape, streams, bias, remarks)
+    return FieldTable(shape, streams, bias, _quarks(rows, name), remarks)

@@ -1,4 +1,4 @@
-"""The chain along which [operators] learn. Every step has a new field, so none is learnt by heart."""
+"""The chain along which [operators] learn. Each step has a new field, so none is memorized."""
 
 from collections.abc import Mapping
 from dataclasses import replace

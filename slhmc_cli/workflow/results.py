@@ -1,6 +1,6 @@
 """Reading a run: its analysis, its status and its history. Safe while the run is in progress."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -13,9 +13,11 @@ from ..analysis.ensemble import TRAINING_STREAM, Ensemble
 from ..analysis.summary import summarize, summarize_fields
 from ..errors import RunError
 from ..execution.context import Context
+from ..spec import values
 from ..spec.flow_rules import unstable_layers
 from ..spec.learning_keys import DataSpec
 from ..spec.parts import UPDATES
+from ..spec.spectrum_keys import FitSpec
 from ..spec.theory_keys import lattice_keys, theory_of
 from ..storage.chainstore import ChainStore
 from ..storage.fieldtable import parse_field_table
@@ -33,11 +35,13 @@ def as_stored(run: Run, context: Context, keep_discard: bool = False) -> Run:
         context.warn_once(f"the run file changes {change}, but the data keeps its own settings")
     if keep_discard:
         stored = replace(stored, produce=replace(stored.produce, discard=run.spec.produce.discard))
+    stored = replace(stored, fit=run.spec.fit)  # It says how to read the data, not how to make it.
     return Run(stored, run.directory).with_tuning()
 
 
 def _read_ensemble(run: Run, algorithm: str, include_training: bool) -> Ensemble:
     ensemble, directory, spec = Ensemble(leaps=UPDATES[algorithm].gluonic), run.directory, run.spec
+    ensemble.quarks = spec.hadron_quarks
     chains = {k: (store, spec.produce.discard) for k, store in directory.streams(algorithm).items()}
     table = {"slhmc": "effective", "slmc": "slmc"}.get(algorithm)
     if include_training and table and spec.learns_while_running(table):
@@ -76,7 +80,8 @@ def read_ensembles(run: Run, include_training: bool = False) -> dict[str, Ensemb
 def summary_of(
     run: Run, ensembles: dict[str, Ensemble], jackknife: bool, bin_size: int | None
 ) -> dict[str, Any]:
-    summary = summarize(ensembles, run.spec.lattice, jackknife or bool(bin_size), bin_size)
+    errors = jackknife or bool(bin_size), bin_size
+    summary = summarize(ensembles, run.spec.lattice, *errors, run.spec.fit or FitSpec())
     return summary | {"theory": theory_of(run.spec)}
 
 
@@ -92,15 +97,21 @@ def summarize_run(
 
 
 def summarize_table(
-    text: str, name: str, jackknife: bool, bin_size: int | None
+    text: str,
+    name: str,
+    jackknife: bool,
+    bin_size: int | None,
+    fit: Mapping[str, Any] | None = None,
 ) -> tuple[Ensemble, dict[str, Any]]:
-    """Of what `measure` has printed."""
-    table = parse_field_table(text, name)
-    ensemble = Ensemble(bias=table.bias)
+    """Of what `measure` has printed. `fit` has the keys of [fit]."""
+    settings, table = values.table(FitSpec)(fit or {}, "fit"), parse_field_table(text, name)
+    ensemble = Ensemble(bias=table.bias, quarks=table.quarks)
     ensemble.doubts.remarks += table.remarks
     for index, columns in enumerate(table.streams):
         ensemble.add_rows(index, columns)
-    summary = summarize_fields(ensemble, table.shape, jackknife or bool(bin_size), bin_size)
+    summary = summarize_fields(
+        ensemble, table.shape, jackknife or bool(bin_size), bin_size, settings
+    )
     return ensemble, summary | {"theory": lattice_keys(table.shape)}
 
 

@@ -7,9 +7,10 @@ import hadron_formulas as h
 import numpy as np
 import pytest
 import spin_formulas as s
+from scipy.linalg import hadamard
 from setups import measured
 
-from slhmc_cli.observables import hadrons
+from slhmc_cli.observables import hadron_sources, hadrons
 
 SOURCE, MASSES = (1, 0, 1, 3), (0.3, 0.6)
 SMEARING = {"width": 1.5, "level": 2, "layers": [{"weights": [0.1]}]}
@@ -137,16 +138,19 @@ def test_noise_gives_the_mean_over_the_points_of_its_slice(action, monkeypatch):
     ]
     points = [measured(links, {"hadrons": keys | {"source": site}}, **quarks) for site in sites]
     monkeypatch.setattr(hadrons, "random_even_site", lambda size, generator: (0, 0, 0, 1))
-    keys |= {"shapes": "noise", "sources": 24}
-    samples = [measured(links, {"hadrons": keys}, seed, **quarks) for seed in range(12)]
+    # Over the rows of a Hadamard matrix, the cross terms of the noise cancel exactly.
+    rows, draws = iter(hadamard(32)), hadron_sources.draw_normal
+
+    def orthogonal_signs(lattice, field, generator):
+        draws(lattice, field, generator)
+        signs = np.repeat(next(rows).reshape(16, 2), 2, axis=1)
+        return lattice.to_lanes(np.repeat(signs, 4, axis=0)) * np.abs(field)
+
+    monkeypatch.setattr(hadron_sources, "draw_normal", orthogonal_signs)
+    found = measured(links, {"hadrons": keys | {"shapes": "noise", "sources": 32}}, **quarks)
     for channel in keys["channels"] + ["axial"] * (action == "wilson"):
-        values = np.array([sample[f"{channel}_noise"] for sample in samples])
-        exact, error = (
-            np.mean([own[channel] for own in points], axis=0),
-            values.std(0, ddof=1) / 12**0.5,
-        )
-        assert (np.abs(values.mean(axis=0) - exact) < 4.5 * error).all()
-        assert channel != "pion" or (error < 0.04 * exact).all()
+        exact = np.mean([own[channel] for own in points], axis=0)
+        assert found[f"{channel}_noise"] == pytest.approx(exact, rel=1e-7)
 
 
 def test_a_pion_that_is_asked_for_twice_has_one_set_of_columns():
@@ -172,7 +176,7 @@ def test_only_the_columns_that_a_contraction_needs_are_kept(channels, kept, monk
         action="wilson",
         mass=1,
     )
-    assert asked == [kept]
+    assert asked == [1, kept]
 
 
 def test_a_nucleon_that_underflows_is_left_empty_before_the_pion():

@@ -45,7 +45,7 @@ def _contract(
     The terms of k begin at `starts[k]`. `places` says where their colour vectors are on the first
     site, and each site is `width` further on.
     """
-    product: Callable[..., Complex] = _inner if quarks == 2 else _determinant  # type: ignore[assignment]
+    product: Callable[..., Complex] = _inner if quarks == 2 else _determinant
     for site in grid.sweep(grid.sites):
         for k in loop(0, count):
             total = Variable(vector(0.0))

@@ -1,0 +1,171 @@
+"""Fits of a correlator to the states that make it up, over all sensible ranges of time.
+
+A state of energy E adds A [exp(−E t) + s(t) exp(−E (T − t))], where s is the sign of the mirror
+image. The partner in a staggered correlator has the further factor (−1)^t.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from .fitting import Candidate, Data, Fit, most_points
+from .gamma import Series
+from .jackknife import Bins
+
+# In errors: a point with a signal, and a parameter that the data decide.
+_SIGNAL, _DECIDED = 2.0, 2.0
+# The share of a point's error that a state outside the model may reach.
+_HARMLESS = 0.3
+_HEAVIEST = 50.0
+
+
+@dataclass(frozen=True)
+class Shape:
+    extent: int
+    # The sign of C(T − t) / C(t) at even and at odd t, or 0 if there is no such symmetry.
+    mirror: tuple[int, int] = (0, 0)
+    # None stands for quarks that are not known.
+    alternates: bool | None = False
+    earliest: int = 1
+
+    def curve(self, energy: Series, times: Series) -> Series:
+        """Of one state, as [..., time]."""
+        signs, rate = np.where(times % 2, *self.mirror[::-1]), -energy[..., None]
+        return np.asarray(np.exp(rate * times) + signs * np.exp(rate * (self.extent - times)))
+
+
+@dataclass(frozen=True)
+class Signal:
+    """`samples` is [sample, time], and has been folded where the shape has a mirror."""
+
+    shape: Shape
+    times: Series
+    samples: Series
+
+    def effective_masses(self) -> tuple[Series, Series]:
+        """Times, and samples of the energy of the one state that falls as fast there."""
+        step = 2 if self.shape.alternates else 1
+        ratios = self.samples[:, :-step] / self.samples[:, step:]
+        low, high = np.zeros_like(ratios), np.full_like(ratios, _HEAVIEST)
+        early, late = self.times[:-step], self.times[step:]
+        for _ in range(50):
+            middle = (low + high) / 2
+            is_above = self._fall(middle, early, late) > ratios
+            low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
+        return (early + late) / 2, np.where((low > 0) & (high < _HEAVIEST), middle, np.nan)
+
+    def _fall(self, energy: Series, early: Series, late: Series) -> Series:
+        signs, extent = np.take(self.shape.mirror, early.astype(int) % 2), self.shape.extent
+        backs = [signs * np.exp(-energy * np.maximum(extent - 2 * t, 0)) for t in (early, late)]
+        return np.asarray(np.exp(energy * (late - early)) * (1 + backs[0]) / (1 + backs[1]))
+
+
+def usable_times(signal: Signal, bins: Bins) -> list[int]:
+    """From the earliest to the first that has no signal, which is kept so as not to favour luck."""
+    values, errors, times = signal.samples[0], bins.errors(signal.samples), signal.times
+    is_lost = ~(np.abs(values) > _SIGNAL * errors) & (times >= signal.shape.earliest)
+    if signal.shape.alternates is not False:  # The two states may cancel on one slice.
+        is_lost &= np.append(is_lost[1:], True)
+    is_kept = (
+        (times <= times[is_lost].min(initial=np.inf))
+        & (errors > 0)
+        & (times >= signal.shape.earliest)
+    )
+    return times[is_kept].astype(int).tolist()
+
+
+def before_the_partner(whole: Series, errors: Series) -> int:
+    """The last time of a nucleon's correlator to which its partner from the far side adds nothing.
+
+    The partner is heavier, so on its way from T − t to t it falls faster than the nucleon does.
+    """
+    sizes, extent = np.abs(whole), len(whole)
+    for time in range(2, extent // 2):
+        fall = min(sizes[time] / sizes[time - 1], 1.0)
+        if sizes[extent - time] * fall ** (extent - 2 * time) > _HARMLESS * errors[time]:
+            return time - 1
+    return extent // 2 - 1
+
+
+def _curves(shapes: Sequence[Shape], times: Series, states: int, parameters: Series) -> Series:
+    """The parameters are the lowest energy, any gap above it, and any partner's energy.
+
+    Correlators that are fitted together share them.
+    """
+    energies = np.abs(parameters)
+    energies[..., 1:states] += energies[..., :1]
+    curves = np.zeros(
+        (*energies.shape[:-1], len(shapes), len(times), len(shapes), energies.shape[-1])
+    )
+    for k, shape in enumerate(shapes):
+        curves[..., k, :, k, :] = shape.curve(energies, times).swapaxes(-1, -2)
+    curves[..., states:] *= (1 - times % 2 * 2)[:, None, None]
+    return curves.reshape(*energies.shape[:-1], len(shapes) * len(times), -1)
+
+
+def _first_guess(values: Series) -> float:
+    """From the fall over the range, in an even number of steps."""
+    steps = max(1, (len(values) - 1) // 4 * 2 or len(values) - 1)
+    return float(
+        np.clip(np.nan_to_num(np.log(np.abs(values[0] / values[steps])) / steps), 0.05, 20)
+    )
+
+
+def _is_decided(fit: Fit, count: int) -> bool:
+    """Or else noise has stood in for a state, or two states for each other.
+
+    `count` is the number of states, of which only the lowest must be well known.
+    """
+    significance = np.abs(fit.parameters) / fit.rough_errors
+    return bool(
+        (significance[[0, count]] > [_DECIDED, 1]).all() and (significance[1:count] > 1).all()
+    )
+
+
+def candidates(
+    signals: Sequence[Signal],
+    bins: Bins,
+    result: Callable[[Series, Series], Series],
+    states: int | None = None,
+    span: Sequence[float] | None = None,
+) -> Iterator[Candidate]:
+    """`result` gets samples of the lowest energy, and of its amplitudes as [sample, signal]."""
+    shapes = [signal.shape for signal in signals]
+    usable = sorted(set.intersection(*(set(usable_times(signal, bins)) for signal in signals)))
+    longest = most_points(bins) // len(signals)
+    ranges = [usable[k : k + longest] for k in range(len(usable))]
+    counts, partners = (
+        [states] if states else [1, 2],
+        [0, 1][: 1 + (shapes[0].alternates is not False)],
+    )
+    if span:
+        ranges, counts = [list(range(int(span[0]), int(span[1]) + 1))], counts[:1]
+        partners = [1] if shapes[0].alternates else partners
+    for own in filter(None, ranges):
+        times = np.array(own, float)
+        samples = np.hstack([s.samples[:, np.searchsorted(s.times, times)] for s in signals])
+        if len(own) < 2 or not (bins.errors(samples) > 0).all():
+            continue
+        data, guess = Data(bins, samples), _first_guess(samples[0, : len(own)])
+        for count, partner in product(counts, partners):
+            energies = count + partner
+            if samples.shape[1] < energies * (1 + len(signals)) + (not span):
+                continue
+            starts = [
+                [guess * 0.9 ** (count - 1), *[0.7] * (count - 1), *[guess + gap] * partner]
+                for gap in [0.3, -guess / 2][: 1 + partner]
+            ]
+            fits = (Fit(data, partial(_curves, shapes, times, count), start) for start in starts)
+            fit = min(fits, key=lambda fit: fit.chi2)
+            if span or _is_decided(fit, energies):
+                details = {"range": [own[0], own[-1]], "states": count, "partner": bool(partner)}
+                yield Candidate(fit, partial(_of_lowest, result, energies), details)
+
+
+def _of_lowest(
+    result: Callable[[Series, Series], Series], count: int, parameters: Series
+) -> Series:
+    return result(np.abs(parameters[:, 0]), parameters[:, count::count])
