@@ -32,6 +32,9 @@ class Correlator:
     # What it was made of, for the summary.
     notes: dict[str, Any] = field(default_factory=dict)
 
+    def is_measured_with(self, other: "Correlator") -> bool:
+        return list(map(len, self.rows)) == list(map(len, other.rows))
+
     def folded(self) -> "Correlator":
         """Averaged with its mirror image, at the times up to T/2 that have one."""
         extent, times = self.shape.extent, self.times
@@ -96,21 +99,26 @@ def hadrons(ensemble: Ensemble, extent: int) -> Iterator[Correlator]:
         if (rows := _rows(ensemble, names)) and times[-1] < extent:
             found[name] = Correlator(name, names[-1], times, rows, shape)
     yield from found.values()
-    for name, own in found.items():
-        ends = [name.replace("_gaussian_smeared", end) for end in ("", "_smeared", "_gaussian")]
-        parts = [*(found.get(end) for end in ends), own]
-        if (
-            "_gaussian_smeared" in name
-            and not own.shape.alternates
-            and all(p and np.array_equal(p.times, own.times) for p in parts)
-        ):
-            squares = [
-                np.stack(part, -1).reshape(*part[0].shape, 2, 2)
-                for part in zip(*(p.rows for p in parts if p), strict=True)
-            ]
-            like = replace(own, name=name.replace("gaussian_smeared", "variational"))
-            matrices = [(square + square.swapaxes(2, 3)) / 2 for square in squares]
-            yield from filter(None, [_combined(ensemble, like, matrices, _HADRON_TIME)])
+    for name in (name for name in found if "_gaussian_smeared" in name):
+        ends = "", "_smeared", "_gaussian", "_gaussian_smeared"
+        four = (name.replace("_gaussian_smeared", end) for end in ends)
+        if variational := _of_four_ends(ensemble, [found[own] for own in four if own in found]):
+            yield replace(variational, name=name.replace("gaussian_smeared", "variational"))
+
+
+def _of_four_ends(ensemble: Ensemble, parts: Sequence[Correlator]) -> Correlator | None:
+    """From a point and a smeared point to both. A staggered partner would spoil the eigenvalues."""
+    last = parts[-1]
+    is_alike = all(
+        last.is_measured_with(own) and len(own.times) == len(last.times) for own in parts
+    )
+    if len(parts) < 4 or last.shape.alternates or not is_alike:
+        return None
+    streams = (np.stack(rows, -1) for rows in zip(*(own.rows for own in parts), strict=True))
+    squares = (rows.reshape(*rows.shape[:2], 2, 2) for rows in streams)
+    return _combined(
+        ensemble, last, [(own + own.swapaxes(2, 3)) / 2 for own in squares], _HADRON_TIME
+    )
 
 
 def potentials(ensemble: Ensemble, extent: int) -> Iterator[Correlator]:

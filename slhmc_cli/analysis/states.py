@@ -144,7 +144,8 @@ def candidates(
     if span:
         ranges, counts = [list(range(int(span[0]), int(span[1]) + 1))], counts[:1]
         partners = [1] if shapes[0].alternates else partners
-    for own in filter(None, ranges):
+    measured = set.intersection(*(set(signal.times.tolist()) for signal in signals))
+    for own in (own for own in ranges if own and set(own) <= measured and len(bins) > 2):
         times = np.array(own, float)
         samples = np.hstack([s.samples[:, np.searchsorted(s.times, times)] for s in signals])
         if len(own) < 2 or not (bins.errors(samples) > 0).all():

@@ -75,10 +75,10 @@ def _add_spectrum(
 ) -> None:
     if not any(map(is_correlator, ensemble.observables)):
         return
-    from .spectrum import Spectrum  # SciPy is slow to import.
+    from .spectrum import fit_spectrum  # SciPy is slow to import.
 
-    spectrum = Spectrum(ensemble, estimator, extent, fit)
-    summary["observables"] |= spectrum.observables | spectrum.in_units(summary["observables"])
+    spectrum = fit_spectrum(ensemble, estimator, extent, fit, summary["observables"].get("t0"))
+    summary["observables"] |= spectrum.observables
     summary["correlators"] = spectrum.correlators
 
 
@@ -205,7 +205,7 @@ def summarize_fields(
     lattice: LatticeSpec,
     use_jackknife: bool,
     bin_size: int | None,
-    fit: FitSpec,
+    fit: FitSpec | None = None,
 ) -> dict[str, Any]:
     """Of measurements on stored fields, where little is known of the chain."""
     summary, warnings = summarize_ensemble(ensemble, lattice, use_jackknife, bin_size, fit)

@@ -45,7 +45,6 @@ def fit_table(
         for name, entry in own["observables"].items()
         if "fit" in entry and ("distance" in entry) == distances
     ]
-    found.sort(key=lambda row: row[2][row[1]].get("distance", 0))
     units = [
         unit for unit in _UNITS if any(f"{name}_times_{unit}" in own for _, name, own in found)
     ]

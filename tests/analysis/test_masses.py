@@ -66,7 +66,7 @@ def test_a_table_gives_masses_and_their_figure():
     rows = correlators(np.random.default_rng(1), 120)
     Path("pions.csv").write_text(table(rows, [f"lat.{n}" for n in range(120)]))
     found = slhmc_json("analyze", "pions.csv", "--plot")["ensembles"]["fields"]["observables"]
-    assert found == observables(rows)
+    assert abs(found.pop("pion_mass")["value"] - MASS) < 0.002 and found == observables(rows)
     assert Path("pions-figures/effective_mass.png").read_bytes().startswith(b"\x89PNG")
     assert "pion_effective_mass_t5" in slhmc("analyze", "pions.csv", "--jackknife").stdout
 
