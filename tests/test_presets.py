@@ -18,7 +18,8 @@ SIZES |= dict.fromkeys(["su3-hisq", "su3-2plus1", "topology", "su3-topology"], (
 HEAVY = "mh05", "mh075", "mh10"
 
 
-@pytest.mark.parametrize("name", presets())
+# The test of its tutorial runs "masses".
+@pytest.mark.parametrize("name", [name for name in presets() if name != "masses"])
 def test_a_shortened_run_of_every_shipped_file(name):
     document, count = tomllib.loads(presets()[name].read_text()), 300 if name in KNOWN else 100
     settings = ["thermalize.trajectories=40", f"produce.trajectories={count}"]

@@ -3,14 +3,16 @@
 import dataclasses
 import re
 import runpy
+import shlex
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import formulas as f
 import numpy as np
 import pytest
-from setups import ROOT, peer, slhmc, slhmc_json, tiers, write_run
+from setups import ROOT, document, peer, slhmc, slhmc_json, tiers, write_run
 
 from slhmc_cli import api
 from slhmc_cli.api import Network, read_gauge, write_gauge
@@ -22,6 +24,8 @@ TABLES = {
     "layers.": schema.LayerSpec,
     "produce.NAME.": schema.UpdateSpec,
     "loops.NAME.": schema.LoopSpec,
+    "operators.": schema.OperatorsSpec,
+    "fit.": schema.FitSpec,
     **{f"measure.{name}.": kind.keys for name, kind in MEASUREMENTS.items()},
     **{
         f"{name}.": getattr(schema, f"{name.title()}Spec")
@@ -237,6 +241,35 @@ def test_the_tutorial_as_a_student_follows_it(trajectories):
             float(value), abs=3.5 * np.hypot(error, found["error"])
         )
         assert found["error"] == pytest.approx(error * (15000 / trajectories) ** 0.5, rel=0.5)
+
+
+def test_the_tutorial_of_masses_on_a_small_lattice():
+    peer("pyerrors")
+    small = ["lattice.size=[4, 4, 4, 12]", "gauge.beta=5.2", "valence.kappa=0.14"]
+    small += ["produce.trajectories=100", "produce.streams=1", "thermalize.trajectories=10"]
+    small += ["measure.hadrons.every=5"]
+    (keys,) = (block for block in blocks_of("docs/masses.md", "toml") if "[valence]" in block)
+    assert keys in (ROOT / "runs/masses.toml").read_text()
+    for line in "".join(blocks_of("docs/masses.md", "sh")).splitlines():
+        words = shlex.split(line)[1:]
+        shown = slhmc(*words, *(f"--set={key}" for key in small if words[0] == "run")).stdout
+    assert re.search(r"^pion_gaussian_mass +1\.\d+\(\d+\).* 3-6 ", shown, re.MULTILINE)
+    for name in re.findall(r"`(\w+\.png)`", (ROOT / "docs/masses.md").read_text()):
+        assert Path("results/masses/analysis", name).exists()
+    mass, error, effective, its_error = map(
+        float, run_example("docs/masses.md").replace("±", "").split()
+    )
+    assert abs(mass - effective) < 4 * np.hypot(error, its_error) < 0.2 * mass
+
+
+def test_the_examples_of_hadrons_and_operators():
+    write_gauge("field.ildg", f.random_field((2, 2, 2, 4), 3))
+    ours, by_hand = map(float, run_example("docs/hadrons.md").split())
+    assert ours == pytest.approx(by_hand)
+    Path("mine.py").write_text(blocks_of("docs/glueballs.md", "python")[0])
+    keys = tomllib.loads("".join(blocks_of("docs/glueballs.md", "toml")))
+    run = api.Run(document(without=["effective", "train"], **keys), "a", {"operators.steps": 3})
+    assert run.train().trained()["terms"][0]["weights"]["steep"] != 3
 
 
 def test_every_doubt_is_documented():
