@@ -1,7 +1,7 @@
 """Fits as entries of a summary: their bins, their numbers, and what puts them in doubt."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from .estimators import Estimator
 from .fitting import Average, Candidate, average
 from .gamma import Series
 from .jackknife import Bins
-from .states import Signal
+from .states import Result, Signal
 from .units import Number, places_of
 
 # Bins of B leave out about τ/B of the variance, which is put back.
@@ -26,9 +26,6 @@ _FEW_BINS = 10
 _LOWEST_P = 0.01
 # A correlator's τ_int is taken on so many slices.
 _FIRST_TIMES = 4
-
-# From samples of the lowest energy, and of its amplitudes as [sample, correlator].
-Result = Callable[[Series, Series], Series]
 
 
 def values_and_errors(samples: Series, bins: Bins) -> dict[str, list[float | None]]:

@@ -8,7 +8,7 @@ from typing import Any
 from ..spec.key_text import lone, point_text
 from ..spec.scan_keys import Parameters, identity, leaves
 from ..spec.schema import RunSpec
-from ..spec.theory_keys import theory_of
+from ..spec.theory_keys import layer_text, theory_of
 from ..spec.values import to_plain
 from .beta_curves import Curve, Curves, Source, reweighted
 from .doubts import listed, marks
@@ -48,7 +48,11 @@ class Point:
 def meaning_of(spec: RunSpec) -> dict[str, Any]:
     """All keys that decide what a column's mean is."""
     flow = {"measure.flow.action": spec.measure["flow"].action} if "flow" in spec.measure else {}
-    return theory_of(spec) | flow
+    keys = theory_of(spec) | flow
+    if (hadrons := spec.measure.get("hadrons")) and hadrons.smears:
+        keys |= {f"measure.hadrons.{name}": getattr(hadrons, name) for name in ("width", "level")}
+        keys["measure.hadrons.layers"] = "; ".join(map(layer_text, hadrons.layers))
+    return keys
 
 
 def _family(spec: RunSpec, *but: str) -> str:

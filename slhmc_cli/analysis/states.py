@@ -11,7 +11,7 @@ from itertools import product
 
 import numpy as np
 
-from .fitting import Candidate, Data, Fit, most_points
+from .fitting import Candidate, Curves, Data, Fit, most_points
 from .gamma import Series
 from .jackknife import Bins
 
@@ -19,7 +19,10 @@ from .jackknife import Bins
 _SIGNAL, _DECIDED = 2.0, 2.0
 # The share of a point's error that a state outside the model may reach.
 _HARMLESS = 0.3
-_HEAVIEST = 50.0
+_HEAVIEST, _USUAL_GAP, _SMALLEST_ERROR = 50.0, 0.7, 1e-300
+
+# From samples of the lowest energy, and of its amplitudes as [sample, correlator].
+Result = Callable[[Series, Series], Series]
 
 
 @dataclass(frozen=True)
@@ -125,48 +128,49 @@ def _is_decided(fit: Fit, count: int) -> bool:
     )
 
 
+def _ranges(signals: Sequence[Signal], bins: Bins, span: Sequence[float] | None) -> list[list[int]]:
+    if not span:
+        usable = sorted(set.intersection(*(set(usable_times(signal, bins)) for signal in signals)))
+        return [usable[k : k + most_points(bins) // len(signals)] for k in range(len(usable))]
+    named = list(range(int(span[0]), int(span[1]) + 1))
+    # The first must have them all. An axial correlator beside it vanishes at T/2.
+    common = [time for time in named if all(time in signal.times for signal in signals)]
+    return [common] * all(time in signals[0].times for time in named)
+
+
+def _best_fit(data: Data, curves: Curves, guess: float, states: int, has_partner: bool) -> Fit:
+    """A partner may be heavier or lighter, and one start does not find both."""
+    own = [guess] if states == 1 else [0.9 * guess, _USUAL_GAP]
+    starts = [[*own, guess + _USUAL_GAP / 2], [*own, guess / 2]] if has_partner else [own]
+    return min((Fit(data, curves, start) for start in starts), key=lambda fit: fit.chi2)
+
+
+def _of_lowest(result: Result, count: int, parameters: Series) -> Series:
+    return result(np.abs(parameters[:, 0]), parameters[:, count::count])
+
+
 def candidates(
     signals: Sequence[Signal],
     bins: Bins,
-    result: Callable[[Series, Series], Series],
+    result: Result,
     states: int | None = None,
     span: Sequence[float] | None = None,
 ) -> Iterator[Candidate]:
-    """`result` gets samples of the lowest energy, and of its amplitudes as [sample, signal]."""
-    shapes = [signal.shape for signal in signals]
-    usable = sorted(set.intersection(*(set(usable_times(signal, bins)) for signal in signals)))
-    longest = most_points(bins) // len(signals)
-    ranges = [usable[k : k + longest] for k in range(len(usable))]
-    counts, partners = (
-        [states] if states else [1, 2],
-        [0, 1][: 1 + (shapes[0].alternates is not False)],
-    )
-    if span:
-        ranges, counts = [list(range(int(span[0]), int(span[1]) + 1))], counts[:1]
-        partners = [1] if shapes[0].alternates else partners
-    measured = set.intersection(*(set(signal.times.tolist()) for signal in signals))
-    for own in (own for own in ranges if own and set(own) <= measured and len(bins) > 2):
+    shapes, alternates = [signal.shape for signal in signals], signals[0].shape.alternates
+    counts = [states] if states else [1] if span else [1, 2]
+    partners = [False] if alternates is False else [True] if span and alternates else [False, True]
+    for own in (own for own in _ranges(signals, bins, span) if len(own) > 1 and len(bins) > 2):
         times = np.array(own, float)
         samples = np.hstack([s.samples[:, np.searchsorted(s.times, times)] for s in signals])
-        if len(own) < 2 or not (bins.errors(samples) > 0).all():
+        if not (bins.errors(samples) > _SMALLEST_ERROR).all():
             continue
         data, guess = Data(bins, samples), _first_guess(samples[0, : len(own)])
-        for count, partner in product(counts, partners):
-            energies = count + partner
+        for count, has_partner in product(counts, partners):
+            energies = count + has_partner
+            # Only a named range may do without a degree of freedom.
             if samples.shape[1] < energies * (1 + len(signals)) + (not span):
                 continue
-            starts = [
-                [guess * 0.9 ** (count - 1), *[0.7] * (count - 1), *[guess + gap] * partner]
-                for gap in [0.3, -guess / 2][: 1 + partner]
-            ]
-            fits = (Fit(data, partial(_curves, shapes, times, count), start) for start in starts)
-            fit = min(fits, key=lambda fit: fit.chi2)
+            fit = _best_fit(data, partial(_curves, shapes, times, count), guess, count, has_partner)
             if span or _is_decided(fit, energies):
-                details = {"range": [own[0], own[-1]], "states": count, "partner": bool(partner)}
+                details = {"range": [own[0], own[-1]], "states": count, "partner": has_partner}
                 yield Candidate(fit, partial(_of_lowest, result, energies), details)
-
-
-def _of_lowest(
-    result: Callable[[Series, Series], Series], count: int, parameters: Series
-) -> Series:
-    return result(np.abs(parameters[:, 0]), parameters[:, count::count])

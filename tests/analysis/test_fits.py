@@ -249,9 +249,12 @@ def test_decay_constants(shape):
     ends = {f"pion{shape}": rows(z, source)} | (
         {"pion_gaussian_smeared": rows(source, source)} if shape else {}
     )
-    found = analyzed(columns_of(**ends, **{f"axial{shape}": rows(f * MASS, source, -1)}), T, SPINOR)
+    columns = columns_of(**ends, **{f"axial{shape}": rows(f * MASS, source, -1)})
+    found = analyzed(columns, T, SPINOR)
     entry = found["observables"][f"pion{shape}_decay_constant"]
     assert abs(pull(entry, f)) < 3.5 and entry["error"] < 0.01 * f
+    named = analyzed(columns, T, SPINOR, ranges={"pion": (8, 12)})["observables"]
+    assert abs(pull(named[f"pion{shape}_decay_constant"], f)) < 3.5
     # Four tastes each add such a correlator, and f m² = (m₁ + m₂) z.
     ends = {name.replace("pion", "pion_1_2"): 4 * own for name, own in ends.items()}
     entry = analyzed(columns_of(**ends), T, STAGGERED)["observables"][

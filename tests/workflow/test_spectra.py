@@ -1,5 +1,6 @@
 """Hadrons, the potential and glueballs in chains and on stored fields, and trained operators."""
 
+import json
 from pathlib import Path
 
 import formulas as f
@@ -153,3 +154,15 @@ def test_training_finds_smearing_and_lowers_the_effective_mass():
     assert masses["gain"]["value"] > 5 * masses["gain"]["error"]
     assert masses["term1"]["value"] < masses["plaquette_0"]["value"] - 0.3
     assert "operators" in [stage["stage"] for stage in run.status()["stages"]]
+
+
+def test_a_scan_fits_each_point_and_reweights_only_alike_sources():
+    hadrons = {"shapes": "gaussian", "channels": "pion", "level": 0}
+    keys = {"measure": {"hadrons": hadrons}, "valence": {"mass": 0.5}}
+    scan = {"gauge": {"beta": [1.0, 1.02]}, "measure": {"hadrons": {"width": [1, 2]}}}
+    path = written("lattice.size=[4, 2, 2, 8]", "produce.trajectories=30", scan=scan, **keys)
+    api.Scan(path).produce(jobs=1)
+    shown = slhmc("analyze", path, "--figure", "a.png", "--observable", "pion_gaussian_mass").stdout
+    assert shown.count("pion_gaussian_mass") == 4 and Path("a.png").exists()
+    series = json.loads(Path("results/a/analysis/summary.json").read_text())["series"]
+    assert sorted(own["parameters"]["measure.hadrons.width"] for own in series) == [1, 2]
