@@ -150,10 +150,20 @@ class Candidate:
     # What the summary says of it.
     details: dict[str, Any]
 
-    @property
+    def _error(self, results: Series) -> float:
+        return float(self.fit.data.bins.errors(results)) * self.fit.inflation
+
+    @cached_property
     def rough_error(self) -> float:
-        fit = self.fit
-        return float(fit.data.bins.errors(self.result(fit.rough_samples))) * fit.inflation
+        return self._error(self.result(self.fit.rough_samples))
+
+    @cached_property
+    def results(self) -> Series | None:
+        """Samples. None if leaving out one bin takes the fit to quite another minimum."""
+        if self.fit.samples is None:
+            return None
+        results = self.result(self.fit.samples)
+        return results if self._error(results) <= _MOST_ERROR * self.rough_error else None
 
 
 @dataclass(frozen=True)
@@ -180,22 +190,18 @@ def _informative(candidates: Sequence[Candidate]) -> list[Candidate]:
 
 def average(candidates: Sequence[Candidate]) -> Average | None:
     kept: list[Candidate] = []
-    weights, values, deviations = np.zeros(0), [], []
     for own in sorted(_informative(candidates), key=lambda own: own.fit.criterion):
-        weight = math.exp((kept[0].fit.criterion - own.fit.criterion) / 2) if kept else 1.0
-        if weight < _NEGLIGIBLE:
+        if kept and math.exp((kept[0].fit.criterion - own.fit.criterion) / 2) < _NEGLIGIBLE:
             break
-        if (
-            own.fit.samples is not None
-            and np.isfinite(results := own.result(own.fit.samples)).all()
-        ):
-            kept, weights = [*kept, own], np.append(weights, weight)
-            values.append(results[0])
-            deviations.append(own.fit.data.bins.deviations(results) * own.fit.inflation)
+        kept += [own] * (own.results is not None)
     if not kept:
         return None
-    weights /= weights.sum()
+    criteria = np.array([own.fit.criterion for own in kept])
+    weights = special.softmax(-criteria / 2)
+    results = np.array([own.results for own in kept])
+    values, inflations = results[:, 0], np.array([own.fit.inflation for own in kept])
+    deviations = kept[0].fit.data.bins.deviations(results.T) * inflations
     value = float(weights @ values)
-    spread = math.sqrt(weights @ (np.array(values) - value) ** 2)
-    error = math.hypot(math.sqrt(weights @ np.square(deviations).sum(axis=1)), spread)
-    return Average(value, error, spread, weights @ deviations, kept[0], float(weights[0]))
+    spread = math.sqrt(weights @ (values - value) ** 2)
+    error = math.hypot(math.sqrt(np.square(deviations).sum(axis=0) @ weights), spread)
+    return Average(value, error, spread, deviations @ weights, kept[0], float(weights[0]))

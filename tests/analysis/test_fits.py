@@ -11,7 +11,7 @@ from setups import peer, slhmc, slhmc_json
 from toy_correlators import analyzed, chain, columns_of, cosh, noisy, table_of
 
 from slhmc_cli import api
-from slhmc_cli.analysis.fitting import Data, Fit
+from slhmc_cli.analysis.fitting import Candidate, Data, Fit, average
 from slhmc_cli.analysis.jackknife import Bins
 from slhmc_cli.analysis.sommer import lattice_coulomb
 from slhmc_cli.analysis.states import Shape, Signal
@@ -81,6 +81,25 @@ def test_a_covariance_from_few_bins_gives_fair_errors_and_p_values():
         chances.append(fit.p_value)
     assert stats.kstest(pulls, stats.t(10).cdf).pvalue > 0.001
     assert stats.kstest(chances, "uniform").pvalue > 0.001
+
+
+def test_an_average_has_the_weights_and_the_spread_of_its_stable_fits():
+    bins, generator = Bins([400], 1), np.random.default_rng(0)
+    samples = bins.means([generator.normal(size=(400, 6)) + 0.1 * (np.arange(6) == 0)])
+    fits = [
+        Fit(Data(bins, samples[:, k:]), lambda s, k=k: np.ones((*s.shape[:-1], 6 - k, 1)))
+        for k in range(3)
+    ]
+    fits[2].samples[5] += 100
+    found = average([Candidate(fit, lambda parameters: parameters[:, 0], {}) for fit in fits])
+    values, errors = np.array([(fit.parameters[0], fit.rough_errors[0]) for fit in fits[:2]]).T
+    weights = np.exp([-fit.chi2 / 2 + fit.dof for fit in fits[:2]])
+    mean = np.average(values, weights=weights)
+    assert found.value == pytest.approx(mean, abs=0.02 * found.error)
+    variance = np.average(errors**2 + (values - mean) ** 2, weights=weights)
+    assert (
+        found.error == pytest.approx(variance**0.5, rel=0.01) and found.spread > 0.1 * found.error
+    )
 
 
 @pytest.mark.parametrize(("states", "span"), [(1, (7, 12)), (2, (3, 12))])
