@@ -26,7 +26,7 @@ _MOST_STEPS, _SETTLED, _NUDGE, _RIDGE = 30, 1e-2, 1e-6, 1e-14
 # A fit with a smaller weight is not resampled.
 _NEGLIGIBLE = 1e-3
 # Nor is one whose error is so many times that of a fit with this p-value.
-_MOST_ERROR, _GOOD_P = 4.0, 0.05
+_MOST_ERROR, _GOOD_P = 6.0, 0.05
 
 
 def most_points(bins: Bins) -> int:

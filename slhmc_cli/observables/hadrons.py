@@ -161,21 +161,22 @@ class HadronMeter(QuarkMeter):
                     self._gaussian.smear(column)
                 yield from self._contract(block, batch, shape, "smeared", factors)
 
-    def _resolved(self, key: _Key, means: dict[_Key, Field]) -> list[float | None]:
+    def _resolved(self, species: Sequence[int], shape: str, means: dict[_Key, Field]) -> Field:
+        """For each time, whether the hadrons of these quarks are."""
         quarks, is_resolved = self._quarks, np.ones(self._lattice.size[3], bool)
         # The solver's error is in proportion to the length of the source.
-        length = self._gaussian.length if self._gaussian and key.shape == "gaussian" else 1.0
-        for number in set(key.species):
-            mass, pion = quarks.species[number].mass, means[_Key("pion", (number,) * 2, key.shape)]
-            own = _is_resolved(pion, quarks.solver.operator.noise(mass) * length, len(key.species))
+        length = self._gaussian.length if self._gaussian and shape == "gaussian" else 1.0
+        for number in set(species):
+            mass, pion = quarks.species[number].mass, means[_Key("pion", (number, number), shape)]
+            own = _is_resolved(pion, quarks.solver.operator.noise(mass) * length, len(species))
             if not own.all():
                 self._apparatus.warn(
-                    f"at mass {mass:g} the {'pion' if len(key.species) == 2 else 'nucleon'} falls "
+                    f"at mass {mass:g} the {'pion' if len(species) == 2 else 'nucleon'} falls "
                     "below what a solve can resolve, so its columns are left empty at the longest "
                     "times"
                 )
             is_resolved &= own
-        return [x if ok else None for x, ok in zip(means[key].tolist(), is_resolved, strict=True)]
+        return is_resolved
 
     def __call__(self, links: Field) -> list[float | None]:
         size, count, generator = self._lattice.size, self._sources, self._generator
@@ -189,7 +190,15 @@ class HadronMeter(QuarkMeter):
             source = Source(self._columns, site, shape, self._gaussian, generator)
             for key, values in self._from_source(source):
                 means[key] += np.roll(values, -site[3]) / count
-        return [value for key in self._keys for value in self._resolved(key, means)]
+        groups = dict.fromkeys((key.species, key.shape) for key in self._keys)
+        resolved = {group: self._resolved(*group, means) for group in groups}
+        return [
+            value if is_resolved else None
+            for key in self._keys
+            for value, is_resolved in zip(
+                means[key].tolist(), resolved[key.species, key.shape], strict=True
+            )
+        ]
 
 
 class PionMeter(HadronMeter):

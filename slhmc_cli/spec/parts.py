@@ -314,7 +314,7 @@ MEASUREMENTS = {
         "observables.hadrons:HadronMeter", HadronsSpec, HADRON.pattern, needs_quarks=True
     ),
     "potential": MeasurementKind(
-        "observables.static_quarks:PotentialMeter", PotentialSpec, POTENTIAL.pattern, link_fields=6
+        "observables.static_quarks:PotentialMeter", PotentialSpec, POTENTIAL.pattern, link_fields=12
     ),
     "glueball": MeasurementKind(
         "observables.glueballs:GlueballMeter", GlueballSpec, GLUEBALL.pattern, link_fields=6

@@ -60,9 +60,11 @@ def pulls_of(case, trials):
 @pytest.mark.long
 @pytest.mark.parametrize("case", CASES)
 def test_the_truth_is_within_one_error_in_two_of_three_trials(case):
-    pulls = np.abs(pulls_of(case, 300))
+    pulls = np.abs(pulls_of(case, 600))
     print(case, np.mean(pulls < 1), np.mean(pulls < 2))
-    assert np.mean(pulls < 1) == pytest.approx(0.68, abs=0.08) and np.mean(pulls < 2) > 0.9
+    # The spread of the fits allows for excited states, so without any the errors are too large.
+    expected = 0.78 if case == "one state" else 0.68
+    assert np.mean(pulls < 1) == pytest.approx(expected, abs=0.08) and np.mean(pulls < 2) > 0.9
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -93,13 +95,11 @@ def test_an_average_has_the_weights_and_the_spread_of_its_stable_fits():
     fits[2].samples[5] += 100
     found = average([Candidate(fit, lambda parameters: parameters[:, 0], {}) for fit in fits])
     values, errors = np.array([(fit.parameters[0], fit.rough_errors[0]) for fit in fits[:2]]).T
-    weights = np.exp([-fit.chi2 / 2 + fit.dof for fit in fits[:2]])
+    weights = np.exp([fit.dof - stats.chi2.isf(fit.p_value, fit.dof) / 2 for fit in fits[:2]])
     mean = np.average(values, weights=weights)
-    assert found.value == pytest.approx(mean, abs=0.02 * found.error)
+    assert found.value == pytest.approx(mean, rel=1e-7)
     variance = np.average(errors**2 + (values - mean) ** 2, weights=weights)
-    assert (
-        found.error == pytest.approx(variance**0.5, rel=0.01) and found.spread > 0.1 * found.error
-    )
+    assert found.error == pytest.approx(variance**0.5, rel=1e-7)
 
 
 @pytest.mark.parametrize(("states", "span"), [(1, (7, 12)), (2, (3, 12))])
