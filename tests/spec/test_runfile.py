@@ -150,7 +150,7 @@ def test_any_value_at_any_key_is_refused_or_round_trips(changes):
 @pytest.mark.parametrize(
     ("assignment", "advice"),
     [
-        ("measure.glueball={}", "the keys there are plaquette, polyakov"),
+        ("measure.torelon={}", "the keys there are plaquette, polyakov"),
         ("measure.plaqette={}", "did you mean measure.plaquette"),
         ("md.tol=1e-8", "did you mean md.tolerance"),
         ("md.integrator=verlet", "not 'verlet'$"),
