@@ -1,5 +1,6 @@
 """The command, with something done to its ranks: `python rigged.py NAME SETTINGS... COMMAND...`."""
 
+import gc
 import os
 import signal
 import sys
@@ -68,6 +69,7 @@ def peak_memory(*arguments):
     runfile.LARGEST_FILE = 9999  # Its buffer is never touched, but would be counted.
     with suppress(SystemExit):
         command(*arguments, "--output", f"tiny-{WORLD.size}", "--set", "lattice.size=[4, 4, 4, 4]")
+    gc.disable()  # Or else the peak would depend on when Python looks for garbage.
     tracemalloc.start()
     with suppress(SystemExit):
         command(*arguments, "--output", f"large-{WORLD.size}")

@@ -1,5 +1,6 @@
 """The lattice and the actions that a run file describes."""
 
+import gc
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -44,11 +45,15 @@ _TOO_FEW_SHIFTS = (
 
 # Lattice sites times N² that make a thread worth its barriers.
 _WORK_PER_THREAD = 8192
+# From so many sites on, fields matter more than the time that a search for garbage takes.
+_WORTH_COLLECTING = 8192
 
 
 def make_lattice(shape: LatticeSpec, context: Context) -> Lattice:
     """With as many threads as help, and with its compiling reported to the context."""
     ranks = context.ranks
+    if shape.volume >= _WORTH_COLLECTING:
+        gc.collect()  # Reference cycles would keep the fields of the stage before.
     # Ranks poll together, but one compiles a kernel for all.
     compile_observers[:] = [*[context.poll] * (ranks.size == 1), context.reporter.compiling]
     threads = context.threads_for(shape.volume // ranks.size * shape.colors**2 // _WORK_PER_THREAD)

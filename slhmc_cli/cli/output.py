@@ -37,7 +37,9 @@ class Table:
 def say(text: str, label: str = "", color: str = "") -> None:
     if label and sys.stderr.isatty() and not os.getenv("NO_COLOR"):
         label = f"\033[1;{color}m{label}\033[0m"
-    print(f"{label} " * bool(label) + printable(text), file=sys.stderr, flush=True)
+    # In one write: Open MPI may pass an unfinished line on to standard output.
+    sys.stderr.write(f"{label} " * bool(label) + printable(text) + "\n")
+    sys.stderr.flush()
 
 
 def warn(text: str) -> None:

@@ -76,9 +76,7 @@ class Claims:
                 except FileNotFoundError:
                     # Another node writes there now, so not even a checkpoint may be saved.
                     reason = "was moved, or taken over by another node while this one was silent"
-                    print(
-                        f"Error: {str(self._root.parent)!r} {reason}", file=sys.stderr, flush=True
-                    )
+                    sys.stderr.write(f"Error: {str(self._root.parent)!r} {reason}\n")
                     os._exit(1)
 
     def _rival(self, names: set[str]) -> Path | None:

@@ -7,6 +7,7 @@ import re
 import subprocess
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import formulas as f
 from hypothesis import given
@@ -14,7 +15,7 @@ from hypothesis import strategies as st
 from setups import COMMAND, slhmc, slhmc_json, write_run
 
 from slhmc_cli.api import write_gauge
-from slhmc_cli.cli.output import Table, as_csv, as_text
+from slhmc_cli.cli.output import Table, as_csv, as_text, warn
 
 STEERING = "\x1b]0;title\x07\x9b31m\rx"
 
@@ -80,3 +81,12 @@ def test_an_upper_bound_on_tau_int_is_marked_in_every_format():
     rows = csv.DictReader(slhmc("analyze", "--format", "csv").stdout.splitlines())
     marks = {row["observable"]: row["tau_int_is_upper_bound"] for row in rows}
     assert (marks["plaquette"], marks["polyakov_re"]) == ("1", "0")
+
+
+def test_a_message_leaves_in_one_piece(monkeypatch):
+    """Open MPI puts a rank's unfinished line in front of its next output, which may be JSON."""
+    pieces = []
+    stream = SimpleNamespace(write=pieces.append, flush=list, isatty=bool)
+    monkeypatch.setattr("sys.stderr", stream)
+    warn("too short")
+    assert pieces == ["Warning: too short\n"]

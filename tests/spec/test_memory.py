@@ -12,6 +12,7 @@ from setups import build, document
 
 from slhmc_cli.assembly.capacity import require_capacity
 from slhmc_cli.assembly.samplers import hybrid_monte_carlo
+from slhmc_cli.assembly.theory import Theory
 from slhmc_cli.errors import InputError
 from slhmc_cli.execution import limits
 from slhmc_cli.execution.context import Context
@@ -101,3 +102,18 @@ def test_no_split_is_advised_for_weights_that_every_rank_would_have_to_hold(monk
     run = Run(parse_run(document(*settings)), RunDirectory(Path("a")))
     with pytest.raises(InputError, match=r"allows 8\.0 GiB$"), run.opened(Context()):
         pass
+
+
+def test_a_large_lattice_frees_the_fields_of_the_stage_before():
+    size = "lattice.size=[8, 8, 8, 16]"
+    gc.disable()
+    try:
+        stage = [Theory(parse_run(document(size)))]
+        stage.append(stage)
+        lattice = weakref.ref(stage[0].lattice)
+        del stage
+        assert lattice()
+        Theory(parse_run(document(size)))
+        assert not lattice()
+    finally:
+        gc.enable()
