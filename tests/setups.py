@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import starter
 import tomli_w
 
 from slhmc_cli.assembly.meters import Meters
@@ -77,14 +78,17 @@ def write_run(path, *assignments, **tables):
 
 
 def slhmc(*arguments, status=0, env=None, launcher=(), timeout=600, **options):
-    result = subprocess.run(
-        [*launcher, *COMMAND, *map(str, arguments)],
-        capture_output=True,
-        text=True,
-        env=os.environ | (env or {}),
-        timeout=timeout,
-        **options,
-    )
+    if env is None and not launcher and set(options) <= {"cwd"}:
+        result = starter.run(list(map(str, arguments)), timeout, **options)
+    else:
+        result = subprocess.run(
+            [*launcher, *COMMAND, *map(str, arguments)],
+            capture_output=True,
+            text=True,
+            env=os.environ | (env or {}),
+            timeout=timeout,
+            **options,
+        )
     assert "Traceback" not in result.stderr, result.stderr
     assert result.returncode == status, result.stderr
     return result
