@@ -33,7 +33,7 @@ def run(arguments, timeout, cwd="."):
     server = next(_servers())
     with tempfile.TemporaryDirectory() as folder:
         outputs = [f"{folder}/{name}" for name in ("stdout", "stderr")]
-        order = arguments, os.path.abspath(cwd), dict(os.environ), outputs, timeout
+        order = arguments, str(Path(cwd).resolve()), dict(os.environ), outputs, timeout
         print(json.dumps(order), file=server.stdin, flush=True)
         status = int(server.stdout.readline())
         return subprocess.CompletedProcess(

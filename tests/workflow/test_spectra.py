@@ -140,7 +140,7 @@ def test_training_finds_smearing_and_lowers_the_effective_mass():
     run = api.Run(
         settings(
             "lattice.size=[6, 6, 6, 6]",
-            "produce.trajectories=800",
+            "produce.trajectories=3000",
             measure=measure,
             operators=operators,
         ),
@@ -160,7 +160,7 @@ def test_a_scan_fits_each_point_and_reweights_only_alike_sources():
     hadrons = {"shapes": "gaussian", "channels": "pion", "level": 0}
     keys = {"measure": {"hadrons": hadrons}, "valence": {"mass": 0.5}}
     scan = {"gauge": {"beta": [1.0, 1.02]}, "measure": {"hadrons": {"width": [1, 2]}}}
-    path = written("lattice.size=[4, 2, 2, 8]", "produce.trajectories=30", scan=scan, **keys)
+    path = written("lattice.size=[4, 4, 4, 8]", "produce.trajectories=60", scan=scan, **keys)
     api.Scan(path).produce(jobs=1)
     shown = slhmc("analyze", path, "--figure", "a.png", "--observable", "pion_gaussian_mass").stdout
     assert shown.count("pion_gaussian_mass") == 4 and Path("a.png").exists()
