@@ -140,7 +140,7 @@ class Fitter:
     ) -> None:
         first, why = correlators[0], "too few time slices have a signal, or too few are measured"
         if self.settings.range_of(first.name):
-            why = "its fit.ranges is too short, has no signal, or is beyond T/2 or what is measured"
+            why = "its fit.ranges does not decide the states, or is beyond T/2 or what is measured"
         if not (
             mean := self.enter(name, self.candidates(correlators, bins, result), first.column, why)
         ):

@@ -37,10 +37,10 @@ def most_points(bins: Bins) -> int:
 class Data:
     """`samples` is [sample, point]. With too many points, their correlations are left out."""
 
-    def __init__(self, bins: Bins, samples: Series) -> None:
+    def __init__(self, bins: Bins, samples: Series, correlates: bool = True) -> None:
         self.bins, self.samples, deviations = bins, samples, bins.deviations(samples)
         errors = np.hypot.reduce(deviations, axis=0)
-        self.is_correlated = samples.shape[1] <= most_points(bins)
+        self.is_correlated = correlates and samples.shape[1] <= most_points(bins)
         self.whitening = np.diag(1 / errors)
         if self.is_correlated:
             _, sizes, axes = np.linalg.svd(deviations / errors, full_matrices=False)

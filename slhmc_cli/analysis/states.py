@@ -142,7 +142,13 @@ def _best_fit(data: Data, curves: Curves, guess: float, states: int, has_partner
     """A partner may be heavier or lighter, and one start does not find both."""
     own = [guess] if states == 1 else [0.9 * guess, _USUAL_GAP]
     starts = [[*own, guess + _USUAL_GAP / 2], [*own, guess / 2]] if has_partner else [own]
-    return min((Fit(data, curves, start) for start in starts), key=lambda fit: fit.chi2)
+    fits = [Fit(data, curves, start) for start in starts]
+    if data.is_correlated and all(fit.chi2 > fit.dof for fit in fits):
+        # Strong correlations make the minimum narrow, and a fit without them leads near it.
+        plain = Data(data.bins, data.samples, correlates=False)
+        nearer = (Fit(plain, curves, start).parameters[: len(start)] for start in starts)
+        fits += [Fit(data, curves, start.tolist()) for start in nearer]
+    return min(fits, key=lambda fit: fit.chi2)
 
 
 def _of_lowest(result: Result, count: int, parameters: Series) -> Series:

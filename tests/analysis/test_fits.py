@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, stats
 from setups import peer, slhmc, slhmc_json
@@ -14,7 +14,7 @@ from slhmc_cli import api
 from slhmc_cli.analysis.fitting import Candidate, Data, Fit, average
 from slhmc_cli.analysis.jackknife import Bins
 from slhmc_cli.analysis.sommer import lattice_coulomb
-from slhmc_cli.analysis.states import Shape, Signal
+from slhmc_cli.analysis.states import Shape, Signal, candidates
 from slhmc_cli.analysis.variational import ground_vector
 from slhmc_cli.errors import InputError
 from slhmc_cli.observables.column_names import HadronQuarks
@@ -403,3 +403,19 @@ def test_glueballs_from_operators_with_a_vacuum_value():
         masses["loops"]["value"] - masses["all"]["value"]
     )
     assert masses["gain"]["value"] > 10 * masses["gain"]["error"]
+
+
+@given(st.floats(0.3, 2.5), st.integers(1, 4), st.sampled_from([1, 2]), st.booleans())
+@settings(max_examples=40)
+def test_the_narrow_minimum_of_strongly_correlated_slices_is_found(mass, start, states, alternates):
+    """The overlap of a smeared source varies from field to field, and scales all slices alike."""
+    generator, extent = np.random.default_rng(0), 20
+    exact = cosh(mass, extent) + (states - 1) * cosh(mass + 0.5, extent)
+    exact += alternates * 0.3 * SIGNS[:extent] * cosh(mass + 0.2, extent)
+    rows = exact * generator.lognormal(0, 0.5, (40, 1))
+    rows *= 1 + 1e-4 * generator.normal(size=rows.shape)
+    bins, times = Bins([40], 1), np.arange(11.0)
+    signal = Signal(Shape(extent, (1, 1), alternates), times, bins.means([rows[:, :11]]))
+    with np.errstate(all="ignore"):
+        found = average(list(candidates([signal], bins, lambda e, _: e, states, (start, 10))))
+    assert abs(found.value - mass) < 5 * found.error < 0.1 * mass
