@@ -23,6 +23,11 @@ def on_spin(gamma, links):
     return np.kron(np.eye(np.prod(size)), np.kron(gamma, np.eye(colors)))
 
 
+def kron(spin, colour):
+    """NumPy's own is several times slower on such small matrices."""
+    return (spin[:, None, :, None] * colour[:, None]).reshape(-1, len(spin) * len(colour))
+
+
 def wilson(links, mass, csw=0.0, signs=SIGNS):
     size, colors = shape_of(links)
     matrix, unit = np.zeros((*size, 4 * colors) * 2, complex), np.eye(4)
@@ -30,13 +35,13 @@ def wilson(links, mass, csw=0.0, signs=SIGNS):
         for mu, gamma in enumerate(GAMMAS):
             ahead = tuple((x + (nu == mu)) % size[nu] for nu, x in enumerate(site))
             link = links[site][mu] * (signs[mu] if ahead[mu] == 0 else 1)
-            matrix[(*site, slice(None), *ahead)] -= np.kron(unit - gamma, link) / 2
-            matrix[(*ahead, slice(None), *site)] -= np.kron(unit + gamma, dagger(link)) / 2
+            matrix[(*site, slice(None), *ahead)] -= kron(unit - gamma, link) / 2
+            matrix[(*ahead, slice(None), *site)] -= kron(unit + gamma, dagger(link)) / 2
     for m, n in combinations(range(1, 5), 2) if csw else ():
         leaves = [(m, n, -m, -n), (n, -m, -n, m), (-m, -n, m, n), (-n, m, n, -m)]
         q = sum(line(links, leaf) for leaf in leaves)
         for site in np.ndindex(size):
-            term = np.kron(GAMMAS[m - 1] @ GAMMAS[n - 1], (q[site] - dagger(q[site])) / 8)
+            term = kron(GAMMAS[m - 1] @ GAMMAS[n - 1], (q[site] - dagger(q[site])) / 8)
             matrix[(*site, slice(None), *site)] -= csw / 2 * term
     count = int(np.prod(size)) * 4 * colors
     return matrix.reshape(count, count) + (4 + mass) * np.eye(count)
