@@ -5,8 +5,16 @@ from scipy.signal import lfilter
 
 from slhmc_cli.analysis.ensemble import Ensemble
 from slhmc_cli.analysis.summary import summarize_fields
+from slhmc_cli.observables.column_names import HadronQuarks
 from slhmc_cli.spec.schema import LatticeSpec
 from slhmc_cli.spec.spectrum_keys import FitSpec
+
+T, MASS = 24, 0.6
+SPINOR, STAGGERED = HadronQuarks(False, False, (0.1,)), HadronQuarks(True, False, (0.1, 0.3))
+
+
+def pull(entry, truth):
+    return (entry["value"] - truth) / entry["error"]
 
 
 def chain(generator, shape, tau):

@@ -51,8 +51,8 @@ class Correlator:
 
 def _rows(ensemble: Ensemble, names: Sequence[str]) -> list[Series]:
     """Of the streams that have the last of these columns, as [measurement, column]."""
-    streams = (ensemble.streams[index] for index in ensemble.series(names[-1]))
-    return [np.column_stack([own[n] for n in names])[~np.isnan(own[names[-1]])] for own in streams]
+    columns = (ensemble.where_measured(name, names[-1]) for name in names)
+    return [np.column_stack(stream) for stream in zip(*columns, strict=True)]
 
 
 def _hadron_shape(channel: str, species: str, quarks: HadronQuarks | None, extent: int) -> Shape:

@@ -60,8 +60,7 @@ class Ensemble:
         """For each of `series(name)`, with a mean of 1 overall; None for an unweighted chain."""
         if not all("log_weight" in columns for columns in self.streams.values()):
             return None
-        rows = (self.streams[index] for index in self.series(name))
-        logarithms = [columns["log_weight"][~np.isnan(columns[name])] for columns in rows]
+        logarithms = self.where_measured("log_weight", name)
         largest = max(series.max() for series in logarithms)
         weights = [np.exp(series - largest) for series in logarithms]
         mean = np.concatenate(weights).mean()
@@ -76,9 +75,14 @@ class Ensemble:
         }
         return {index: series for index, series in found.items() if len(series)}
 
+    def where_measured(self, name: str, measured: str) -> list[Series]:
+        """One column on the rows of `series(measured)`."""
+        streams = (self.streams[index] for index in self.series(measured))
+        return [columns[name][~np.isnan(columns[measured])] for columns in streams]
+
     def interval(self, name: str) -> int:
         """Trajectories from one measurement to the next, which are made at its multiples."""
-        measured = [c["trajectory"][~np.isnan(c[name])] for c in self.streams.values() if name in c]
+        measured = self.where_measured("trajectory", name)
         if sum(map(len, measured)) in (0, self.trajectories):
             return 1
         return int(np.gcd.reduce(np.concatenate(measured).astype(int)))

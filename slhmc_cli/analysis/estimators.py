@@ -47,7 +47,7 @@ class Estimator:
     def __init__(
         self, ensemble: Ensemble, use_jackknife: bool = False, bin_size: int | None = None
     ) -> None:
-        self._ensemble, self._use_jackknife, self.bin_size = ensemble, use_jackknife, bin_size
+        self._ensemble, self._use_jackknife, self._bin_size = ensemble, use_jackknife, bin_size
         self._slow_time = passage_time(ensemble)
         self.doubts = deepcopy(ensemble.doubts)
         # For each derived number, a column on whose rows it fluctuates, and how.
@@ -129,10 +129,14 @@ class Estimator:
             )
             self.doubts.on([name], Doubt("few_weights", text, -terms))
 
+    def asked_bin(self, interval: int) -> int | None:
+        """The measurements in a bin of the user's size, if there is one."""
+        return math.ceil(self._bin_size / interval) if self._bin_size else None
+
     def _judge_bins(self, name: str, estimate: Estimate, interval: int) -> None:
-        if self.bin_size and math.ceil(self.bin_size / interval) < 4 * estimate.tau_int - 2:
+        if (size := self.asked_bin(interval)) and size < 4 * estimate.tau_int - 2:
             text = (
-                f"bins of {self.bin_size} are short beside the tau_int of {NAMES}, up to "
+                f"bins of {self._bin_size} are short beside the tau_int of {NAMES}, up to "
                 f"{estimate.tau_int * interval:.3g}, so the error is too small"
             )
             self.doubts.on([name], Doubt("short_bins", text, estimate.tau_int * interval))
@@ -160,9 +164,7 @@ class Estimator:
         interval: int,
         function: Callable[..., Series],
     ) -> dict[str, Any]:
-        size = automatic_bin_size(streams, estimate.tau_int)
-        if self.bin_size:
-            size = math.ceil(self.bin_size / interval)
+        size = self.asked_bin(interval) or automatic_bin_size(streams, estimate.tau_int)
         self._judge_bins(name, estimate, interval)
         value, error = jackknife(streams, size, function, weights)
         entry = _entry(replace(estimate, value=value, error=error), interval)

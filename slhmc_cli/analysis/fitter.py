@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..spec.spectrum_keys import FitSpec
+from ..spec.spectrum_keys import FitSpec, covers
 from . import states
 from .correlators import Correlator
 from .doubts import NAMES, Doubt, listed
@@ -67,8 +66,7 @@ class Fitter:
         excess = tau - 0.25 / tau
         size = min(math.ceil(_BIN_IN_TAU * excess), count // _FEWEST_BINS)
         size = max(1, size, count // _MOST_BINS)
-        if self._estimator.bin_size:
-            size = math.ceil(self._estimator.bin_size / self.ensemble.interval(column))
+        size = self._estimator.asked_bin(self.ensemble.interval(column)) or size
         lost = -excess / size * math.expm1(-size / tau)
         return Bins(lengths, size, 1 / math.sqrt(1 - min(lost, 0.5)))
 
@@ -162,6 +160,5 @@ class Fitter:
         lines = [f"there is no fit for {listed(own)}: {why}" for why, own in self._unfitted.items()]
         names = [*self.correlators]
         names += ["r0", "string_tension"] * any(name.startswith("potential") for name in names)
-        alone = {key: replace(self.settings, ranges={key: (0, 1)}) for key in self.settings.ranges}
-        unused = [key for key, own in alone.items() if not any(map(own.range_of, names))]
+        unused = [key for key in self.settings.ranges if not any(covers(key, n) for n in names)]
         return lines + [f"fit.ranges has {listed(unused)}, which is not measured"] * bool(unused)

@@ -43,16 +43,23 @@ def without_unresolved_slices(ensemble: Ensemble) -> tuple[Ensemble, list[str]]:
     ]
 
 
-def cosh_mass(distance: int, ratio: Series) -> Series:
-    """m with cosh m (distance + 1) / cosh m (distance − 1) = ratio, or NaN if there is none."""
+def cosh_mass(
+    distance: float | Series, ratio: Series, step: float | Series = 2, sign: float | Series = 1
+) -> Series:
+    """m of the state that falls by this ratio over `step` slices, or NaN if there is none.
+
+    Their middle is `distance` before T/2. The `sign` of the mirror image is −1 for a sinh, and 0
+    for a plain exponential.
+    """
     logarithm = np.log(np.where(ratio > 1, ratio, np.nan))
-    low, high = logarithm / 2, (logarithm + math.log(2)) / 2
+    low, high = np.zeros_like(logarithm), (logarithm + math.log(2)) / step
+    detours = [np.maximum(2 * distance + side, 0) for side in (step, -step)]
     for _ in range(64):
         mass = (low + high) / 2
-        far, near = (np.log1p(np.exp(-2 * mass * (distance + step))) for step in (1, -1))
-        is_above = 2 * mass + far - near > logarithm
+        far, near = (np.log1p(sign * np.exp(-mass * detour)) for detour in detours)
+        is_above = step * mass + far - near > logarithm
         low, high = np.where(is_above, low, mass), np.where(is_above, mass, high)
-    return (low + high) / 2
+    return np.where(low > 0, (low + high) / 2, np.nan)
 
 
 def _folded_mass(

@@ -14,6 +14,7 @@ import numpy as np
 from .fitting import Candidate, Curves, Data, Fit, most_points
 from .gamma import Series
 from .jackknife import Bins
+from .masses import cosh_mass
 
 # In errors: a point with a signal, and a parameter that the data decide.
 _SIGNAL, _DECIDED = 2.0, 2.0
@@ -52,18 +53,10 @@ class Signal:
         """Times, and samples of the energy of the one state that falls as fast there."""
         step = 2 if self.shape.alternates else 1
         ratios = self.samples[:, :-step] / self.samples[:, step:]
-        low, high = np.zeros_like(ratios), np.full_like(ratios, _HEAVIEST)
         early, late = self.times[:-step], self.times[step:]
-        for _ in range(50):
-            middle = (low + high) / 2
-            is_above = self._fall(middle, early, late) > ratios
-            low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
-        return (early + late) / 2, np.where((low > 0) & (high < _HEAVIEST), middle, np.nan)
-
-    def _fall(self, energy: Series, early: Series, late: Series) -> Series:
-        signs, extent = np.take(self.shape.mirror, early.astype(int) % 2), self.shape.extent
-        backs = [signs * np.exp(-energy * np.maximum(extent - 2 * t, 0)) for t in (early, late)]
-        return np.asarray(np.exp(energy * (late - early)) * (1 + backs[0]) / (1 + backs[1]))
+        middles, signs = (early + late) / 2, np.take(self.shape.mirror, early.astype(int) % 2)
+        masses = cosh_mass(self.shape.extent / 2 - middles, ratios, late - early, signs)
+        return middles, np.where(masses < _HEAVIEST, masses, np.nan)
 
 
 def usable_times(signal: Signal, bins: Bins) -> list[int]:

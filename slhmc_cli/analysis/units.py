@@ -14,9 +14,10 @@ _STREAM_LENGTH = 2.0**40
 
 def places_of(ensemble: Ensemble, column: str) -> Series:
     """Of the rows on which it is measured."""
-    streams = {index: ensemble.streams[index] for index in ensemble.series(column)}
-    rows = [k * _STREAM_LENGTH + s["trajectory"][~np.isnan(s[column])] for k, s in streams.items()]
-    return np.concatenate(rows)
+    streams = zip(
+        ensemble.series(column), ensemble.where_measured("trajectory", column), strict=True
+    )
+    return np.concatenate([index * _STREAM_LENGTH + numbers for index, numbers in streams])
 
 
 @dataclass(frozen=True)

@@ -92,7 +92,9 @@ class Analysis:
         if min(map(len, own.rows)) < 5:
             raise InputError("pyerrors needs at least 5 measurements in each stream")
         streams = [ensemble.streams[k] for k in ensemble.series(own.column)]
-        numbers = [s["trajectory"][~np.isnan(s[own.column])].astype(int).tolist() for s in streams]
+        numbers = [
+            n.astype(int).tolist() for n in ensemble.where_measured("trajectory", own.column)
+        ]
         # pyerrors takes data of one name for the same chain, and so for correlated.
         digest = zlib.crc32(np.nan_to_num(list(streams[0].values())).tobytes())
         replicas = [f"{label}_{digest:08x}|r{k}" for k in range(len(streams))]

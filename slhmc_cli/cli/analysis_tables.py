@@ -5,8 +5,8 @@ from typing import Any
 
 from ..analysis.doubts import mark_cells, marked_acceptance
 from ..spec.key_text import key_cells, theory_text
-from .mass_tables import is_shown_here, mass_tables, value_cell
-from .output import Table
+from .mass_tables import is_shown_here, mass_tables
+from .output import MARKED, Table, value_cell
 
 
 def _tau_cell(entry: dict[str, Any]) -> str:
@@ -95,7 +95,7 @@ def analysis_tables(summary: dict[str, Any]) -> list[Table]:
     if any(str(cell).startswith("<") for row in results for cell in row[1:]):
         title += ", and < marks an upper bound: measure more often to resolve it"
     if any(str(cell).endswith("!") for row in results for cell in row[1:]):
-        title += "; ! marks a number that a warning puts in doubt"
+        title += MARKED
     return [
         _chain_table(ensembles, theory_text(summary["theory"])),
         *_bias_table(ensembles),

@@ -3,22 +3,17 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..analysis.notation import with_error
-from ..observables.column_names import HADRON
-from .output import Table
+from ..observables.column_names import COMPANIONS, HADRON
+from .output import MARKED, Table, value_cell
 
 _UNITS = {"r0": "x r0", "sqrt_t0": "x sqrt(t0)"}
 _TITLE = "Fits in lattice units, each with the range that weighs most"
 
 
-def value_cell(entry: dict[str, Any]) -> str:
-    return with_error(entry["value"], entry["error"]) + "!" * (not entry.get("reliable", True))
-
-
 def is_shown_here(observables: Mapping[str, Any]) -> set[str]:
     """Those that the table of means leaves out. Beside other hadrons, the pion's slices go too."""
     slices = {name: HADRON.fullmatch(name) for name in observables}
-    usual = "pion", "axial", "midpoint"
+    usual = "pion", *COMPANIONS
     has_more = any(m and m["name"].rstrip("_0123456789") not in usual for m in slices.values())
     return {
         name
@@ -66,9 +61,7 @@ def fit_table(
         "states",
     ]
     title = "The static potential" if distances else _TITLE
-    title += "; ! marks a number that a warning puts in doubt" * any(
-        not own[name]["reliable"] for _, name, own in found
-    )
+    title += MARKED * any(not own[name]["reliable"] for _, name, own in found)
     return [Table(columns, rows, title, len(labels) + 1)] * bool(rows)
 
 

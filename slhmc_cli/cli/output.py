@@ -12,11 +12,14 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Any
 
+from ..analysis.notation import with_error
 from ..decoding import printable
 from ..errors import Interrupted, RunError
 from ..storage.cells import NUMBER, csv_line
 
 _PLAIN_LINE = re.compile(rf"[a-z]+(?:,(?:{NUMBER.pattern})?)*\n")
+# For the title of a table in which a `value_cell` is marked.
+MARKED = "; ! marks a number that a warning puts in doubt"
 
 
 class Format(StrEnum):
@@ -32,6 +35,10 @@ class Table:
     title: str = ""
     # How many of the first columns hold words, and so are aligned to the left.
     labels: int = 1
+
+
+def value_cell(entry: dict[str, Any]) -> str:
+    return with_error(entry["value"], entry["error"]) + "!" * (not entry.get("reliable", True))
 
 
 def say(text: str, label: str = "", color: str = "") -> None:

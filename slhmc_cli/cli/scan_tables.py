@@ -9,8 +9,8 @@ from ..analysis.notation import with_error
 from ..analysis.scan_summary import BETA
 from ..spec.key_text import is_number, key_cells, theory_text, value_text
 from .analysis_tables import analysis_data
-from .mass_tables import fit_table, value_cell
-from .output import Table, records
+from .mass_tables import fit_table
+from .output import MARKED, Table, records, value_cell
 
 _SHOWN = (
     *FLUCTUATING,
@@ -18,7 +18,6 @@ _SHOWN = (
     "chiral_condensate_susceptibility",
     USUAL_BINDER,
 )
-_MARKED = "; ! marks a number that a warning puts in doubt"
 
 
 def _keys(entry: dict[str, Any]) -> dict[str, Any]:
@@ -95,7 +94,7 @@ def _point_tables(summary: dict[str, Any]) -> list[Table]:
         for point, algorithm, ensemble in ensembles
     ]
     title = theory_text(summary["theory"])
-    title += _MARKED * any(str(cell).endswith("!") for row in rows for cell in row)
+    title += MARKED * any(str(cell).endswith("!") for row in rows for cell in row)
     table = Table([*keys, "", "trajectories", "acceptance", *names], rows, title, len(keys) + 1)
     keyed = {tuple(row[: len(keys) + 1]): own[2] for row, own in zip(rows, ensembles, strict=True)}
     return [table, *fit_table(keyed, [*keys, ""])]

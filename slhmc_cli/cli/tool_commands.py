@@ -9,7 +9,6 @@ from ..errors import RunError
 from ..spec.key_text import theory_text
 from .analysis_tables import with_keys
 from .jobs import leading, only_to_split
-from .mass_tables import value_cell
 from .options import (
     FormatOption,
     Output,
@@ -22,7 +21,7 @@ from .options import (
     make_context,
     parse_size,
 )
-from .output import Format, Table, records, report
+from .output import Format, Table, records, report, value_cell
 
 
 def check(

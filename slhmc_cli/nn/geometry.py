@@ -97,10 +97,15 @@ def staples(links: Matrices, loop: str = "plaquette", spatial: bool = False) -> 
     return Matrices(links.graph, [Entry(ref, HERE, UNITS[mu]) for mu, ref in enumerate(node.refs)])
 
 
+def at_end(field: Matrices, way: Matrices) -> Any:
+    """The field as it is where the way ends. All the way's channels end at one site."""
+    return field.mapped(lambda entry: entry.shifted(way.entries.flat[0].end))
+
+
 def beside(field: Matrices, links: Matrices, nu: int, sign: int) -> Matrices:
     """A matrix from n to a neighbour, as it is one step to the side, and joined up by links."""
-    side, end = path(links, [(nu, sign)]), field.entries.item().end
-    return side @ shift(field, nu, sign) @ side.mapped(lambda entry: entry.shifted(end)).dagger
+    side = path(links, [(nu, sign)])
+    return side @ shift(field, nu, sign) @ at_end(side, field).dagger
 
 
 def transport(field: Field, way: Matrices) -> Any:

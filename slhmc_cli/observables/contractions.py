@@ -61,15 +61,6 @@ def terms_of(channel: str, spins: int, colors: int) -> Iterator[Term]:
             )
 
 
-def batches_of(terms: Sequence[Term]) -> list[list[Component]]:
-    """The smallest sets of columns that no term reaches across."""
-    batches: list[set[Component]] = []
-    for joined in dict.fromkeys(frozenset(column for column, _ in own) for _, own in terms):
-        touched = [batch for batch in batches if batch & joined]
-        batches = [batch for batch in batches if not batch & joined] + [set(joined).union(*touched)]
-    return sorted(map(sorted, batches))
-
-
 @dataclass(frozen=True)
 class Offsets:
     """From a source to the points of a time slice, [direction, point], and to each time."""
@@ -141,3 +132,13 @@ class Contraction:
             return np.ones((1, offsets.space.shape[1])), np.ones((1, len(offsets.times)))
         space, time = zip(*(staggered_signs(name, offsets) for name in self.channels), strict=True)
         return np.array(space), np.array(time)
+
+
+def batches_of(contractions: Sequence[Contraction]) -> list[list[Component]]:
+    """The smallest sets of columns that no term reaches across."""
+    terms = (term for own in contractions for density in own.terms for term in density)
+    batches: list[set[Component]] = []
+    for joined in dict.fromkeys(frozenset(column for column, _ in own) for _, own in terms):
+        touched = [batch for batch in batches if batch & joined]
+        batches = [batch for batch in batches if not batch & joined] + [set(joined).union(*touched)]
+    return sorted(map(sorted, batches))

@@ -64,6 +64,7 @@ class HadronMeter(QuarkMeter):
         self._own = [name for name in self._quarks.solver.operator.correlators if name != "axial"]
         self._keys = list(self._wanted(channels, shapes, sinks, momenta))
         self._contractions = {shape: list(self._contractions_for(shape)) for shape in shapes}
+        self._batches = {shape: batches_of(own) for shape, own in self._contractions.items()}
         self.columns = slice_columns(map(self._name, self._keys), range(lattice.size[3]))
 
     def _companions(self) -> Sequence[str]:
@@ -148,9 +149,7 @@ class HadronMeter(QuarkMeter):
     def _from_source(self, source: Source) -> Iterator[tuple[_Key, Field]]:
         """What each batch adds to each correlator."""
         contractions, shape = self._contractions[source.shape], source.shape
-        batches = batches_of(
-            [term for own in contractions for terms in own.terms for term in terms]
-        )
+        batches = self._batches[shape]
         block = self._columns.new(len(self._quarks.species), len(batches[0]))
         factors = [self._factors(contraction, source.site) for contraction in contractions]
         for batch in batches:

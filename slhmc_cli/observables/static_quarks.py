@@ -14,6 +14,7 @@ from ..backend.groups.group import Field
 from ..nn.algebra import Input
 from ..nn.channels import Entry
 from ..nn.densities import NO_WEIGHTS
+from ..nn.geometry import at_end
 from ..nn.graph import HERE, Graph
 from ..nn.plan import Plan
 from ..nn.schedule import Schedule
@@ -43,12 +44,8 @@ def _string(links: nn.Matrices, vector: Vector) -> nn.Matrices:
     return reduce(_joined, (nn.stack(ways).sum() / len(ways) for ways in ties))
 
 
-def _at_end(field: nn.Matrices, way: nn.Matrices) -> Any:
-    return field.mapped(lambda entry: entry.shifted(way.entries.flat[0].end))
-
-
 def _joined(first: nn.Matrices, second: nn.Matrices) -> nn.Matrices:
-    return first @ _at_end(second, first)
+    return first @ at_end(second, first)
 
 
 @cache
@@ -75,7 +72,7 @@ def _loop_schedule(
     nodes, fields = zip(*(links_input(graph, k + 1) for k in range(levels)), strict=True)
     strings = step = nn.stack([_string(links, vector) for links in fields])
     for _ in range(count):
-        later = [_at_end(strings, line) for line in lines]
+        later = [at_end(strings, line) for line in lines]
         carried = [line.dagger @ _joined(strings, line) for line in lines]
         for i, j in combinations_with_replacement(range(levels), 2):
             for ends in zip(carried, later, strict=True):

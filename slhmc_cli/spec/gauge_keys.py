@@ -8,7 +8,7 @@ from ..network.paths import POLYAKOV_DIRECTIONS
 from .parts import LAYERS, OWN_FUNCTION, OWN_LAYER, SPATIAL_LAYERS, LayerKind
 from .values import (
     boolean,
-    canonical,
+    canonical_name,
     choice,
     integer,
     list_of,
@@ -49,10 +49,6 @@ def _layer_type(value: Any, key: str) -> str:
     if isinstance(value, str) and split_function(value)[0].endswith(".py"):
         return text(value, key)
     return choice(*LAYERS)(value, key)
-
-
-def canonical_name(value: Any, key: str) -> str:
-    return canonical(text(value, key))
 
 
 @dataclass(frozen=True)

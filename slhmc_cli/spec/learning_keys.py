@@ -5,8 +5,19 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from .gauge_keys import LayerSpec, canonical_name, layer_list
-from .values import boolean, choice, integer, list_of, number, setting, split_function, text, wrong
+from .gauge_keys import LayerSpec, layer_list
+from .values import (
+    boolean,
+    canonical_name,
+    choice,
+    integer,
+    list_of,
+    number,
+    setting,
+    split_function,
+    text,
+    wrong,
+)
 
 MOST_CLASSES = 64
 # A predictor's column is its target's with this in front. Another marks its training fields.

@@ -7,13 +7,14 @@ from typing import Any, Self
 
 from ..observables.column_names import HadronQuarks
 from ..sampling.warmup import UNTESTED_TRAJECTORIES, closing_length
-from .gauge_keys import LayerSpec, canonical_name, layer_list, rectangle_coefficient
+from .gauge_keys import LayerSpec, layer_list, rectangle_coefficient
 from .learning_keys import DataSpec, PredictSpec, SlmcSpec, TrainSpec
 from .parts import MEASUREMENTS, UPDATES, quark_mass
 from .quark_keys import MOST_SLICES, EffectiveSpec, FermionSpec, ValenceSpec
 from .spectrum_keys import FitSpec, OperatorsSpec
 from .values import (
     boolean,
+    canonical_name,
     choice,
     entries,
     integer,
@@ -24,6 +25,7 @@ from .values import (
     some_of,
     table,
     text,
+    with_entry,
 )
 
 FORMAT = 1
@@ -389,13 +391,5 @@ class RunSpec:
         spec = self
         for key, layers in self.networks().items():
             if changed := tuple(change(layer, f"{key}.{k}") for k, layer in enumerate(layers, 1)):
-                spec = _with_entry(spec, key.split("."), changed)
+                spec = with_entry(spec, key.split("."), changed)
         return spec
-
-
-def _with_entry(table: Any, path: list[str], value: Any) -> Any:
-    if not path:
-        return value
-    if isinstance(table, dict):
-        return table | {path[0]: _with_entry(table[path[0]], path[1:], value)}
-    return replace(table, **{path[0]: _with_entry(getattr(table, path[0]), path[1:], value)})

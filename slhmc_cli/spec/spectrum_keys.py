@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..observables.column_names import CHANNELS
 from .measure_keys import IntervalSpec, PionSpec
 from .values import (
-    canonical,
+    canonical_name,
     choice,
     entries,
     integer,
@@ -16,7 +16,6 @@ from .values import (
     number,
     setting,
     suggestion,
-    text,
     wrong,
 )
 
@@ -49,10 +48,6 @@ def _levels(value: Any, key: str) -> tuple[int, ...]:
     return tuple(sorted(list_of(integer(0, 1000), 1, 8, distinct=True)(value, key)))
 
 
-def _name(value: Any, key: str) -> str:
-    return canonical(text(value, key))
-
-
 @dataclass(frozen=True)
 class HadronsSpec(PionSpec):
     channels: tuple[str, ...] | None = setting(list_of(choice(*CHANNELS), 1, 99, True), None)
@@ -82,7 +77,7 @@ class PotentialSpec(IntervalSpec):
 @dataclass(frozen=True)
 class GlueballSpec(IntervalSpec):
     loops: tuple[str, ...] = setting(
-        list_of(_name, 1, 16, True), ("plaquette", "rectangle", "chair")
+        list_of(canonical_name, 1, 16, True), ("plaquette", "rectangle", "chair")
     )
     layers: "tuple[LayerSpec, ...] | None" = setting(_layers, None)
     levels: tuple[int, ...] = setting(_levels, (2, 6, 12))
@@ -100,10 +95,15 @@ class OperatorsSpec:
         return [term.weights for term in self.terms]
 
 
+def covers(start: str, name: str) -> bool:
+    """Whether a name begins with these whole words."""
+    return f"{name}_".startswith(f"{start}_")
+
+
 def _ranges(value: Any, key: str) -> dict[str, tuple[float, ...]]:
     found = {}
     for name, ends in entries(value, key).items():
-        if not any(f"{name}_".startswith(f"{known}_") for known in FITTED):
+        if not any(covers(known, name) for known in FITTED):
             advice = suggestion(name, FITTED) or f"; it must start with one of {', '.join(FITTED)}"
             raise InputError(f"{key}.{name} names nothing that is fitted{advice}")
         end = number(0, 1024) if name in ("r0", "string_tension") else integer(0, 1024)
@@ -120,5 +120,5 @@ class FitSpec:
 
     def range_of(self, name: str) -> tuple[float, ...] | None:
         """That of the longest key that the name starts with."""
-        keys = [key for key in self.ranges if f"{name}_".startswith(f"{key}_")]
+        keys = [key for key in self.ranges if covers(key, name)]
         return self.ranges[max(keys, key=len)] if keys else None

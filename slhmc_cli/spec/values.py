@@ -74,6 +74,10 @@ def text(value: Any, key: str) -> str:
     return value
 
 
+def canonical_name(value: Any, key: str) -> str:
+    return canonical(text(value, key))
+
+
 def split_function(name: str) -> tuple[str, str]:
     """The two parts of file.py:function. Any other name is all file."""
     found = re.fullmatch(r"(.*\.py):(\w+)", name, re.DOTALL)
@@ -119,6 +123,16 @@ def with_defaults(settings: Any, **values: Any) -> Any:
     """Fill in those of the settings that are None."""
     missing = {name: value for name, value in values.items() if getattr(settings, name) is None}
     return dataclasses.replace(settings, **missing)
+
+
+def with_entry(table: Any, path: list[str], value: Any) -> Any:
+    """A copy of nested settings, with this value at the end of the path."""
+    if not path:
+        return value
+    name, *rest = path
+    if isinstance(table, dict):
+        return table | {name: with_entry(table[name], rest, value)}
+    return dataclasses.replace(table, **{name: with_entry(getattr(table, name), rest, value)})
 
 
 def entries(value: Any, key: str) -> dict[str, Any]:
