@@ -11,6 +11,7 @@ from ..backend.groups.group import Field
 from ..backend.layout.lattice import Lattice
 from ..network.layer import Network
 from ..network.weights import NO_SLOPES, Slopes
+from ..quarks.effort import Moment
 
 
 class Map(Protocol):
@@ -24,10 +25,10 @@ class Map(Protocol):
 class Point:
     """Links, with what has been computed from them. Links that change need a new point."""
 
-    __slots__ = "_smeared", "force", "links"
+    __slots__ = "_smeared", "force", "links", "moment"
 
-    def __init__(self, links: Field) -> None:
-        self.links = links
+    def __init__(self, links: Field, moment: Moment | None = None) -> None:
+        self.links, self.moment = links, moment
         self._smeared: dict[Map, tuple[object, Point]] = {}
         # An action whose gradient here an integrator has left in the workspace, and its label.
         self.force: tuple[Action | None, object] = None, None
@@ -38,6 +39,7 @@ class Point:
         if not known or known[0] != plan.stamp():
             output = Point(plan.forward(self.links))
             known = self._smeared[plan] = plan.stamp(), output
+        known[1].moment = self.moment
         return known[1]
 
 

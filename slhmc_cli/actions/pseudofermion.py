@@ -105,6 +105,9 @@ class Pseudofermion(AuxiliaryField):
             self.field += from_image
             return
         self._draw_noise(generator, parity=0)
+        masses = determinant.mass, determinant.heavier or 0.0
+        if determinant.power == 1 and solver.apply_root(self.field, *masses):
+            return
         root, solutions = self.raised_to(determinant.power / 2)
         self.field *= root.constant
         for residue, solution in zip(root.residues, solutions, strict=True):
@@ -220,7 +223,7 @@ class FermionAction(Action):
         return cast(Field, forms)
 
     def value(self, point: Point) -> float:
-        self._operator.load(point.links)
+        self._operator.load_at(point.links, point.moment)
         total = 0.0
         for term in self._terms:
             phi = term.pseudofermion
@@ -235,7 +238,7 @@ class FermionAction(Action):
 
     def gradient(self, point: Point, out: Field, slopes: Slopes = NO_SLOPES) -> None:
         operator, solver = self._operator, self._solver
-        operator.load(point.links)
+        operator.load_at(point.links, point.moment)
         accumulate = False
         for term in self._terms:
             operator.select(term.pseudofermion.species)
@@ -252,6 +255,6 @@ class FermionAction(Action):
         operator.finish_gradient(out, slopes)
 
     def refresh(self, point: Point, generator: Generator) -> None:
-        self._operator.load(point.links)
+        self._operator.load_at(point.links, point.moment)
         for term in self._terms:
             term.pseudofermion.refresh(generator)

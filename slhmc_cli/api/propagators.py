@@ -7,7 +7,7 @@ import numpy as np
 
 from ..analysis.gamma import safe_unit
 from ..assembly.theory import Theory
-from ..backend.groups.group import Matrices
+from ..backend.groups.group import Field, Matrices
 from ..errors import InputError
 from ..execution.context import Context
 from ..quarks.columns import Columns
@@ -37,25 +37,34 @@ class Quarks:
 
     def solve(self, source: Any, species: int = 1) -> Matrices:
         """The propagator times the source. Species count from 1."""
-        array, lattice = np.asarray(source), self._lattice
+        array = np.asarray(source)
         if (
             array.shape != self.shape
             or array.dtype.kind not in "biufc"
             or not np.isfinite(array).all()
         ):
             raise InputError(f"a source is an array of finite numbers of the shape {self.shape}")
-        number = integer(1, len(self._quarks.species))(to_plain(species), "species") - 1
-        self._quarks.solver.operator.select(number)
+        number = self._select(species)
         # Its squares must neither underflow nor overflow in the solver.
         unit = safe_unit(np.abs(array).astype(float))
-        column = lattice.to_lanes(
-            (array.astype(complex, order="C") / unit).reshape(lattice.volume, -1).view(float)
-        )
+        column = self._column(array.astype(complex, order="C") / unit)
         parities = [parity for parity in (0, 1) if column[parity::2].any()]
         if parities:
             only = None if parities[1:] else parities[0]
-            self._columns.solve(column, self._quarks.species[number].mass, column, only)
-        return unit * lattice.from_lanes(column).view(complex).reshape(self.shape)
+            self._columns.solve([column], self._quarks.species[number].mass, [column], only)
+        return unit * self._array(column)
+
+    def _select(self, species: int) -> int:
+        number = integer(1, len(self._quarks.species))(to_plain(species), "species") - 1
+        self._quarks.solver.operator.select(number)
+        return number
+
+    def _column(self, array: Matrices) -> Field:
+        column: Field = self._lattice.to_lanes(array.reshape(self._lattice.volume, -1).view(float))
+        return column
+
+    def _array(self, column: Field) -> Matrices:
+        return self._lattice.from_lanes(column).view(complex).reshape(self.shape)
 
     def propagator(self, site: Sequence[int] = (0, 0, 0, 0), species: int = 1) -> Matrices:
         """From a point. The last axes are the spin and colour of the source."""
@@ -64,9 +73,13 @@ class Quarks:
             raise wrong(
                 "site", list(point), f"within the size {list(self.shape[:4])}, counted from 0"
             )
+        mass, columns = self._quarks.species[self._select(species)].mass, []
+        for component in np.ndindex(self.shape[4:]):
+            source = np.zeros(self.shape, complex)
+            source[point + component] = 1.0
+            columns.append(self._column(source))
+        self._columns.solve(columns, mass, columns, sum(point) % 2)
         result = np.empty(self.shape + self.shape[4:], complex)
         for component in np.ndindex(self.shape[4:]):
-            source = np.zeros(self.shape)
-            source[point + component] = 1.0
-            result[(..., *component)] = self.solve(source, species)
+            result[(..., *component)] = self._array(columns.pop(0))
         return result

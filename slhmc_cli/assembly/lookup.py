@@ -6,5 +6,9 @@ from typing import Any
 from ..spec.parts import LayerKind, MeasurementKind, QuarkKind, UpdateKind
 
 
+def named_code(name: str) -> Any:
+    return pkgutil.resolve_name(f"{__name__.partition('.')[0]}.{name}")
+
+
 def code_of(kind: LayerKind | QuarkKind | UpdateKind | MeasurementKind) -> Any:
-    return pkgutil.resolve_name(f"{__name__.partition('.')[0]}.{kind.code}")
+    return named_code(kind.code)

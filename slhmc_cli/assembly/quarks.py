@@ -4,9 +4,9 @@ from typing import Any
 
 from ..backend.groups.group import Field
 from ..backend.layout.lattice import Lattice
-from ..quarks.solver import Effort, Solver
+from ..quarks.effort import Effort
 from ..spec.quark_keys import OperatorSpec
-from .lookup import code_of
+from .lookup import code_of, named_code
 
 
 class Quarks:
@@ -23,7 +23,9 @@ class Quarks:
             if spec.kind.family.is_chiral:
                 solver = code_of(spec.kind)(lattice, signs, effort=self.effort, **options)
             else:
-                solver = Solver(code_of(spec.kind)(lattice, signs, **options), self.effort)
+                operator = code_of(spec.kind)(lattice, signs, **options)
+                like = next(iter(self._solvers.values()), None)
+                solver = named_code(spec.kind.solver)(operator, self.effort, like)
             for name, own in solver.operator.parameters.items():
                 own.values = self._values.setdefault(name, own.values)
             self._solvers[lattice] = solver

@@ -22,7 +22,7 @@ from ..execution.context import Context
 from ..network.weights import Parameter
 from ..nn.tracing import Traced
 from ..observables.meter import MeasuredQuarks
-from ..quarks.solver import Effort
+from ..quarks.effort import Effort
 from ..sampling.heatbath import Sweeper
 from ..sampling.integrator import TimeScale
 from ..spec.coupling_keys import CouplingSpec
@@ -70,6 +70,10 @@ def _with_gauge(
     return [*quarks, TimeScale(gauge, md.gauge_substeps * (1 if quarks else md.steps), is_fixed)]
 
 
+def _new_effort(spec: RunSpec) -> Effort:
+    return Effort(spec.md.max_iterations, spec.md.solver)
+
+
 class Theory:
     def __init__(
         self,
@@ -89,7 +93,7 @@ class Theory:
         self.gauge = GaugeAction(self.lattice, self._beta, spec.gauge.rectangle)
         self.builder = NetworkBuilder(self.lattice, spec, find_input, self.context.warn_once)
         # Of the solves of all its actions.
-        self.effort: Effort = like.effort if like else Effort(spec.md.max_iterations)
+        self.effort: Effort = like.effort if like else _new_effort(spec)
         self.fermions: Fermions | None = None
         if like and like.spec.fermion == spec.fermion:
             self.fermions = like.fermions
@@ -118,7 +122,7 @@ class Theory:
         sea, spec = self.fermions, self.spec.valence or self.spec.fermion
         if not spec:
             return None
-        quarks = Quarks(self.lattice, spec, Effort(self.spec.md.max_iterations))
+        quarks = Quarks(self.lattice, spec, _new_effort(self.spec))
         if sea and sea.spec.operator() == spec.operator():
             quarks = sea.quarks
         if sea and sea.spec.layers == (spec.layers or ()):

@@ -134,11 +134,12 @@ class Contraction:
         return np.array(space), np.array(time)
 
 
-def batches_of(contractions: Sequence[Contraction]) -> list[list[Component]]:
-    """The smallest sets of columns that no term reaches across."""
+def batches_of(contractions: Sequence[Contraction], wanted: int = 1) -> list[list[Component]]:
+    """The smallest sets of columns that no term reaches across, or all if so many are `wanted`."""
     terms = (term for own in contractions for density in own.terms for term in density)
     batches: list[set[Component]] = []
     for joined in dict.fromkeys(frozenset(column for column, _ in own) for _, own in terms):
         touched = [batch for batch in batches if batch & joined]
         batches = [batch for batch in batches if not batch & joined] + [set(joined).union(*touched)]
-    return sorted(map(sorted, batches))
+    every = set[Component]().union(*batches)
+    return [sorted(every)] if len(every) == wanted else sorted(map(sorted, batches))

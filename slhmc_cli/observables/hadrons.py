@@ -64,7 +64,9 @@ class HadronMeter(QuarkMeter):
         self._own = [name for name in self._quarks.solver.operator.correlators if name != "axial"]
         self._keys = list(self._wanted(channels, shapes, sinks, momenta))
         self._contractions = {shape: list(self._contractions_for(shape)) for shape in shapes}
-        self._batches = {shape: batches_of(own) for shape, own in self._contractions.items()}
+        self._batches = {
+            shape: batches_of(own, self._columns.batch) for shape, own in self._contractions.items()
+        }
         self.columns = slice_columns(map(self._name, self._keys), range(lattice.size[3]))
 
     def _companions(self) -> Sequence[str]:
@@ -110,8 +112,9 @@ class HadronMeter(QuarkMeter):
             columns.solver.operator.select(number)
             keys = [_Key(name, (number, number), source.shape) for name in self._own]
             own = lattice.zeros(lattice.sites, len(keys)) if set(keys) & set(self._keys) else None
-            for out, given in zip(block[number], block[0], strict=True):
-                columns.solve(out, species.mass, given, source.parity, own)
+            for start in range(0, len(batch), columns.batch):
+                outs, given = (list(block[k, start:][: columns.batch]) for k in (number, 0))
+                columns.solve(outs, species.mass, given, source.parity, own)
                 self._apparatus.poll()
             found |= dict(zip(keys, self._sums(own), strict=True)) if own is not None else {}
         return found

@@ -12,7 +12,8 @@ from ..backend.groups.group import Field
 from ..backend.kernels.bases import real_dot
 from ..backend.layout.lattice import Lattice
 from ..network.weights import Parameter, Slopes
-from .solver import TIGHT_TOLERANCE, Effort, LinearSolver, Method, Solver
+from .effort import Effort
+from .solver import TIGHT_TOLERANCE, LinearSolver, Method, Solver
 from .spinors import SpinorQuark
 
 

@@ -15,6 +15,7 @@ from ..backend.layout.lattice import Lattice
 from .chiral import AnySolver, ChiralQuark
 from .dirac import boundary_phases, sites_of
 from .timeslices import solve_on_every_slice
+from .wilson_solver import WilsonSolver
 
 # With so many steps for each unit of the squared width, a step's weights are all positive.
 _STEPS_BY_WIDTH = 2
@@ -25,6 +26,8 @@ class Columns:
         self.solver, self.lattice, operator = solver, solver.lattice, solver.operator
         self.spins = math.prod(operator.site_shape[:-1])
         self.width = 2 * math.prod(operator.site_shape)
+        # So many columns are best solved for at once.
+        self.batch = solver.batch if isinstance(solver, WilsonSolver) else 1
         # An operator keeps the same numbers, but may change their order and their signs.
         units = np.eye(self.width).view(complex).reshape(-1, *operator.site_shape)
         packing = operator.real_parts(units).reshape(self.width, self.width)
@@ -42,16 +45,25 @@ class Columns:
 
     def solve(
         self,
-        out: Field,
+        outs: Sequence[Field],
         mass: float,
-        source: Field,
+        sources: Sequence[Field],
         parity: int | None = None,
         densities: Field | None = None,
-    ) -> Field:
-        """out = G source, accurate on every time slice. `parity` is the source's, if it has one.
+    ) -> None:
+        """out = G source, accurate on every time slice. `parity` is the sources', if they have one.
 
         The quark's own `densities` are added to that array, which is [site, kind, lane].
         """
+        if isinstance(self.solver, WilsonSolver):
+            self.solver.solve_columns(outs, sources)
+            return
+        for out, source in zip(outs, sources, strict=True):
+            self._solve_one(out, mass, source, parity, densities)
+
+    def _solve_one(
+        self, out: Field, mass: float, source: Field, parity: int | None, densities: Field | None
+    ) -> None:
         solver, operator = self.solver, self.solver.operator
         if isinstance(solver, ChiralQuark):
             parts = solver.propagator(mass, self._packed(source), None, solve_on_every_slice)
@@ -68,7 +80,6 @@ class Columns:
                 out[sites_of(side), self._order] = part * (factor * self._signs)
             if densities is not None:
                 densities[sites_of(side)] += np.stack(operator.densities(part), axis=1)
-        return out
 
 
 class Gaussian:

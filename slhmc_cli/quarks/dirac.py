@@ -11,6 +11,7 @@ from ..backend.groups.group import Field, Matrices
 from ..backend.kernels.rounding import round_field
 from ..backend.layout.lattice import Lattice
 from ..network.weights import Parameter, Slopes
+from .effort import Moment
 from .linear import LinearOperator
 
 
@@ -49,6 +50,10 @@ class Quark(ABC):
 
     @abstractmethod
     def load(self, links: Field) -> None: ...
+
+    def load_at(self, links: Field, moment: Moment | None) -> None:
+        """`load`, for links that may be on a trajectory, along which a solver can follow them."""
+        self.load(links)
 
     def select(self, species: int) -> None:  # noqa: B027
         """After `load`: become the operator of this species, if that depends on the species."""
@@ -119,14 +124,15 @@ class DiracOperator(Quark, LinearOperator):
     def finish_gradient(self, out: Field, slopes: Slopes) -> None:
         """After the last `gradient` of a sum: do the work that its terms share, if there is any."""
 
-    @abstractmethod
     def propagator(
         self, mass: float, source: Field, solve: Callable[[Field], Field], parity: int = 0
     ) -> Iterator[tuple[float, Field]]:
         """D⁻¹ source on the even sites and then on the odd ones, each as a factor times a vector.
 
         The source is on the sites of this parity, and `solve` applies (K + `shift_mass(mass)`²)⁻¹.
+        An operator whose row names a solver of its own need not have this.
         """
+        raise NotImplementedError
 
     def whole_propagator(
         self, mass: float, halves: Sequence[Field], solve: Callable[[Field], Field]

@@ -1,5 +1,6 @@
 """A linear operator M, with what a solver needs of it. K stands for M†M."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -7,6 +8,9 @@ from typing import Any
 from ..backend.groups.group import Field
 from ..backend.kernels.stencil import Stencil, multiply, multiply_adjoint, vector_dot
 from ..backend.layout.lattice import Lattice
+
+# For an operator whose lowest eigenvalue only the field knows.
+UNKNOWN_CONDITION_FALLS = 3e-3, 0.0
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,8 @@ class LinearOperator(ABC):
     stencil: type[Stencil]
     # Where the eigenvalues of K are expected. A solve can tell whether it has met others.
     spectrum: tuple[float, float]
+    # What mixed precision may assume of K, if that is better than its `spectrum` promises.
+    usual_condition: float = math.inf
     # The stencil's arguments.
     fields: tuple[Any, ...]
     # What an iteration costs, in those that the row of its kind of quark counts.

@@ -15,8 +15,9 @@ from ..errors import SolveError
 from ..network.weights import Parameter, Slopes
 from .basis import Basis, length_of
 from .chiral import ChiralQuark
+from .effort import Effort
 from .sign_function import ExactSign, RationalSign
-from .solver import TIGHT_TOLERANCE, Effort, LinearSolver, Method
+from .solver import TIGHT_TOLERANCE, LinearSolver, Method
 from .spinors import WilsonLinks, apply_gamma5
 from .wall import DomainWall
 from .zolotarev import largest_eigenvalue, usual_gap, wall_sums

@@ -11,9 +11,10 @@ from ..errors import SolveError
 from ..network.weights import Parameter, Slopes
 from .basis import Basis, add_combination
 from .chiral import add_slopes
+from .effort import Effort
 from .low_modes import Modes, WilsonHamiltonian, lowest_modes
 from .rational import PartialFractions, approximate_within
-from .solver import Effort, LinearSolver
+from .solver import LinearSolver
 from .spinors import WilsonLinks, apply_gamma5, new_spinors
 
 # An eigenvalue of H that is this small has no sign that rounding could not change.

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -14,6 +13,7 @@ from ..backend.kernels.stencil import unshifted
 from ..backend.layout.single_lattice import as_singles
 from ..errors import SolveError
 from .dirac import DiracOperator
+from .effort import MIXED_WORK, SINGLE_WORK, Effort
 from .linear import LinearOperator
 
 # Of solves that decide the Metropolis test or give a measurement, whatever the force uses.
@@ -26,25 +26,14 @@ _SINGLE_CONDITION, _SINGLE_TOLERANCES = 2e5, (1e-12, 1e-8)
 # With several shifts, single precision takes the residual down by the first of these, or by the
 # second times the condition number. Its rounding then stays below the tolerance.
 _LAST_FALLS = 1e-5, 3e-8
-# In iterations of double precision: one in single, one in mixed precision, what a further shift
-# adds to one, and what is done with each solution.
-SINGLE_WORK, _MIXED_WORK, _SHIFT_WORK, _SOLUTION_WORK = 0.47, 0.6, 0.025, 2.0
+# In iterations: what a further shift adds to one, and what is done with each solution.
+_SHIFT_WORK, _SOLUTION_WORK = 0.025, 2.0
 
 
 @lru_cache(maxsize=64)
 def _mixed_limits(falls: tuple[float, float], condition: float, most: int) -> tuple[float, int]:
     """The fall between true residuals, and the iterations: twice the bound for exact arithmetic."""
     return min(0.1, max(falls[0], falls[1] * condition)), min(most, int(30 * condition**0.5))
-
-
-@dataclass
-class Effort:
-    """The most iterations that a solve may take, and how many all solves have taken."""
-
-    most_iterations: int = 20_000
-    iterations: int = 0
-    # The same, with each counted by what it costs.
-    work: float = 0.0
 
 
 class LinearSolver:
@@ -89,7 +78,7 @@ class LinearSolver:
     def images(self, solutions: list[Field]) -> Iterable[Field]:
         """Straight after a solve: M times each of its solutions in turn."""
         # A solve in mixed precision ends on a true residual, which has left that behind.
-        return [self._image] if self._was_mixed else map(self.image, solutions)
+        return [self._image] if self._holds_image else map(self.image, solutions)
 
     def adjoint_image(self, source: Field) -> Field:
         """M† source."""
@@ -111,23 +100,24 @@ class LinearSolver:
         tightest, loosest = _SINGLE_TOLERANCES
         return self._can_mix and tightest < tolerance <= loosest and condition < _SINGLE_CONDITION
 
-    def _solve_mixed(self, source: Field, shift: float, tolerance: float) -> bool:
+    def _solve_mixed(self, source: Field, shift: float, tolerance: float, most: int) -> bool:
         """Whether single-precision iterations were suitable, and succeeded."""
-        operator, condition = self.operator, self._condition(shift)
+        operator = self.operator
+        condition = min(self._condition(shift), operator.usual_condition)
         if not (self._suits_single(condition, tolerance) and (rounded := operator.rounded(True))):
             return False
-        fall, most = _mixed_limits(rounded.falls, condition, self.effort.most_iterations)
+        fall, most = _mixed_limits(rounded.falls, condition, most)
         doubles = self._solutions[0], self._residual, self._image, *operator.fields, source
         singles, limits = self._singles + rounded.fields, (shift, tolerance, fall, most)
         mixed_conjugate_gradient(operator.stencil, rounded.stencil)(
             self.lattice, *doubles, *singles, *limits, self._report
         )
-        return self._converged(tolerance, _MIXED_WORK) and self._report.item(0) > 0
+        return self._converged(tolerance, MIXED_WORK) and self._report.item(0) > 0
 
     def _solve_shifted(
-        self, source: Field, shifts: Field, tolerance: float, floor: float, ceiling: float
-    ) -> None:
-        operator, limits = self.operator, (tolerance, self.effort.most_iterations, floor, ceiling)
+        self, source: Field, shifts: Field, tolerance: float, most: int, bounds: tuple[float, float]
+    ) -> bool:
+        operator, limits = self.operator, (tolerance, most, *bounds)
         work = self.stack, self._directions, self._residual, self._image, *operator.fields
         arguments = self.lattice, *work, source, shifts, len(shifts), *limits, self._report
         condition = (
@@ -141,6 +131,14 @@ class LinearSolver:
         else:
             stencil = operator.stencil if shifts.item(-1) else unshifted(operator.stencil)
             conjugate_gradient(stencil)(*arguments)
+        return self._converged(tolerance, SINGLE_WORK if self.lattice.is_single else 1, len(shifts))
+
+    def reaches(self, source: Field, shift: Field, tolerance: float, most: int) -> bool:
+        """`solve` for one shift, which gives up after so many iterations."""
+        before, most = self.effort.iterations, min(most, self.effort.most_iterations)
+        self._holds_image = self._solve_mixed(source, shift.item(), tolerance, most)
+        left, bounds = most + before - self.effort.iterations, (-math.inf, math.inf)
+        return self._holds_image or self._solve_shifted(source, shift, tolerance, left, bounds)
 
     def solve(
         self,
@@ -151,14 +149,13 @@ class LinearSolver:
         floor: float = -math.inf,
     ) -> list[Field]:
         """(K + shift)⁻¹ source for each of the ascending shifts. Non-finite links give NaN."""
-        count = len(shifts)
+        count, most = len(shifts), self.effort.most_iterations
         may_mix = count == 1 and ceiling == math.inf and self._can_mix
-        self._was_mixed = may_mix and self._solve_mixed(source, shifts.item(), tolerance)
-        if self._was_mixed:
+        self._holds_image = may_mix and self._solve_mixed(source, shifts.item(), tolerance, most)
+        if self._holds_image:
             return self._solutions[:1]
         self.reserve(count)
-        self._solve_shifted(source, shifts, tolerance, floor, ceiling)
-        if not self._converged(tolerance, SINGLE_WORK if self.lattice.is_single else 1, count):
+        if not self._solve_shifted(source, shifts, tolerance, most, (floor, ceiling)):
             if not np.isnan(residual := self._report[1]):
                 raise SolveError(
                     f"the solver did not converge {self.operator.describe(shifts[0])}: the "
@@ -174,16 +171,19 @@ class LinearSolver:
     ) -> list[Field]:
         """`solve`, with the true residual of the hardest system verified."""
         solutions = self.solve(source, shifts, TIGHT_TOLERANCE, ceiling, floor)
-        error = self.adjoint_image(self.image(solutions[0]))
-        error -= source - shifts[0] * solutions[0]
+        self.verify(source, solutions[0], shifts[0])
+        return solutions
+
+    def verify(self, source: Field, solution: Field, shift: float) -> None:
+        error = self.adjoint_image(self.image(solution))
+        error -= source - shift * solution
         squares = self.operator.dot(error, error), self.operator.dot(source, source)
         if squares[0] > _STALLED_RESIDUAL**2 * squares[1]:
             raise SolveError(
-                f"the solver stalled {self.operator.describe(shifts[0])}: rounding keeps the true "
+                f"the solver stalled {self.operator.describe(shift)}: rounding keeps the true "
                 f"residual at {(squares[0] / squares[1]) ** 0.5:.1e}; raise the mass"
                 + self.operator.diagnosis()
             )
-        return solutions
 
     def solve_one(self, source: Field, shift: Field) -> Field:
         """Tightly."""
@@ -196,6 +196,16 @@ Method = Callable[[LinearSolver, Field, Field], Field]
 
 class Solver(LinearSolver):
     operator: DiracOperator
+
+    def __init__(
+        self, operator: DiracOperator, effort: Effort | None = None, like: "Solver | None" = None
+    ) -> None:
+        """It may share memory with one that it is `like`: its quark's in another precision."""
+        super().__init__(operator, effort)
+
+    def apply_root(self, field: Field, mass: float, heavier: float) -> bool:
+        """field ← B field with B B† = (K + mass²) / (K + heavier²), if one solve can do that."""
+        return False
 
     def propagator(
         self,

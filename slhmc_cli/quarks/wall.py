@@ -16,8 +16,9 @@ from ..backend.kernels.spin_stencils import ShamirSchur, WallSchur, with_slices
 from ..backend.layout.lattice import Lattice
 from ..network.weights import Parameter, Slopes
 from .chiral import ChiralQuark, add_slopes
+from .effort import Effort
 from .linear import LinearOperator
-from .solver import TIGHT_TOLERANCE, Effort, LinearSolver, Method
+from .solver import TIGHT_TOLERANCE, LinearSolver, Method
 from .spinors import Halves, WilsonLinks, new_spinors, site_products
 from .wall_matrices import WallMatrices, ends, transposed, wall_matrices
 

@@ -3,7 +3,7 @@
 det D = det A_o det M, with M = A_e − H_eo A_o⁻¹ H_oe.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -13,10 +13,15 @@ from ..backend.kernels import clover_blocks as blocks
 from ..backend.kernels.clover import NORMALIZATION, charge_gradient, field_strength_with_trace
 from ..backend.kernels.spin_stencils import CloverSchur, WilsonSchur
 from ..backend.layout.lattice import Lattice
+from ..backend.layout.single_lattice import as_singles
 from ..errors import SolveError
 from ..network.weights import Parameter, Slopes
+from .copies import Copies
 from .dirac import DiracOperator
-from .spinors import SpinorQuark, WilsonLinks, apply_gamma5
+from .effort import Moment
+from .linear import UNKNOWN_CONDITION_FALLS, Rounded
+from .spinors import SpinorQuark, WilsonLinks
+from .wilson_batches import WilsonFields
 
 # Where the rational functions of K begin, unless a field has a lower eigenvalue.
 _USUAL_FLOOR = 1e-4
@@ -33,7 +38,7 @@ class _Clover:
     def __init__(self, lattice: Lattice, csw: float) -> None:
         self._lattice, self._csw = lattice, csw
         shape = lattice.sites, (2 * lattice.colors) ** 2
-        self.even, self._odd, self.inverse, *self.sums = (lattice.zeros(*shape) for _ in range(5))
+        self.even, self.odd, self.inverse, *self.sums = (lattice.zeros(*shape) for _ in range(5))
         self._pivots = lattice.zeros(lattice.sites, 1)
         self.logarithm = 0.0
 
@@ -41,11 +46,11 @@ class _Clover:
         self._links = links
         with self._lattice.borrow(2, 2) as planes:
             field_strength_with_trace(self._lattice, *planes, links)
-            blocks.make_blocks(self._lattice, self.even, self._odd, planes[0], self._csw)
+            blocks.make_blocks(self._lattice, self.even, self.odd, planes[0], self._csw)
 
     def invert(self, diagonal: float) -> bool:
         """Whether no block of A_o has turned out singular or negative."""
-        fields = self.inverse, self._pivots, self._odd
+        fields = self.inverse, self._pivots, self.odd
         self.logarithm = blocks.invert_blocks(self._lattice, *fields, diagonal)
         return not any(self._lattice.ranks.gather(bool((self._pivots < _SMALLEST_PIVOT).any())))
 
@@ -59,6 +64,7 @@ class _Clover:
 
 class Wilson(SpinorQuark, DiracOperator):
     correlators = ("axial",)
+    usual_condition = 1e5
 
     def __init__(
         self, lattice: Lattice, boundary_signs: Sequence[int], mass: Sequence[float], csw: float
@@ -67,6 +73,7 @@ class Wilson(SpinorQuark, DiracOperator):
         self._links, self._masses = WilsonLinks(lattice, boundary_signs), mass
         self._clover = _Clover(lattice, csw) if csw else None
         self.stencil = CloverSchur if csw else WilsonSchur
+        self._copies = Copies(lattice)
         self._work = [self.new_vectors() for _ in range(2)]
         names = [f"species{k}" for k in range(1, len(mass) + 1)]
         self._factors = self.parameters["mass_factors"] = Parameter(names, [1.0] * len(mass), True)
@@ -76,14 +83,14 @@ class Wilson(SpinorQuark, DiracOperator):
         self.spectrum = max(_USUAL_FLOOR, 0 if csw else max(min(mass), 0) ** 2), largest**2
 
     @property
-    def _mass(self) -> float:
+    def mass(self) -> float:
         return self._masses[self._species or 0] * self._factors.values.item(self._species or 0)
 
     def shift_mass(self, mass: float) -> float:
         return 0.0
 
     def describe(self, shift: float) -> str:
-        return f"for Wilson quarks of mass {self._mass:.6g} (kappa {1 / (8 + 2 * self._mass):.6g})"
+        return f"for Wilson quarks of mass {self.mass:.6g} (kappa {1 / (8 + 2 * self.mass):.6g})"
 
     def diagnosis(self) -> str:
         return _EXCEPTIONAL
@@ -92,28 +99,50 @@ class Wilson(SpinorQuark, DiracOperator):
         self._links.load(links)
         if self._clover:
             self._clover.load(links)
-        self._species = None
+        self._species, self.moment, self.is_moving = None, Moment(object()), False
+        self._copies.forget()
         self.select(0)
+
+    def load_at(self, links: Field, moment: Moment | None) -> None:
+        self.load(links)
+        if moment:
+            self.moment, self.is_moving = moment, True
 
     def select(self, species: int) -> None:
         if species == self._species:
             return
         self._species = species
-        self.fields = *self._links.fields, self._work[0], 4 + self._mass
+        self.fields = *self._links.fields, self._work[0], 4 + self.mass
         if clover := self._clover:
             self.fields += clover.even, clover.inverse
-            if not clover.invert(4 + self._mass):
+            if not clover.invert(4 + self.mass):
                 raise SolveError(
                     f"4 + m + the clover term is not positive {self.describe(0)}, so this is an "
                     "exceptional configuration; lower csw, raise the mass or smear the links"
                 )
+
+    def batch_fields(self, for_multigrid: bool = False) -> WilsonFields:
+        """Only multigrid needs C on the odd sites, and A⁻¹ on the even ones."""
+        copy, lattice, diagonal = self._copies.of, self._copies.lattice, 4 + self.mass
+        links = tuple(map(copy, self._links.fields))
+        if not (clover := self._clover):
+            return WilsonFields(lattice, diagonal, links)
+        even, inverse = copy(clover.even), copy(clover.inverse, diagonal)
+        if not for_multigrid:
+            return WilsonFields(lattice, diagonal, links, (even, even), (inverse, inverse))
+        inverses = self._copies.inverse(even, diagonal), inverse
+        return WilsonFields(lattice, diagonal, links, (even, copy(clover.odd)), inverses)
+
+    def rounded(self, may_be_coarse: bool) -> Rounded:
+        work = as_singles(self._work[0])[: len(self._work[0]) // 2]
+        return Rounded(self.stencil, self.batch_fields().parts(work), UNKNOWN_CONDITION_FALLS)
 
     def _odd_inverse(self, field: Field) -> Field:
         """A_o⁻¹, in place."""
         if self._clover:
             blocks.multiply_blocks(self.lattice, field, self._clover.inverse, field)
         else:
-            field *= 1 / (4 + self._mass)
+            field *= 1 / (4 + self.mass)
         return field
 
     def _odd_half(self, out: Field, even: Field, adjoint: bool = False) -> Field:
@@ -153,25 +182,22 @@ class Wilson(SpinorQuark, DiracOperator):
         if self._clover:
             self._clover.add_gradient(out)
 
-    def propagator(
-        self, mass: float, source: Field, solve: Callable[[Field], Field], parity: int = 0
-    ) -> Iterator[tuple[float, Field]]:
-        nothing = self.new_vectors()
-        return self.whole_propagator(
-            mass, [nothing, source] if parity else [source, nothing], solve
-        )
+    def with_other_half(self, source: Field, parity: int) -> list[Field]:
+        return [source if side == parity else self.new_vectors() for side in (0, 1)]
 
-    def whole_propagator(
-        self, mass: float, halves: Sequence[Field], solve: Callable[[Field], Field]
-    ) -> Iterator[tuple[float, Field]]:
-        even, odd, local = (self.new_vectors() for _ in range(3))
-        even[:], local[:] = halves
-        self._links.add_hop(even, self._odd_inverse(local), 0, -1.0)
-        # M⁻¹ = γ5 M K⁻¹ γ5. Unlike K⁻¹ M†, it cannot converge by leaving out a zero mode.
-        apply_gamma5(self.apply(even, solve(apply_gamma5(even))))
+    def _over_odd_diagonal(self, odd: Field) -> Field:
+        np.copyto(self._work[1], odd)
+        return self._odd_inverse(self._work[1])
+
+    def reduced(self, halves: Sequence[Field]) -> Field:
+        """The source of M whose solution is the even half of D⁻¹ times these."""
+        np.copyto(even := self.new_vectors(), halves[0])
+        return self._links.add_hop(even, self._over_odd_diagonal(halves[1]), 0, -1.0)
+
+    def completed(self, even: Field, odd_source: Field) -> Iterator[tuple[float, Field]]:
         if not np.isfinite(self.dot(even, even)):
             raise SolveError(f"the solver broke down {self.describe(0)}{_EXCEPTIONAL}")
         yield 1.0, even
-        self._odd_half(odd, even)
-        odd += local
+        odd = self._odd_half(self.new_vectors(), even)
+        odd += self._over_odd_diagonal(odd_source)
         yield 1.0, odd

@@ -14,6 +14,7 @@ from ..backend import pointwise
 from ..backend.groups.group import Field
 from ..backend.kernels.noise import draw_normal
 from ..backend.layout.lattice import Lattice
+from ..quarks.effort import Moment
 from .integrator import Integrator
 from .metropolis import Metropolis, Proposal
 
@@ -43,6 +44,7 @@ class HybridMonteCarlo(Metropolis):
         lattice, momenta, target = self.lattice, self._momenta, self.target
         draw_normal(lattice, momenta, generator)
         start = self._start_at(links)
+        start.moment = Moment(object())
         before = target.refreshed_value(start, generator)
         kinetic = kinetic_energy(lattice, momenta)
         ends: list[float] = []

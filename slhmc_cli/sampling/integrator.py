@@ -10,6 +10,7 @@ from ..backend.groups.group import Field
 from ..backend.kernels.launch import bound
 from ..backend.kernels.rounding import drift_and_round, kick_from_single, round_field
 from ..backend.layout.lattice import Lattice
+from ..quarks.effort import Moment
 
 
 def _palindrome(*first_half: float) -> list[float]:
@@ -60,9 +61,10 @@ class _State:
         self._lattice, self._links = lattice, start.links
         self.source: Action | None = None
         double, links = lattice.double, start.links
+        self._moment = start.moment = start.moment or Moment(object())
         if lattice.is_single:
             self.force, rounded = memory[1], round_field(double, memory[2], links)
-            self.point = Point(rounded)
+            self.point = Point(rounded, self._moment)
             self._push = bound(kick_from_single, double, momenta, self.force, rounded)
             self._move = bound(drift_and_round, double, rounded, links, momenta)
         else:
@@ -78,7 +80,8 @@ class _State:
 
     def drift(self, step: float) -> None:
         self._move(step)
-        self.point, self.source = Point(self.point.links), None
+        self._moment = Moment(self._moment.trajectory, self._moment.time + step)
+        self.point, self.source = Point(self.point.links, self._moment), None
 
     def settle(self) -> Point:
         """After the last drift: remove its rounding, and give the end in double precision."""
@@ -86,7 +89,7 @@ class _State:
         if not self._lattice.is_single:
             return self.point
         round_field(self._lattice, self.point.links, self._links)
-        return Point(self._links)
+        return Point(self._links, self._moment)
 
 
 class Integrator:

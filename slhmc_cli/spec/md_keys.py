@@ -45,6 +45,7 @@ class MdSpec:
     tolerance: float = setting(number(1e-15, 0.1), 1e-10)
     precision: str = setting(choice("double", "single"), "double")
     max_iterations: int = setting(integer(1, 10**8), 20_000)
+    solver: str = setting(choice("auto", "cg", "bicgstab", "multigrid"), "auto")
     rational_order: int | None = setting(integer(0, 48), None)
     slices: int | None = setting(integer(0, MOST_SLICES), None)
     gap: float | None = setting(number(1e-4, 3), None)

@@ -39,8 +39,8 @@ def as_written(spec: RunSpec) -> dict[str, Any]:
 def with_all_free(spec: RunSpec, md: MdSpec, kept: Sequence[str] = ()) -> RunSpec:
     """The run that tunes all keys of `md` but those that are kept."""
     tune = tuple(key for key in TUNABLE if key not in kept)
-    free = MdSpec(**md.dynamics(), max_iterations=md.max_iterations, tune=tune).untuned()
-    return replace(spec, md=free)
+    free = MdSpec(**md.dynamics(), max_iterations=md.max_iterations, solver=md.solver, tune=tune)
+    return replace(spec, md=free.untuned())
 
 
 def free_keys(spec: RunSpec) -> list[str]:

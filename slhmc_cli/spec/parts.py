@@ -156,6 +156,8 @@ class QuarkKind:
     # What an iteration costs, in those of naive staggered quarks, and a force apart from its
     # solves, in forces of the plaquette action.
     work: tuple[float, float] = 1, 0.5
+    # What solves for a Dirac operator.
+    solver: str = "quarks.solver:Solver"
 
 
 QUARKS = {
@@ -188,6 +190,7 @@ QUARKS = {
         spinor_fields=4,
         hops=(1,),
         work=(5, 1),
+        solver="quarks.wilson_solver:WilsonSolver",
     ),
     "domain_wall": QuarkKind(
         "quarks.wall:DomainWall",

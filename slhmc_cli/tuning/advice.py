@@ -9,7 +9,7 @@ from ..assembly.capacity import require_capacity
 from ..assembly.theory import Theory
 from ..backend.groups.group import Field
 from ..errors import InputError
-from ..quarks.solver import SINGLE_WORK
+from ..quarks.effort import SINGLE_WORK
 from ..spec.md_keys import TUNABLE
 from ..spec.memory import chain_bytes, probe_bytes
 from ..spec.parts import UPDATES

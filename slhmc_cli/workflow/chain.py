@@ -1,5 +1,6 @@
 """Any Markov chain as a process, with a row for each trajectory."""
 
+import json
 from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
@@ -26,6 +27,8 @@ class Chain(Process):
     def __init__(self, theory: Theory, update: Update, generator: Generator) -> None:
         super().__init__(theory.context, list(BOOKKEEPING), [generator])
         self.theory, self.update, self.links = theory, update, theory.lattice.new_links()
+        # Those of the solvers, as the latest step has left them.
+        self._choices: dict[str, bool] = {}
 
     @abstractmethod
     def observe(self, number: int, step: Step) -> list[Any]:
@@ -39,19 +42,26 @@ class Chain(Process):
 
     def advance(self, number: int) -> tuple[list[Any], float, float]:
         iterations, started = self.theory.iterations, work_clock()
+        # They are made anew ever more rarely, so that the fields in equilibrium decide them.
+        choices = self.theory.effort.choices = {} if number.bit_count() == 1 else {**self._choices}
         step = self.step(number)
         seconds = work_clock() - started
         row = [number, int(step.accepted), step.delta_h, self.theory.iterations - iterations]
         row += self.observe(number, step)
         np.copyto(self.links, step.links)
         self.update.keep()
+        self._choices = choices
         return row, seconds, work_clock() - started - seconds
 
     def state(self) -> dict[str, Any]:
-        return {"links": self.theory.lattice.shard(self.links)} | self.update.state()
+        state: dict[str, Any] = {"links": self.theory.lattice.shard(self.links)}
+        if self._choices:
+            state["solvers"] = np.frombuffer(json.dumps(self._choices).encode(), np.uint8)
+        return state | self.update.state()
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self.theory.lattice.fill(self.links, state["links"])
+        self._choices = json.loads(state["solvers"].tobytes()) if "solvers" in state else {}
         self.update.restore(state)
 
     def count(self, progress: Progress, row: list[Any]) -> None:

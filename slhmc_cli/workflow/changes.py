@@ -82,7 +82,7 @@ def _spoiled_by(
     if (
         table == "fit"
         or key in _HARMLESS
-        or key.endswith(".max_iterations")
+        or key.endswith((".max_iterations", "md.solver"))
         or _is_of_dynamics(key)
     ):
         return frozenset()

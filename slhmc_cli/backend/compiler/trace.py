@@ -33,6 +33,7 @@ def _has_avx512() -> bool:
 # Doubles in one vector register.
 LANES = {"4": 4, "8": 8}.get(os.environ.get("SLHMC_LANES", ""), 8 if _has_avx512() else 4)
 _PERMUTES_FREELY = LANES == 8 and _has_avx512()
+REGISTERS = 32 if _PERMUTES_FREELY else 16
 I32, I64, DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 VECTOR, SINGLES = ir.VectorType(DOUBLE, LANES), ir.VectorType(ir.FloatType(), 2 * LANES)
 WORDS = ir.VectorType(I64, LANES)

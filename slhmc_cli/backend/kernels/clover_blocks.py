@@ -11,6 +11,7 @@ from math import isqrt
 from typing import Any
 
 from ..compiler.elements import Element
+from ..compiler.splicing import prefetch
 from ..compiler.trace import (
     Memory,
     Value,
@@ -63,6 +64,7 @@ def _multiply(rows: int, out: Memory, blocks: Memory, spinor: Memory) -> None:
         block, start = blocks + chirality * rows**2, chirality * (2 * rows)
         column = [(spinor[start + 2 * j], spinor[start + 2 * j + 1]) for j in range(rows)]
         for i in range(rows):
+            prefetch(block, (2 * rows + i) * rows, rows)
             row = sum_of_products((column[j], _entry(block, rows, i, j)) for j in range(rows))
             Element(row).store(out + start + 2 * i)
 

@@ -53,8 +53,8 @@ def _widen(grid: Grid, out: Lanes, field: _SingleReals, count: Integer) -> None:
 
 
 def widen_field(lattice: Lattice, out: Field, field: Field) -> Field:
-    """The reverse of `round_field`, for one or more fields over all sites, end to end."""
-    stack = len(out) // lattice.double.sites
+    """The reverse of `round_field`, for a field of one parity or for whole ones end to end."""
+    stack = max(1, len(out) // lattice.double.sites)
     for wide, own in zip(np.split(out, stack), np.split(field, stack), strict=True):
         _widen(lattice.double, wide, own, own.size // own.shape[-1])
     return out

@@ -71,6 +71,15 @@ def _projected(group: Group, spinor: Memory, mu: int, sign: int, spin: int) -> E
     return upper + times_unit(lower, sign * GAMMAS[mu, spin, partner])
 
 
+def _carried(
+    group: Group, links: Memory, spinor: Memory, mask: Value, direction: int, sign: int, spin: int
+) -> Element:
+    """That of a neighbour, brought here by its link."""
+    half = _projected(group, spinor, direction % 4, sign, spin)
+    link: Any = group.link.load(links + direction * group.link_size, group.link_size)
+    return group.from_vector(link @ group.to_vector(half.swapped(mask)))
+
+
 def _hop(
     group: Group, adjoint: bool, is_sliced: bool, out: Memory, links: Memory, *neighbours: Any
 ) -> None:
@@ -84,15 +93,14 @@ def _hop(
 
     def carried(direction: int, spin: int) -> Element:
         mu, sign = direction % 4, 1 if (direction >= 4) != adjoint else -1
-        # What the next call needs from furthest away: its links, unless slices share those.
+        # What the next call needs from afar: its links, unless slices share those, and neighbours.
         if not is_sliced:
             turn = 4 * mu + 2 * spin + direction // 4
             prefetch(links, (16 + turn) * link_size // 2, link_size // 2)
-        elif mu < 2:
+        if mu < 2 + is_sliced:
             prefetch(neighbours[direction], (4 + 2 * spin) * size, 2 * size)
-        half = _projected(group, neighbours[direction], mu, sign, spin)
-        link: Any = group.link.load(links + direction * link_size, link_size)
-        return group.from_vector(link @ group.to_vector(half.swapped(neighbours[8 + direction])))
+        spinor, mask = neighbours[direction::8]
+        return _carried(group, links, spinor, mask, direction, sign, spin)
 
     for mu, spin in np.ndindex(4, 2):
         # Lining up has negated the backward links.
@@ -120,6 +128,25 @@ def hop_into(
         *(out, links, *(source.address(place, slot) for place in places), *masks),
     )
     return Element.load(out, source.size)
+
+
+def _forward_hop(
+    group: Group, mu: int, out: Memory, links: Memory, neighbour: Memory, mask: Value
+) -> None:
+    size = group.vector_size
+    for spin in range(2):
+        ahead, partner = _carried(group, links, neighbour, mask, mu, -1, spin), _partner(mu, spin)
+        for own, term in [(spin, ahead), (partner, times_unit(ahead, -GAMMAS[mu, partner, spin]))]:
+            (Element.load(out + own * size, size) + term).store(out + own * size)
+
+
+def add_forward_hop(
+    out: Memory, grid: Grid, links: Memory, source: Spinors, here: Place, mu: int, slot: Number
+) -> None:
+    """out += the term of H that reads the neighbour at +μ."""
+    ahead, body = grid.step(here, mu), partial(_forward_hop, grid.group, mu)
+    assert ahead.mask is not None
+    subroutine(f"forward_hop_{mu}", body, out, links, source.address(ahead, slot), ahead.mask)
 
 
 def links_at(lined_up: Links, pair: Value) -> Memory:

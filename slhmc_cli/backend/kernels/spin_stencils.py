@@ -9,7 +9,7 @@ from typing import ClassVar
 
 from ..compiler.elements import Element
 from ..compiler.splicing import choose_memory
-from ..compiler.trace import Memory, Value, Variable, loop, when
+from ..compiler.trace import Memory, Number, Value, Variable, loop, when
 from ..layout.grid import Grid, Place
 from .clover_blocks import Blocks, blocks_times
 from .slices import mix_column
@@ -27,30 +27,50 @@ from .views import Links, Real, Reals
 
 
 class WilsonSchur(Stencil):
-    """M = A_e − H_eo A_o⁻¹ H_oe with A = 4 + m. The other parts are working memory and 4 + m."""
+    """M = A_e − H_eo A_o⁻¹ H_oe with A = 4 + m. The other parts are working memory and 4 + m.
+
+    Vectors with several slices are so many sources, which share the reading of the links.
+    """
 
     views: ClassVar[tuple[type, ...]] = Links, Links, Spinors, Real
     vectors = Spinors
 
-    def finish_odd(self, pair: Value) -> None:
-        """A_o⁻¹ is a number here, and is left to `finish_even`."""
+    def count(self, grid: Grid) -> Value:
+        return (grid.sites >> 1) * self.vectors.per_site
 
-    def finish_even(self, pair: Value, source: Spinors, hopped: Memory) -> Element:
-        diagonal = self.parts[3]
-        return source[pair] * diagonal - Element.load(hopped, source.size) * (1.0 / diagonal)
+    def finish_odd(self, pair: Value, index: Value) -> None:
+        """A_o⁻¹ is a number here, and is left to `hopped`."""
 
-    def _product(self, grid: Grid, source: Spinors, adjoint: bool) -> Sitewise:
+    def hopped(self, memory: Memory, size: int) -> Element:
+        return Element.load(memory, size) * (1.0 / self.parts[3])
+
+    def diagonal_times(self, index: Value, source: Spinors) -> Element:
+        return source[index] * self.parts[3]
+
+    def over_diagonal(self, index: Value, spinor: Element) -> Element:
+        """A_e⁻¹ spinor. A clover stencil must have been given that in place of C."""
+        return spinor * (1.0 / self.parts[3])
+
+    def twice_hopped(self, grid: Grid, source: Spinors, adjoint: bool = False) -> Sitewise:
+        """H_eo A_o⁻¹ H_oe source."""
         (even, odd, work), result = self.parts[:3], new_spinors(source)
-        for pair in grid.sweep(grid.sites >> 1):
+        for index in grid.sweep(self.count(grid)):
+            pair, slot = _pair_and_slot(source, index)
             here = Place.of_parity(pair, 1)
-            hop_into(work.written(pair), grid, links_at(odd, pair), source, here, adjoint)
-            self.finish_odd(pair)
+            hop_into(work.written(index), grid, links_at(odd, pair), source, here, adjoint, slot)
+            self.finish_odd(pair, index)
 
-        def at(pair: Value) -> Element:
-            hop_into(result, grid, links_at(even, pair), work, Place.of_parity(pair, 0), adjoint)
-            return self.finish_even(pair, source, result)
+        def at(index: Value) -> Element:
+            pair, slot = _pair_and_slot(source, index)
+            here = Place.of_parity(pair, 0)
+            hop_into(result, grid, links_at(even, pair), work, here, adjoint, slot)
+            return self.hopped(result, source.size)
 
         return at
+
+    def _product(self, grid: Grid, source: Spinors, adjoint: bool) -> Sitewise:
+        hopped = self.twice_hopped(grid, source, adjoint)
+        return lambda index: -hopped(index) + self.diagonal_times(index, source)
 
     def times(self, grid: Grid, source: Spinors) -> Sitewise:  # type: ignore[override]
         return self._product(grid, source, False)
@@ -64,13 +84,40 @@ class CloverSchur(WilsonSchur):
 
     views = *WilsonSchur.views, Blocks, Blocks
 
-    def finish_odd(self, pair: Value) -> None:
+    def finish_odd(self, pair: Value, index: Value) -> None:
         work = self.parts[2]
-        work[pair] = blocks_times(self.parts[5], pair, work, work.memory + pair * work.size)
+        work[index] = blocks_times(self.parts[5], pair, work, work.memory + index * work.size)
 
-    def finish_even(self, pair: Value, source: Spinors, hopped: Memory) -> Element:
-        clover = blocks_times(self.parts[4], pair, source, source.memory + pair * source.size)
-        return clover + source[pair] * self.parts[3] - Element.load(hopped, source.size)
+    def hopped(self, memory: Memory, size: int) -> Element:
+        return Element(Element.load(memory, size).parts)
+
+    def _even_blocks_times(self, index: Value, spinor: Memory) -> Element:
+        work = self.parts[2]
+        return blocks_times(self.parts[4], _pair_and_slot(work, index)[0], work, spinor)
+
+    def diagonal_times(self, index: Value, source: Spinors) -> Element:
+        clover = self._even_blocks_times(index, source.memory + index * source.size)
+        return clover + source[index] * self.parts[3]
+
+    def over_diagonal(self, index: Value, spinor: Element) -> Element:
+        spinor.store(memory := new_spinors(self.parts[2]))
+        return self._even_blocks_times(index, memory)
+
+
+def _pair_and_slot(field: Spinors, index: Value) -> tuple[Value, Number]:
+    if field.per_site == 1:
+        return index, 0
+    pair = index // field.per_site
+    return pair, index - pair * field.per_site
+
+
+@cache
+def with_sources(stencil: type[WilsonSchur], sources: int) -> type[WilsonSchur]:
+    if sources == 1:
+        return stencil
+    view = sliced_spinors(sources)
+    members = {"views": tuple(view if v is Spinors else v for v in stencil.views), "vectors": view}
+    return type(f"{stencil.__name__}{sources}", (stencil,), members | {"__module__": __name__})
 
 
 class HermitianWilson(Stencil):
@@ -120,9 +167,8 @@ class WallSchur(Stencil):
         return odd
 
     def _hop_to_even(self, grid: Grid, odd: Spinors, index: Value, adjoint: bool) -> Element:
-        pair = index // odd.per_site
+        pair, slot = _pair_and_slot(odd, index)
         links, here = links_at(self.parts[0], pair), Place.of_parity(pair, 0)
-        slot = index - pair * odd.per_site
         return hop_into(new_spinors(odd), grid, links, odd, here, adjoint, slot)
 
     def times(self, grid: Grid, source: Spinors) -> Sitewise:  # type: ignore[override]
