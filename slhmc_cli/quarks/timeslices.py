@@ -43,10 +43,8 @@ def _without_gaps(sizes: Field) -> Field:
 class _Column:
     def __init__(self, operator: LinearOperator, solution: Field, source: Field) -> None:
         self._operator, self.solution, self.source = operator, solution, source
-        square = operator.dot(solution, solution)
-        self._share = (
-            square > 0 and _SLICE_TOLERANCE * (operator.dot(source, source) / square) ** 0.5
-        )
+        given, found = (operator.dot(field, field) for field in (source, solution))
+        self._share = _SLICE_TOLERANCE * (given / found) ** 0.5 if found > 0 else 0.0
         self._before = self.unit = self.tolerance = math.inf
 
     def is_open(self, rest: Field, shift: float) -> bool:

@@ -159,9 +159,7 @@ class WilsonSolver(Solver):
         solver, work = multigrid.solver(sources)
 
         def solve(fall: float) -> bool:
-            most = min(
-                math.ceil(_MOST_CYCLES * (1 - math.log10(fall))), self.effort.most_iterations
-            )
+            most = min(int(_MOST_CYCLES * (1 - math.log10(fall))), self.effort.most_iterations)
             cycles, cost = multigrid.solve(solver, TwistedSchur(fields, twist, work), fall, most)
             self._count(sources * cycles, sources * cost)
             return cycles < most
