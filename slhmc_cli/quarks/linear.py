@@ -10,7 +10,7 @@ from ..backend.kernels.stencil import Stencil, multiply, multiply_adjoint, vecto
 from ..backend.layout.lattice import Lattice
 
 # For an operator whose lowest eigenvalue only the field knows.
-UNKNOWN_CONDITION_FALLS = 3e-3, 0.0
+UNKNOWN_CONDITION, UNKNOWN_CONDITION_FALLS = 1e5, (3e-3, 0.0)
 
 
 @dataclass(frozen=True)

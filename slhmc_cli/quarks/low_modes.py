@@ -15,7 +15,7 @@ from ..backend.kernels.bases import chebyshev_filter
 from ..backend.kernels.noise import draw_normal
 from ..backend.kernels.spin_stencils import HermitianWilson
 from .basis import Basis, length_of
-from .linear import LinearOperator
+from .linear import LinearOperator, Rounded
 from .spinors import WilsonLinks, new_spinors
 from .zolotarev import largest_eigenvalue
 
@@ -41,6 +41,9 @@ class WilsonHamiltonian(LinearOperator):
 
     def new_vectors(self, stack: int = 1) -> Field:
         return new_spinors(self.lattice, 2 * stack)
+
+    def rounded(self, may_be_coarse: bool) -> Rounded:
+        return Rounded(self.stencil, (*self._links.singles, self.fields[-1]))
 
     def describe(self, shift: float) -> str:
         return "for the overlap operator's sign function"

@@ -126,6 +126,7 @@ class Overlap(ChiralQuark):
         self, source: Field, mass: float, tolerance: float, method: Method = LinearSolver.solve_one
     ) -> Field:
         self._mass, self._tolerance = mass, tolerance
+        self.sign.solver.outer_tolerance = self._wall.solver.outer_tolerance = tolerance
         return self._propagate(self._results[0], self._right, source)
 
     def pull_back(

@@ -48,6 +48,8 @@ class LinearSolver:
         self.effort = effort or Effort()
         self._residual, self._image = operator.new_vectors(), operator.new_vectors()
         self._report = np.zeros(4)
+        # That of a solve of which its own are steps, and which mends their rounding.
+        self.outer_tolerance = math.inf
         self._solutions: list[Field] = []
         self._can_mix = self.lattice.layout.has_wide_sites and not self.lattice.is_single
         self.reserve(1)
@@ -98,7 +100,8 @@ class LinearSolver:
 
     def _suits_single(self, condition: float, tolerance: float) -> bool:
         tightest, loosest = _SINGLE_TOLERANCES
-        return self._can_mix and tightest < tolerance <= loosest and condition < _SINGLE_CONDITION
+        is_tight = tightest < tolerance and min(tolerance, self.outer_tolerance) <= loosest
+        return self._can_mix and is_tight and condition < _SINGLE_CONDITION
 
     def _solve_mixed(self, source: Field, shift: float, tolerance: float, most: int) -> bool:
         """Whether single-precision iterations were suitable, and succeeded."""
@@ -120,9 +123,9 @@ class LinearSolver:
         operator, limits = self.operator, (tolerance, most, *bounds)
         work = self.stack, self._directions, self._residual, self._image, *operator.fields
         arguments = self.lattice, *work, source, shifts, len(shifts), *limits, self._report
-        condition = (
-            self._condition(shifts.item(0)) if self._can_mix and len(shifts) > 1 else math.inf
-        )
+        # The lowest eigenvalue is expected at the floor, where there is one.
+        lowest = shifts.item(0) + max(bounds[0] - operator.spectrum[0], 0.0)
+        condition = self._condition(lowest) if self._can_mix and len(shifts) > 1 else math.inf
         if self._suits_single(condition, tolerance) and (rounded := operator.rounded(False)):
             fall = max(_LAST_FALLS[0], _LAST_FALLS[1] * condition)
             relaxed_conjugate_gradient(operator.stencil, rounded.stencil)(

@@ -9,6 +9,7 @@ from ..backend.groups.group import Field, Matrices
 from ..backend.kernels.lined_up import line_up
 from ..backend.kernels.spin import add_hop, hop_gradient
 from ..backend.layout.lattice import Lattice
+from .copies import Copies
 from .dirac import Quark, boundary_phases
 
 # A field on the even sites, and on the odd ones.
@@ -54,9 +55,14 @@ class WilsonLinks:
     def __init__(self, lattice: Lattice, boundary_signs: Sequence[int]) -> None:
         self.lattice, self._phases = lattice, boundary_phases(lattice, boundary_signs)
         self._phases *= -0.5
-        self.fields = lattice.new_links(), lattice.new_links()
+        self.fields, self.copies = (lattice.new_links(), lattice.new_links()), Copies(lattice)
+
+    @property
+    def singles(self) -> tuple[Field, ...]:
+        return tuple(map(self.copies.of, self.fields))
 
     def load(self, links: Field) -> None:
+        self.copies.forget()
         with self.lattice.borrow(1) as (signed,):
             pointwise.scale_each(self.lattice, signed, links, self._phases, 0)
             line_up(self.lattice, *self.fields, signed, 0)

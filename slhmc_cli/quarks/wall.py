@@ -14,10 +14,11 @@ from ..backend.groups.group import Field
 from ..backend.kernels.slices import add_slice_dots, mix
 from ..backend.kernels.spin_stencils import ShamirSchur, WallSchur, with_slices
 from ..backend.layout.lattice import Lattice
+from ..backend.layout.single_lattice import single_within
 from ..network.weights import Parameter, Slopes
 from .chiral import ChiralQuark, add_slopes
 from .effort import Effort
-from .linear import LinearOperator
+from .linear import UNKNOWN_CONDITION, UNKNOWN_CONDITION_FALLS, LinearOperator, Rounded
 from .solver import TIGHT_TOLERANCE, LinearSolver, Method
 from .spinors import Halves, WilsonLinks, new_spinors, site_products
 from .wall_matrices import WallMatrices, ends, transposed, wall_matrices
@@ -26,11 +27,11 @@ _NO_SHIFT = np.zeros(1)
 
 
 class _Schur(LinearOperator):
-    spectrum = 0.0, np.inf
+    spectrum, usual_condition = (0.0, np.inf), UNKNOWN_CONDITION
 
     def __init__(self, links: WilsonLinks, slices: int) -> None:
         self.lattice, self._slices, self.work = links.lattice, slices, slices
-        self._fixed = *links.fields, self.new_vectors(), self.new_vectors()
+        self._links, self._work = links, (self.new_vectors(), self.new_vectors())
 
     def new_vectors(self, stack: int = 1) -> Field:
         return new_spinors(self.lattice, stack * self._slices)
@@ -38,8 +39,12 @@ class _Schur(LinearOperator):
     def assign(self, matrices: WallMatrices, mass: float) -> None:
         inverse = matrices.inverse_table
         self.stencil = with_slices(WallSchur if inverse is None else ShamirSchur, self._slices)
-        self.fields = *self._fixed, matrices.table, matrices.table if inverse is None else inverse
-        self._mass = mass
+        self._tables = matrices.table, matrices.table if inverse is None else inverse
+        self.fields, self._mass = (*self._links.fields, *self._work, *self._tables), mass
+
+    def rounded(self, may_be_coarse: bool) -> Rounded:
+        fields = *self._links.singles, *map(single_within, self._work), *self._tables
+        return Rounded(self.stencil, fields, UNKNOWN_CONDITION_FALLS)
 
     def describe(self, shift: float) -> str:
         return f"for a wall of {self._slices} slices at mass {self._mass:.4g}"
@@ -69,7 +74,7 @@ class DomainWall(ChiralQuark):
             "c": Parameter(names, np.resize(c, slices), frozen=True),
         }
         self._schur = _Schur(self._links, slices)
-        self._solver = LinearSolver(self._schur, self.effort)
+        self.solver = LinearSolver(self._schur, self.effort)
         self._u, self._eta, self._work = (self._new_halves() for _ in range(3))
         self._result, self._adjoint_result = self.new_vectors(), self.new_vectors()
 
@@ -92,7 +97,7 @@ class DomainWall(ChiralQuark):
         return out
 
     def _solve(self, source: Field) -> Field:
-        solver, tolerance = self._solver, self._tolerance
+        solver, tolerance = self.solver, self._tolerance
         if tolerance <= TIGHT_TOLERANCE:
             return self._method(solver, source, _NO_SHIFT)
         return solver.solve(source, _NO_SHIFT, tolerance)[0]

@@ -13,13 +13,12 @@ from ..backend.kernels import clover_blocks as blocks
 from ..backend.kernels.clover import NORMALIZATION, charge_gradient, field_strength_with_trace
 from ..backend.kernels.spin_stencils import CloverSchur, WilsonSchur
 from ..backend.layout.lattice import Lattice
-from ..backend.layout.single_lattice import as_singles
+from ..backend.layout.single_lattice import single_within
 from ..errors import SolveError
 from ..network.weights import Parameter, Slopes
-from .copies import Copies
 from .dirac import DiracOperator
 from .effort import Moment
-from .linear import UNKNOWN_CONDITION_FALLS, Rounded
+from .linear import UNKNOWN_CONDITION, UNKNOWN_CONDITION_FALLS, Rounded
 from .spinors import SpinorQuark, WilsonLinks
 from .wilson_batches import WilsonFields
 
@@ -64,7 +63,7 @@ class _Clover:
 
 class Wilson(SpinorQuark, DiracOperator):
     correlators = ("axial",)
-    usual_condition = 1e5
+    usual_condition = UNKNOWN_CONDITION
 
     def __init__(
         self, lattice: Lattice, boundary_signs: Sequence[int], mass: Sequence[float], csw: float
@@ -73,7 +72,6 @@ class Wilson(SpinorQuark, DiracOperator):
         self._links, self._masses = WilsonLinks(lattice, boundary_signs), mass
         self._clover = _Clover(lattice, csw) if csw else None
         self.stencil = CloverSchur if csw else WilsonSchur
-        self._copies = Copies(lattice)
         self._work = [self.new_vectors() for _ in range(2)]
         names = [f"species{k}" for k in range(1, len(mass) + 1)]
         self._factors = self.parameters["mass_factors"] = Parameter(names, [1.0] * len(mass), True)
@@ -100,7 +98,6 @@ class Wilson(SpinorQuark, DiracOperator):
         if self._clover:
             self._clover.load(links)
         self._species, self.moment, self.is_moving = None, Moment(object()), False
-        self._copies.forget()
         self.select(0)
 
     def load_at(self, links: Field, moment: Moment | None) -> None:
@@ -123,18 +120,18 @@ class Wilson(SpinorQuark, DiracOperator):
 
     def batch_fields(self, for_multigrid: bool = False) -> WilsonFields:
         """Only multigrid needs C on the odd sites, and A⁻¹ on the even ones."""
-        copy, lattice, diagonal = self._copies.of, self._copies.lattice, 4 + self.mass
-        links = tuple(map(copy, self._links.fields))
+        copies, links, diagonal = self._links.copies, self._links.singles, 4 + self.mass
+        copy, lattice = copies.of, copies.lattice
         if not (clover := self._clover):
             return WilsonFields(lattice, diagonal, links)
         even, inverse = copy(clover.even), copy(clover.inverse, diagonal)
         if not for_multigrid:
             return WilsonFields(lattice, diagonal, links, (even, even), (inverse, inverse))
-        inverses = self._copies.inverse(even, diagonal), inverse
+        inverses = copies.inverse(even, diagonal), inverse
         return WilsonFields(lattice, diagonal, links, (even, copy(clover.odd)), inverses)
 
     def rounded(self, may_be_coarse: bool) -> Rounded:
-        work = as_singles(self._work[0])[: len(self._work[0]) // 2]
+        work = single_within(self._work[0])
         return Rounded(self.stencil, self.batch_fields().parts(work), UNKNOWN_CONDITION_FALLS)
 
     def _odd_inverse(self, field: Field) -> Field:

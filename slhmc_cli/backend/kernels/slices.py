@@ -3,7 +3,7 @@
 from functools import partial
 
 from ..compiler.elements import Cell, Element
-from ..compiler.trace import Memory, Value, loop, subroutine, when
+from ..compiler.trace import Memory, Value, computing_in, loop, subroutine, when
 from ..layout.grid import Grid
 from .launch import kernel
 from .spin import Spinors
@@ -35,7 +35,8 @@ def mix_column(out: Memory, table: Memory, column: Memory, like: Spinors, adjoin
     steps go up the slices for γ5 = +1 and down for −1, and the other way for the adjoint.
     """
     body = partial(_recur, like.per_site, like.size, adjoint)
-    subroutine(f"mix_slices_{adjoint}_{out.kind.count}", body, out, table, column)
+    with computing_in(out.kind):
+        subroutine(f"mix_slices_{adjoint}_{out.kind.count}", body, out, table, column)
 
 
 @kernel

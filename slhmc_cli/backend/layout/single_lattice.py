@@ -18,6 +18,11 @@ def as_singles(field: Field) -> Any:
     return field.view(np.float32)
 
 
+def single_within(field: Field) -> Any:
+    """Working memory for one such field in single precision."""
+    return as_singles(field)[: len(field) // 2]
+
+
 class SingleLattice(Lattice):
     is_single, lanes, dtype = True, 2 * Lattice.lanes, np.float32
 
