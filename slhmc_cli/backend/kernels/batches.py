@@ -5,7 +5,6 @@ spectrum, and that is symmetric about the real axis, so coefficients of their ow
 """
 
 from ..compiler.elements import Element
-from ..compiler.splicing import prefetch
 from ..compiler.trace import Value, Variable, across_lanes, loop, vector, when
 from ..layout.grid import Grid
 from .launch import kernel
@@ -82,8 +81,6 @@ def relax(
     for _ in loop(0, steps):
         hopped = stencil.twice_hopped(grid, solution)
         for index in grid.sweep(stencil.count(grid)):
-            for field in (source, solution):
-                prefetch(field.memory + index * field.size, field.size, field.size)
             rest = hopped(index) + source[index] - _twist(solution[index], twist)
             aim = stencil.over_diagonal(index, rest)
             solution[index] = aim * _OVERRELAXATION + solution[index] * (1.0 - _OVERRELAXATION)

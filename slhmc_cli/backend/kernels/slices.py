@@ -3,6 +3,7 @@
 from functools import partial
 
 from ..compiler.elements import Cell, Element
+from ..compiler.splicing import prefetch
 from ..compiler.trace import Memory, Value, computing_in, loop, subroutine, when
 from ..layout.grid import Grid
 from .launch import kernel
@@ -20,6 +21,8 @@ def _recur(
         first, stride = is_down * ((slices - 1) * size) + spin * part, size - is_down * (2 * size)
         carried = Cell(Element([0.0] * part))
         for s in loop(0, slices):
+            for own_column in (column, out):  # Those of the next site.
+                prefetch(own_column + (spin * slices + s) * part, slices * size, part)
             carried.add(Element.load(column + (first + s * stride), part) * rows[4 * s + 3])
         for s in loop(0, slices):
             own, before = Element.load(column + (first + s * stride), part), carried.get()

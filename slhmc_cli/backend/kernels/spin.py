@@ -31,6 +31,19 @@ class Spinors(Vectors):
     def element(group: Group) -> tuple[type[Element], int]:
         return Element, 4 * group.vector_size
 
+    def look_ahead(self, index: Number) -> None:
+        """Slices soon outgrow the cache, and a CPU does not foresee so many streams well."""
+        if self.per_site > 1:
+            prefetch(self.memory + index * self.size, 2 * self.size, self.size)
+
+    def __getitem__(self, index: Number, mask: Value | None = None) -> Any:
+        self.look_ahead(index)
+        return self.load(index, mask)
+
+    def __setitem__(self, index: Number, element: Element) -> None:
+        self.look_ahead(index)
+        super().__setitem__(index, element)
+
 
 class WholeSpinors(Spinors):
     """One on every site."""
@@ -122,6 +135,9 @@ def hop_into(
     """(H source)(here) or that of H†, in `out` and as an element. `links` are the site's eight."""
     places = [grid.step(here, direction) for direction in range(8)]
     masks: list[Any] = [place.mask for place in places]
+    if source.per_site > 1:  # Each slice asks for its share of the next site's links.
+        share = -(-(size := 8 * grid.group.link_size) // source.per_site)
+        prefetch(links + slot * share, size, share)
     subroutine(
         f"wilson_hop_{adjoint}_{source.per_site}_{grid.lanes}",
         partial(_hop, grid.group, adjoint, source.per_site > 1),

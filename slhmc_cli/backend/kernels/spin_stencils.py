@@ -57,6 +57,7 @@ class WilsonSchur(Stencil):
         for index in grid.sweep(self.count(grid)):
             pair, slot = _pair_and_slot(source, index)
             here = Place.of_parity(pair, 1)
+            work.look_ahead(index)
             hop_into(work.written(index), grid, links_at(odd, pair), source, here, adjoint, slot)
             self.finish_odd(pair, index)
 
