@@ -1,9 +1,11 @@
-"""An operator's fields in single precision. Each is rounded when a solve first asks for it."""
+"""An operator's fields in less precision. Each is rounded when a solve first asks for it."""
 
 from collections.abc import Callable
+from functools import partial
 
 from ..backend.groups.group import Field
 from ..backend.kernels.clover_blocks import invert_blocks
+from ..backend.kernels.packed_links import new_packed, pack_lined_up
 from ..backend.kernels.rounding import round_field
 from ..backend.layout.lattice import Lattice
 from ..backend.layout.single_lattice import SingleLattice
@@ -23,10 +25,10 @@ class Copies:
         self._versions.clear()
 
     def _made(
-        self, key: object, shape: tuple[int, ...], version: float, make: Callable[[Field], object]
+        self, key: object, new: Callable[[], Field], version: float, make: Callable[[Field], object]
     ) -> Field:
         if key not in self._memory:
-            self._memory[key] = self.lattice.zeros(*shape)
+            self._memory[key] = new()
         if self._versions.get(key) != version:
             make(self._memory[key])
             self._versions[key] = version
@@ -36,8 +38,16 @@ class Copies:
         """The `version` is whatever else the field depends on, such as a mass."""
         if not self._rounds:
             return field
-        shape = len(field) // 2, *field.shape[1:-1]
-        return self._made(id(field), shape, version, lambda x: round_field(self.lattice, x, field))
+        new = partial(self.lattice.zeros, len(field) // 2, *field.shape[1:-1])
+        return self._made(id(field), new, version, lambda x: round_field(self.lattice, x, field))
+
+    def packed(self, lined_up: Field, largest: float = 1.0, version: float = 0.0) -> Field:
+        """In 16 bits, and divided by `largest`, which bounds twice its entries."""
+
+        def make(out: Field) -> None:
+            pack_lined_up(self.lattice, out, self.of(lined_up, version), 1 / largest)
+
+        return self._made((id(lined_up), 16), partial(new_packed, self.lattice), version, make)
 
     def inverse(self, blocks: Field, diagonal: float) -> Field:
         """(C + diagonal)⁻¹, from a copy of the clover term."""
@@ -45,4 +55,6 @@ class Copies:
         def make(out: Field) -> None:
             invert_blocks(self.lattice, out, self.lattice.zeros(len(blocks), 1), blocks, diagonal)
 
-        return self._made("inverse", blocks.shape[:-1], diagonal, make)
+        return self._made(
+            "inverse", partial(self.lattice.zeros, *blocks.shape[:-1]), diagonal, make
+        )

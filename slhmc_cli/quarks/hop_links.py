@@ -7,20 +7,17 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from ..backend import pointwise
 from ..backend.groups.group import Field
 from ..backend.kernels.hopping import Hopping, PackedHopping, PhasedHopping
-from ..backend.kernels.packed_links import pack_links
+from ..backend.kernels.packed_links import new_packed, pack_links
 from ..backend.kernels.rounding import round_field, scale_and_round
 from ..backend.kernels.stencil import Stencil
-from ..backend.layout.alignment import aligned_zeros
 from ..backend.layout.lattice import Lattice
 from ..backend.layout.single_lattice import SingleLattice
 from .linear import Rounded
 
-_PACKED_FALLS = 1e-2, 6e-6
+PACKED_FALLS = 1e-2, 6e-6
 
 
 class HopLinks(ABC):
@@ -82,9 +79,7 @@ class Borrowed(HopLinks):
 
     @cached_property
     def _packed(self) -> tuple[Any, ...]:
-        lattice = self._lattice
-        shape = 2 * lattice.sites, lattice.group.link_size // 2, 2 * lattice.lanes
-        return tuple(aligned_zeros(*shape, dtype=np.int32) for _ in range(2))
+        return new_packed(self._lattice), new_packed(self._lattice)
 
     def _load(self, links: Field) -> tuple[Field, ...]:
         return links, self._phases[:, :, None]
@@ -93,4 +88,4 @@ class Borrowed(HopLinks):
         if not may_be_coarse:
             return super()._round(may_be_coarse)
         pack_links(self._lattice, *self._packed, *self._fields)
-        return Rounded(PackedHopping, self._packed, _PACKED_FALLS)
+        return Rounded(PackedHopping, self._packed, PACKED_FALLS)

@@ -5,7 +5,6 @@ gradients of all species and poles are likewise added up before they are pulled 
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -13,17 +12,21 @@ from ..backend import pointwise
 from ..backend.groups.group import Field
 from ..backend.kernels.fat_links import lengthen, lengthen_pullback
 from ..backend.kernels.hopping import (
+    HalfPackedNaikHopping,
+    LargeNaikHopping,
     NaikHopping,
+    PackedNaikHopping,
     hopping_gradient,
     long_hopping_gradient,
 )
 from ..backend.kernels.lined_up import line_up, line_up_long
-from ..backend.kernels.rounding import round_field
+from ..backend.kernels.packed_links import PACKED_UNIT
 from ..backend.layout.lattice import Lattice
-from ..backend.layout.single_lattice import SingleLattice
 from ..network.fattening import Fat7, PathSum
 from ..network.weights import SharedRows, Slopes, Weights
 from .coefficients import ASQTAD, HISQ_FIRST_LEVEL, HISQ_SECOND_LEVEL, PATH_LENGTHS, PATHS
+from .copies import Copies
+from .hop_links import PACKED_FALLS
 from .linear import Rounded
 from .staggered import Staggered, hop_phases
 
@@ -51,9 +54,11 @@ class _Improved(Staggered):
         self._tadpoles = [u0 ** (1 - length) for length in PATH_LENGTHS]
         self._paths = PathSum(self._weights, self._tadpoles)
         self._long_phases = hop_phases(lattice, boundary_signs, 3)
-        # F for even and for odd sites, and then L.
-        self._hops = [lattice.new_links() for _ in range(4)]
-        self.stencil = NaikHopping
+        # F and L, each for even and for odd sites.
+        self._hops = [[lattice.new_links() for _ in range(2)] for _ in range(2)]
+        self._copies, self.stencil = Copies(lattice), NaikHopping
+        if lattice.is_large:
+            self.stencil = HalfPackedNaikHopping if lattice.is_single else LargeNaikHopping
         self._take_epsilon(0.0)
         free = np.dot(_PATH_COUNTS, np.multiply(weights, self._tadpoles)[:_NAIK])
         hop = max(abs(free + e / 8) + abs(self._naik * (1 + e)) for e in (0.0, *epsilons))
@@ -65,7 +70,10 @@ class _Improved(Staggered):
 
     def _take_epsilon(self, epsilon: float) -> None:
         self._epsilon, naik = epsilon, self._naik * (1 + epsilon)
-        self.fields = *self._hops, naik
+        fat, long = self._hops
+        if self.stencil is HalfPackedNaikHopping:
+            long, naik = list(map(self._copies.packed, long)), naik * PACKED_UNIT
+        self.fields = *fat, *long, naik
 
     def load(self, links: Field) -> None:
         lattice, self._thin = self.lattice, links
@@ -73,12 +81,12 @@ class _Improved(Staggered):
         with lattice.borrow(1) as (paths,):
             self._paths.set(paths, self._links)
             pointwise.scale_each(lattice, paths, paths, self._phases, 0)
-            line_up(lattice, *self._hops[:2], paths, 0)
+            line_up(lattice, *self._hops[0], paths, 0)
             lengthen(lattice, paths, self._links)
             pointwise.scale_each(lattice, paths, paths, self._long_phases, 0)
-            line_up_long(lattice, *self._hops[2:], paths, 0)
+            line_up_long(lattice, *self._hops[1], paths, 0)
+        self._copies.forget()
         self._take_epsilon(0.0)
-        self._unrounded = {0, 1, 2, 3}
 
     def select(self, species: int) -> None:
         epsilon = self._epsilons[species] if self._epsilons else 0.0
@@ -86,19 +94,19 @@ class _Improved(Staggered):
             with self.lattice.borrow(1) as (added,):
                 pointwise.scale_each(self.lattice, added, self._links, self._phases, 0)
                 pointwise.scale(self.lattice, added, added, change / 8, 0)
-                line_up(self.lattice, *self._hops[:2], added, 1)
+                line_up(self.lattice, *self._hops[0], added, 1)
             self._take_epsilon(epsilon)
-            self._unrounded |= {0, 1}
-
-    @cached_property
-    def _singles(self) -> list[Field]:
-        return [SingleLattice(self.lattice).new_links() for _ in self._hops]
 
     def rounded(self, may_be_coarse: bool) -> Rounded:
-        while self._unrounded:
-            index = self._unrounded.pop()
-            round_field(self.lattice, self._singles[index], self._hops[index])
-        return Rounded(NaikHopping, (*self._singles, self.fields[-1]))
+        copies, (fat, long), epsilon = self._copies, self._hops, self._epsilon
+        if not (may_be_coarse and self.lattice.is_large):
+            singles = *(copies.of(own, epsilon) for own in fat), *map(copies.of, long)
+            return Rounded(self.stencil, (*singles, self.fields[-1]))
+        weights = (np.abs(self._weights.values).max(axis=1) * self._tadpoles)[:_NAIK]
+        largest = float(np.dot(_PATH_COUNTS, weights)) + abs(epsilon) / 8
+        packed = *(copies.packed(own, largest, epsilon) for own in fat), *map(copies.packed, long)
+        factors = self.fields[-1] / largest, largest * PACKED_UNIT
+        return Rounded(PackedNaikHopping, (*packed, *factors), PACKED_FALLS)
 
     def gradient(
         self, out: Field, left: Field, right: Field, factor: float, accumulate: bool, slopes: Slopes

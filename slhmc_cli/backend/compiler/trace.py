@@ -242,8 +242,8 @@ def nearest(value: Value) -> Value:
     return _intrinsic("rint", value)
 
 
-def to_words(doubles: Value) -> Value:
-    return Value(builder().fptosi(doubles.llvm, HALF_WORDS))
+def to_words(value: Value) -> Value:
+    return Value(builder().fptosi(value.llvm, ir.VectorType(I32, value.llvm.type.count)))
 
 
 def lane_by_lane(name: str, *arguments: Value) -> Value:

@@ -41,13 +41,24 @@ def hop_at(
 
 
 def _lined_up_hop(
-    grid: Grid, lined_up: Links, source: Vectors, here: Place, length: int, total: Any = None
+    grid: Grid, links: Links, source: Vectors, here: Place, length: int, total: Any, is_large: bool
 ) -> Any:
+    """Added to `total`. Packed links count in their unit."""
     for direction in range(8):
-        neighbour = source.at(walk(grid, here, direction, length))
-        term = lined_up[(here.site >> 1) * 8 + direction] @ neighbour
-        total = term if total is None else total + term
+        index, place = (here.site >> 1) * 8 + direction, walk(grid, here, direction, length)
+        if is_large:
+            prefetch(links.memory + index * links.size, 8 * links.size, links.size)
+            if direction % 4 < 2:
+                source.prefetch(place, slot=1)
+        if isinstance(links, PackedLinks) and direction >= 4:
+            total = total - links[index].dagger @ source.at(place)
+        else:
+            total = total + links[index] @ source.at(place)
     return total
+
+
+def _nothing(grid: Grid) -> Any:
+    return grid.group.vector([0.0] * grid.group.vector_size)
 
 
 class Hopping(Stencil):
@@ -80,24 +91,41 @@ class PackedHopping(Hopping):
     views = PackedLinks, PackedLinks
 
     def hop(self, grid: Grid, source: Vectors, here: Place) -> Any:
-        links, total = self.parts[here.parity or 0], grid.group.vector([0.0] * source.size)
-        for direction in range(8):
-            index, neighbour = (here.site >> 1) * 8 + direction, grid.step(here, direction)
-            prefetch(links.memory + index * links.size, 8 * links.size, links.size)
-            term = (links[index] if direction < 4 else links[index].dagger) @ source.at(neighbour)
-            total = total + term if direction < 4 else total - term
-        return total * PACKED_UNIT
+        links = self.parts[here.parity or 0]
+        return _lined_up_hop(grid, links, source, here, 1, _nothing(grid), True) * PACKED_UNIT
 
 
 class NaikHopping(Hopping):
     """Fat links and long ones over three sites, both lined up, and the weight of the latter."""
 
-    views = Links, Links, Links, Links, Real
+    views: ClassVar[tuple[type, ...]] = Links, Links, Links, Links, Real
+    is_large = False
 
     def hop(self, grid: Grid, source: Vectors, here: Place) -> Any:
         fat, long = self.parts[here.parity : 4 : 2]
-        far = _lined_up_hop(grid, long, source, here, 3) * self.parts[4]
-        return _lined_up_hop(grid, fat, source, here, 1, far)
+        far = _lined_up_hop(grid, long, source, here, 3, _nothing(grid), self.is_large)
+        return _lined_up_hop(grid, fat, source, here, 1, far * self.parts[4], self.is_large)
+
+
+class LargeNaikHopping(NaikHopping):
+    """It asks for its links ahead of time, which within the cache would only cost time."""
+
+    is_large = True
+
+
+class HalfPackedNaikHopping(LargeNaikHopping):
+    """Long links weigh so little that packing them rounds nearly as finely as single precision."""
+
+    views = Links, Links, PackedLinks, PackedLinks, Real
+
+
+class PackedNaikHopping(LargeNaikHopping):
+    """The last part is a factor on it all."""
+
+    views = PackedLinks, PackedLinks, PackedLinks, PackedLinks, Real, Real
+
+    def hop(self, grid: Grid, source: Vectors, here: Place) -> Any:
+        return super().hop(grid, source, here) * self.parts[5]
 
 
 def _hopping_gradient(

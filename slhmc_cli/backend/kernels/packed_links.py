@@ -21,11 +21,14 @@ from ..compiler.trace import (
     loop,
     nearest,
     to_words,
+    vector,
 )
 from ..groups.group import Group
+from ..layout.alignment import aligned_zeros
 from ..layout.grid import Grid, Place
+from ..layout.lattice import Lattice
 from .launch import kernel
-from .views import Factors, Links
+from .views import Factors, Links, Real
 
 # What a word of 1 stands for. Entries of up to ½ fit, with two steps to spare.
 PACKED_UNIT = 0.5 / (2**15 - 2) / 2**16
@@ -52,7 +55,25 @@ class _HalfWords(Memory):
 def _word(first: Value, second: Value) -> Value:
     signed = nearest(second * (2**-16 / PACKED_UNIT))
     low = choose(signed < 0.0, signed + 2.0**16, signed)
-    return to_words(nearest(first * (2**-16 / PACKED_UNIT) - low * 2**-16) * 2.0**16 + low)
+    return to_words(nearest(first * (2**-16 / PACKED_UNIT) - low * 2**-16)) * 2**16 + to_words(low)
+
+
+def new_packed(lattice: Lattice) -> Any:
+    """For one parity."""
+    double = lattice.double
+    shape = 2 * double.sites, double.group.link_size // 2, 2 * double.lanes
+    return aligned_zeros(*shape, dtype=np.int32)
+
+
+@kernel
+def pack_lined_up(grid: Grid, out: PackedLinks, links: Links, factor: Real) -> None:
+    """Of one parity, in single precision. The factor must bring all entries down to ½."""
+    for pair in grid.sweep(grid.sites >> 1):
+        for mu in loop(0, 4):
+            ahead, back = pair * 8 + mu, pair * 8 + mu + 4
+            for index, link in [(ahead, links[ahead]), (back, -links[back].dagger)]:
+                parts = [vector(part * factor) for part in link.parts]
+                Element(list(map(_word, parts[::2], parts[1::2]))).store(out.written(index))
 
 
 @kernel
