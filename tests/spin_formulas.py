@@ -28,6 +28,12 @@ def kron(spin, colour):
     return (spin[:, None, :, None] * colour[:, None]).reshape(-1, len(spin) * len(colour))
 
 
+def _strength(links, m, n):
+    leaves = [(m, n, -m, -n), (n, -m, -n, m), (-m, -n, m, n), (-n, m, n, -m)]
+    q = sum(line(links, leaf) for leaf in leaves)
+    return (q - dagger(q)) / 8
+
+
 def wilson(links, mass, csw=0.0, signs=SIGNS):
     size, colors = shape_of(links)
     matrix, unit = np.zeros((*size, 4 * colors) * 2, complex), np.eye(4)
@@ -38,13 +44,29 @@ def wilson(links, mass, csw=0.0, signs=SIGNS):
             matrix[(*site, slice(None), *ahead)] -= kron(unit - gamma, link) / 2
             matrix[(*ahead, slice(None), *site)] -= kron(unit + gamma, dagger(link)) / 2
     for m, n in combinations(range(1, 5), 2) if csw else ():
-        leaves = [(m, n, -m, -n), (n, -m, -n, m), (-m, -n, m, n), (-n, m, n, -m)]
-        q = sum(line(links, leaf) for leaf in leaves)
+        strength = _strength(links, m, n)
         for site in np.ndindex(size):
-            term = kron(GAMMAS[m - 1] @ GAMMAS[n - 1], (q[site] - dagger(q[site])) / 8)
+            term = kron(GAMMAS[m - 1] @ GAMMAS[n - 1], strength[site])
             matrix[(*site, slice(None), *site)] -= csw / 2 * term
     count = int(np.prod(size)) * 4 * colors
     return matrix.reshape(count, count) + (4 + mass) * np.eye(count)
+
+
+def apply_wilson(links, field, mass, csw=0.0, signs=SIGNS):
+    """The same on a field [x, y, z, t, spin, colour], for lattices that no matrix would fit."""
+
+    def product(spin, colour, field):
+        return spin @ field @ colour.swapaxes(-1, -2)
+
+    image, unit = (4 + mass) * field, np.eye(4)
+    for mu, gamma in enumerate(GAMMAS):
+        link = links[..., mu, :, :].copy()
+        np.moveaxis(link, mu, 0)[-1] *= signs[mu]
+        image -= product(unit - gamma, link, np.roll(field, -1, mu)) / 2
+        image -= np.roll(product(unit + gamma, dagger(link), field), 1, mu) / 2
+    for m, n in combinations(range(1, 5), 2) if csw else ():
+        image -= csw / 2 * product(GAMMAS[m - 1] @ GAMMAS[n - 1], _strength(links, m, n), field)
+    return image
 
 
 def of_kernel(function, links, height):

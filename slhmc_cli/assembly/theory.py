@@ -31,6 +31,7 @@ from ..spec.md_keys import MdSpec
 from ..spec.memory import chain_bytes
 from ..spec.quark_keys import EffectiveSpec
 from ..spec.schema import BiasSpec, LatticeSpec, RunSpec
+from ..spec.solver_rules import memory_advice
 from .capacity import require_capacity, require_whole
 from .fermions import Fermions, make_fermions, species_of
 from .flow_sweeps import try_flows
@@ -85,9 +86,8 @@ class Theory:
         """With a theory that it is `like` it shares the lattice, and quarks that are the same."""
         self.spec = spec
         self.context = context or Context(threads=1)
-        require_capacity(
-            spec.lattice, chain_bytes(spec), "this lattice.size with its layers", self.context
-        )
+        what = "this lattice.size with its layers" + memory_advice(spec)
+        require_capacity(spec.lattice, chain_bytes(spec), what, self.context)
         self.lattice: Lattice = like.lattice if like else make_lattice(spec.lattice, self.context)
         self._beta = Parameter(["beta"], [spec.gauge.beta], frozen=True)
         self.gauge = GaugeAction(self.lattice, self._beta, spec.gauge.rectangle)

@@ -1,80 +1,58 @@
-"""Solves with the Wilson operator M itself, and the choice of their method.
+"""The choice among `wilson_methods`, by counted work, so that no clock decides it.
 
-Each method corrects a solution in single precision, until its true residual is small enough.
-BiCGStab is tried first, for as long as multigrid would take. Where either stalls, the next one
-starts again, and the last is conjugate gradient on K, which names an exceptional field.
+For a propagator, BiCGStab goes first, for as long as another method would take. In the dynamics,
+conjugate gradient does. It is also the last resort.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from ..backend.groups.group import Field
-from ..backend.kernels.batches import multiply_twisted
-from ..backend.kernels.biconjugate import stabilised_biconjugate_gradient
 from ..errors import InputError
-from .effort import MIXED_WORK, SINGLE_WORK, Effort, Moment
-from .multigrid import SMALLEST_VOLUME, WORTHWHILE_VOLUME, Costs, Multigrid, aggregate_volume
-from .solver import TIGHT_TOLERANCE, LinearSolver, Method, Solver
+from .effort import Effort
+from .multigrid import SMALLEST_VOLUME, WORTHWHILE_VOLUME, aggregate_volume
+from .solver import TIGHT_TOLERANCE, LinearSolver, Method
 from .spinors import apply_gamma5
 from .timeslices import refine_on_every_slice
 from .wilson import Wilson
-from .wilson_batches import Batches, TwistedSchur, flat
+from .wilson_methods import ITERATION_WORK, WilsonMethods
 
-_NO_SHIFT = np.zeros(1)
-# What one correction in single precision can gain, in digits.
-_MOST_DIGITS = 5.6
-# Multigrid has stalled beyond so many cycles a digit.
-_MOST_CYCLES = 15
-# Products with M in an iteration of BiCGStab or of conjugate gradient, with its sums.
-_ITERATION_WORK = 2.3
+# On fewer sites than these, multigrid and batches of sources never pay.
+BATCHED_VOLUME = 2**14
 # A subspace remembers the trajectory's past, which shows in the force at the size of the tolerance.
 # These keep that within what `check` allows, in double and in single precision.
 _REVERSIBLE_TOLERANCES = 1e-9, 1e-6
 # So many forces share a trajectory's set-up, at least.
 _FORCES = 10
+# Of a method's allowance, what a trial may take: its early digits are the quicker ones.
 _EARLY_SHARE = 0.75
+# BiCGStab wins where it needs less work a digit than this. Near the critical mass of a small or hot
+# lattice it can need many times more than conjugate gradient, which is then tried too.
+_PATIENCE = 12 * ITERATION_WORK
 
 
-@dataclass(frozen=True)
-class _Correction:
-    """`solve` turns the `source` into the `result`, given a fall. It says if it got there."""
+@dataclass
+class _Findings:
+    """What the solves for one field and mass have shown. Work is in products with M."""
 
-    source: Field
-    result: Field
-    solve: Callable[[float], bool]
-
-
-class _Shared:
-    """By the solvers of one quark in both precisions."""
-
-    def __init__(self, batches: Batches) -> None:
-        self.batches, self.costs = batches, Costs(batches.lattice)
-        self.multigrid: Multigrid | None = None
-
-    @cached_property
-    def shadow(self) -> Field:
-        """With a point source as its own shadow, BiCGStab would break down at once."""
-        lattice = self.batches.lattice
-        return self.batches.draw(lattice.zeros(lattice.sites // 2, 1, 8 * lattice.colors), 0)
-
-    def upkeep(self, moment: Moment) -> float:
-        return self.multigrid.upkeep(moment) if self.multigrid else self.costs.set_up
+    case: object
+    # The effort's work before them, and the digits that they have gained together.
+    work: float
+    digits: float = 0.0
+    biconjugate_has_lost: bool = False
+    # The work a digit of conjugate gradient, once it has been tried. Infinite if multigrid won.
+    normal: float | None = None
 
 
-class WilsonSolver(Solver):
-    operator: Wilson
-
+class WilsonSolver(WilsonMethods):
     def __init__(
         self, operator: Wilson, effort: Effort | None = None, like: "WilsonSolver | None" = None
     ) -> None:
-        super().__init__(operator, effort)
-        self._shared: _Shared = like._shared if like else _Shared(Batches(self.lattice.double))
-        self._batches, method = self._shared.batches, self.effort.method
-        volume = aggregate_volume(self.lattice)
+        super().__init__(operator, effort, like)
+        volume, method = aggregate_volume(self.lattice), self.effort.method
         if method == "multigrid" and volume < SMALLEST_VOLUME:
             raise InputError(
                 'md.solver = "multigrid" needs a larger lattice, of 8⁴ or so'
@@ -82,121 +60,63 @@ class WilsonSolver(Solver):
                 else 'md.solver = "multigrid" needs single precision, which this CPU has only if '
                 "every extent is a multiple of 4; set SLHMC_LANES=4"
             )
-        self._may_coarsen = volume >= WORTHWHILE_VOLUME and method == "auto"
-        is_shared = self.lattice.is_large or self._may_coarsen or method == "multigrid"
-        self.batch = self._batches.width if is_shared and method != "cg" else 1
-        # What BiCGStab has cost beyond multigrid's solves, for these links and this mass.
-        self._excess: tuple[object, float] = None, 0.0
-
-    def _count(self, iterations: int, products: float) -> None:
-        self.effort.iterations += iterations
-        weight = SINGLE_WORK if self._batches.lattice.is_single else 1
-        self.effort.work += products * weight / 2
-
-    def _residual_of(self, out: Field, source: Field, solution: Field, twist: float = 0.0) -> Field:
-        operator = self.operator
-        multiply_twisted(operator.stencil)(self.lattice, out, solution, *operator.fields, twist)
-        return np.subtract(source, out, out=out)
-
-    def _correct(
-        self,
-        solutions: Sequence[Field],
-        sources: Sequence[Field],
-        tolerance: float,
-        correction: _Correction,
-        twist: float = 0.0,
-    ) -> bool:
-        """From zero. Returns whether the true residuals have reached the tolerance."""
-        dot, rest, before = self.operator.dot, self._residual, math.inf
-        lengths = wholes = [dot(source, source) ** 0.5 for source in sources]
-        for k, (solution, source) in enumerate(zip(solutions, sources, strict=True)):
-            solution.fill(0.0)
-            self._batches.put(correction.source[:, k], np.divide(source, lengths[k] or 1, out=rest))
-        while True:
-            worst = np.max([a / (b or 1) for a, b in zip(lengths, wholes, strict=True)])
-            if not tolerance < worst < before / 2:
-                return bool(worst <= tolerance)
-            # A batch's residual is the mean of its sources', and the worst of them must do.
-            digits = math.log10(worst / tolerance * (1.1 if len(sources) == 1 else 1.5))
-            passes = 1 if self.lattice.is_single else math.ceil(digits / _MOST_DIGITS)
-            if not correction.solve(10 ** (-digits / passes)):
-                return False
-            for k, solution in enumerate(solutions):
-                self._batches.get(rest, correction.result[:, k])
-                solution += np.multiply(rest, lengths[k], out=rest)
-            if self.lattice.is_single:  # Its true residual would be mostly rounding.
-                return True
-            before, lengths = worst, []
-            for k, (solution, source) in enumerate(zip(solutions, sources, strict=True)):
-                self._residual_of(rest, source, solution, twist)
-                lengths.append(dot(rest, rest) ** 0.5)
-                rest /= lengths[k] or 1
-                self._batches.put(correction.source[:, k], rest)
-
-    def _biconjugate(self, sources: int, work_a_digit: float) -> _Correction:
-        fields, memory = self.operator.batch_fields(), self._batches.take(7, sources)
-        *vectors, work = map(flat, memory)
-        memory[5], terms = self._shared.shadow, fields.lattice.zeros(len(work))
-        kernel = stabilised_biconjugate_gradient(fields.stencil(sources))
-        allowed, done = 0.0, 0
-
-        def solve(fall: float) -> bool:
-            nonlocal allowed, done
-            allowed -= math.log10(fall) * work_a_digit / _ITERATION_WORK
-            most = int(min(allowed, self.effort.most_iterations)) - done
-            kernel(fields.lattice, *vectors, terms, *fields.parts(work), fall, most, self._report)
-            done += (iterations := int(self._report[0]))
-            self._count(sources * iterations, sources * iterations * _ITERATION_WORK)
-            return bool(self._report[1] <= fall)
-
-        return _Correction(memory[1], memory[0], solve)
-
-    def _coarsened(self, sources: int, twist: float = 0.0) -> _Correction:
-        shared, fields = self._shared, self.operator.batch_fields(for_multigrid=True)
-        multigrid = shared.multigrid = shared.multigrid or Multigrid(self._batches)
-        self._count(0, multigrid.upkeep(self.operator.moment))
-        multigrid.follow(fields, self.operator.moment)
-        solver, work = multigrid.solver(sources)
-
-        def solve(fall: float) -> bool:
-            most = min(int(_MOST_CYCLES * (1 - math.log10(fall))), self.effort.most_iterations)
-            cycles, cost = multigrid.solve(solver, TwistedSchur(fields, twist, work), fall, most)
-            self._count(sources * cycles, sources * cost)
-            return cycles < most
-
-        return _Correction(solver.residual, solver.solution, solve)
-
-    def _by_normal_equations(self, out: Field, source: Field, tolerance: float) -> None:
-        """M⁻¹ = γ5 M K⁻¹ γ5. Unlike K⁻¹ M†, it cannot converge by leaving out a zero mode."""
-        np.copyto(out, source)
-        (solution,) = super().solve(apply_gamma5(out), _NO_SHIFT, tolerance)
-        if tolerance <= TIGHT_TOLERANCE:
-            self.verify(out, solution, 0.0)
-        apply_gamma5(self.operator.apply(out, solution))
+        is_wide = self.lattice.volume >= BATCHED_VOLUME and method != "cg"
+        self._may_coarsen = is_wide and volume >= WORTHWHILE_VOLUME and method == "auto"
+        shares_links = is_wide and (self.lattice.is_large or self._may_coarsen)
+        self.batch = self._batches.width if shares_links or method == "multigrid" else 1
+        self._found = _Findings(None, 0.0)
 
     def _try_biconjugate(
-        self, solutions: Sequence[Field], sources: Sequence[Field], tolerance: float
+        self, solutions: Sequence[Field], sources: Sequence[Field], tolerance: float, allowed: float
     ) -> bool:
-        costs, count, digits = self._shared.costs, len(sources), -math.log10(tolerance)
-        if not self._may_coarsen:
-            return self._correct(solutions, sources, tolerance, self._biconjugate(count, math.inf))
-        case = self.operator.moment, self.operator.mass
-        excess = self._excess[1] if self._excess[0] == case else 0.0
-        allowed = costs.digit + (self._shared.upkeep(case[0]) - excess) / count / digits
-        self._excess, before = (case, math.inf), self.effort.work
-        if not allowed > 0:
-            return False
-        if count > 1:
-            # Half of one solve shows which wins. Its digits are the quicker ones.
+        """It is `allowed` so much work a digit."""
+        if len(sources) > 1 and allowed < math.inf:
+            # Half of one solve shows which wins.
             trial = self._biconjugate(1, _EARLY_SHARE * allowed)
             if not self._correct(solutions[:1], sources[:1], tolerance**0.5, trial):
                 return False
             allowed *= 2
-        if not self._correct(solutions, sources, tolerance, self._biconjugate(count, allowed)):
-            return False
-        spent = (self.effort.work - before) * 2 / SINGLE_WORK
-        self._excess = case, excess + max(0.0, spent - costs.digit * digits * count)
-        return True
+        method = self._biconjugate(len(sources), allowed)
+        return self._correct(solutions, sources, tolerance, method)
+
+    def _rival(self, digits: float) -> float:
+        """Multigrid's work a digit. Its set-up counts less what waiting for it has already cost."""
+        if not self._may_coarsen:
+            return math.inf
+        found, usual = self._found, self._shared.costs.digit
+        excess = max(0.0, self._products_since(found.work) - usual * found.digits)
+        return usual + max(0.0, self._shared.upkeep(self.operator.moment) - excess) / digits
+
+    def _race(self, solutions: Sequence[Field], sources: Sequence[Field], tolerance: float) -> bool:
+        """Returns whether they are solved for. If not, multigrid or conjugate gradient has won."""
+        found, task, digits = self._found, (solutions, sources, tolerance), -math.log10(tolerance)
+        if found.normal is None:
+            rival = self._rival(digits * len(sources))
+            if self._try_biconjugate(*task, min(rival, _PATIENCE)):
+                return True
+            before, most = self.effort.work, _EARLY_SHARE * rival * digits
+            is_solved = self._by_normal_equations(solutions[0], sources[0], tolerance, most)
+            found.normal = self._products_since(before) / digits if is_solved else math.inf
+            if is_solved and len(sources) == 1:
+                return True
+        allowed = min(self._rival(digits * len(sources)), found.normal)
+        if allowed > _PATIENCE and not found.biconjugate_has_lost:
+            found.biconjugate_has_lost = not self._try_biconjugate(*task, allowed)
+            return not found.biconjugate_has_lost
+        return False
+
+    def _solve_by_choice(
+        self, solutions: Sequence[Field], sources: Sequence[Field], tolerance: float
+    ) -> bool:
+        if (case := (self.operator.moment, self.operator.mass)) != self._found.case:
+            self._found = _Findings(case, self.effort.work)
+        task, digits = (solutions, sources, tolerance), -math.log10(tolerance) * len(sources)
+        is_solved = self._race(*task) or (
+            self._rival(digits) < (self._found.normal or 0.0)
+            and self._correct(*task, self._coarsened(len(sources)))
+        )
+        self._found.digits += digits
+        return is_solved
 
     def invert(self, sources: Sequence[Field], tolerance: float) -> list[Field]:
         """M⁻¹ source for each of them, in new memory."""
@@ -206,10 +126,12 @@ class WilsonSolver(Solver):
             parts = (sources[start : start + step] for start in range(0, count, step))
             return [solution for part in parts for solution in self.invert(part, tolerance)]
         solutions = [self.operator.new_vectors() for _ in sources]
-        if method in ("auto", "bicgstab") and self._try_biconjugate(solutions, sources, tolerance):
+        task = solutions, sources, tolerance
+        if method == "auto" and self._solve_by_choice(*task):
             return solutions
-        is_possible = self._may_coarsen or method == "multigrid"
-        if is_possible and self._correct(solutions, sources, tolerance, self._coarsened(count)):
+        if method == "bicgstab" and self._try_biconjugate(*task, math.inf):
+            return solutions
+        if method == "multigrid" and self._correct(*task, self._coarsened(count)):
             return solutions
         for solution, source in zip(solutions, sources, strict=True):
             self._by_normal_equations(solution, source, tolerance)
@@ -263,10 +185,9 @@ class WilsonSolver(Solver):
         if tolerance > TIGHT_TOLERANCE:
             upkeep = min(upkeep, costs.refresh + costs.set_up / _FORCES)
         digits = -math.log10(min(tolerance, _REVERSIBLE_TOLERANCES[self.lattice.is_single]))
-        products = 2 * digits * costs.digit + upkeep * (not is_shared)
-        weight = MIXED_WORK if self._suits_single(0.0, tolerance) else 1
-        weight = SINGLE_WORK if self.lattice.is_single else weight
-        return int(products / _ITERATION_WORK * SINGLE_WORK / weight)
+        return self._iterations_worth(
+            2 * digits * costs.digit + upkeep * (not is_shared), tolerance
+        )
 
     def solve(
         self,

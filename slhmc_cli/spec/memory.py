@@ -11,6 +11,7 @@ from .gauge_keys import LayerSpec
 from .parts import CHIRAL, MEASUREMENTS, STAGGERED, UPDATES, Family
 from .quark_keys import OperatorSpec
 from .schema import DEEPEST_CHARGE_NETWORK, LatticeSpec, RunSpec
+from .solver_rules import solver_bytes
 
 _INTERPRETER = 200 * 2**20
 # In fields of links: the chain, its proposal, momenta, forces, scratch, a checkpoint.
@@ -156,7 +157,8 @@ def _own_bytes(spec: RunSpec) -> int:
     if spec.slmc:
         vectors += determinant_cost(spec).bytes
     probe = probe_bytes(spec) if spec.md.tune else 0
-    return _INTERPRETER + probe + int(fields * link_field_bytes(spec.lattice) + vectors * copies)
+    quarks = vectors * copies + solver_bytes(spec)
+    return _INTERPRETER + probe + int(fields * link_field_bytes(spec.lattice) + quarks)
 
 
 def link_weight_bytes(spec: RunSpec) -> int:

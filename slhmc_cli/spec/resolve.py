@@ -19,6 +19,7 @@ from .quark_keys import EffectiveSpec
 from .quark_rules import resolve_effective_quarks, resolve_fermion, resolve_valence
 from .schema import CHARGE_WEIGHT, FLOW_TABLES, FORMAT, BiasSpec, ProduceSpec, RunSpec
 from .slmc_rules import resolve_slmc
+from .solver_rules import check_solver
 from .spectrum_rules import resolve_operators, resolve_spectrum
 from .training_rules import resolve_train, with_lone_train
 from .values import with_defaults, wrong
@@ -241,4 +242,5 @@ def resolve(spec: RunSpec) -> RunSpec:
         spec = with_defaults(spec, data=DataSpec())
     check_data(spec)
     check_precision(spec)
+    check_solver(spec)
     return spec

@@ -28,6 +28,7 @@ from ..spec.parts import UPDATES
 from ..spec.quark_keys import EffectiveSpec
 from ..spec.runfile import ONE_RUN, Assignment, format_run, override, parse_run, read_run
 from ..spec.schema import BiasSpec, LatticeSpec, RunSpec
+from ..spec.solver_rules import memory_advice
 from ..spec.values import split_function
 from ..storage.atomic import replacing, write_text
 from ..storage.dynamics import Tuned, close_segment, read_tuned
@@ -205,6 +206,7 @@ class Run:
         # Only the larger need is named, so that a split that is advised is enough for all.
         what, extra = max(extras.items(), key=lambda item: item[1])
         what = "this lattice.size with its layers" + f" and {what}" * bool(extra)
+        what += memory_advice(spec)
         needed = chain_bytes(spec) + 2 * extra
         require_capacity(spec.lattice, needed, what, context, on_each=link_weight_bytes(spec))
         if spec.thermalize.start in self.sources and not (path / spec.thermalize.start).exists():

@@ -9,9 +9,11 @@ from hypothesis import strategies as st
 from setups import build, measured, quark_theory, random_spinors
 
 from slhmc_cli.actions.action import Point
+from slhmc_cli.api import Quarks
 from slhmc_cli.errors import RunError
 from slhmc_cli.quarks import sign_function
 from slhmc_cli.quarks.low_modes import Modes
+from slhmc_cli.quarks.solver import LinearSolver
 from slhmc_cli.quarks.spinors import apply_gamma5
 from slhmc_cli.quarks.zolotarev import sign_fractions, wall_sums
 from slhmc_cli.tools import verify
@@ -90,6 +92,15 @@ def test_wall_solves_obey_the_axial_ward_identity(wall):
     at_source = propagator.diagonal().reshape(*SIZE, -1)[SOURCE].sum().real
     assert sum(found["midpoint"]) == pytest.approx(at_source - mass * sum(found["pion"]), rel=1e-8)
     assert abs(sum(found["midpoint"])) > 1e-3 * at_source
+
+
+@pytest.mark.parametrize("action", ["domain_wall", "overlap"])
+def test_mixed_precision_changes_a_solution_by_no_more_than_the_tolerance(monkeypatch, action):
+    links = f.random_field((4, 4, 4, 4), 2)
+    quarks, source = Quarks(links, action=action, mass=0.1), random_spinors(links)
+    mixed = quarks.solve(source)
+    monkeypatch.setattr(LinearSolver, "_suits_single", lambda *_: False)
+    assert 0 < np.linalg.norm(quarks.solve(source) - mixed) / np.linalg.norm(mixed) < 1e-9
 
 
 def test_the_free_field():

@@ -60,6 +60,20 @@ def test_the_heatbath_draws_from_the_action(flavors, hasenbusch):
     assert np.mean(values) == pytest.approx(count, abs=3.5 * (count / 100) ** 0.5)
 
 
+def test_one_solve_gives_the_root_of_a_hasenbusch_factor():
+    links = f.random_field(SIZE, 2)
+    theory = quark_theory(links, action="wilson", mass=-0.1, csw=1.3)
+    solver, (field,) = theory.fermions.solver, theory.pseudofermions()
+    solver.operator.load(theory.lattice.pack(links))
+    field.assign(phi := random_spinors(links))
+    assert solver.apply_root(found := field.field.copy(), 0.2, 0.7)
+    m, _, even = schur(links, -0.1, 1.3)
+    q, unit = s.on_spin(s.GAMMA5, links)[np.ix_(even, even)] @ m, np.eye(len(m))
+    phi.ravel()[even] = np.linalg.solve(q + 0.7j * unit, (q + 0.2j * unit) @ phi.ravel()[even])
+    field.assign(phi)
+    assert found == pytest.approx(field.field, abs=1e-9)
+
+
 @pytest.mark.parametrize(("csw", "source"), [(0, (0, 0, 0, 0)), (1.3, (1, 0, 1, 3))])
 def test_the_correlators(csw, source):
     links = f.random_field(SIZE, 2)

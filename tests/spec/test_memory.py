@@ -11,6 +11,7 @@ import pytest
 from setups import build, document
 
 from slhmc_cli.assembly.capacity import require_capacity
+from slhmc_cli.assembly.meters import Meters
 from slhmc_cli.assembly.samplers import hybrid_monte_carlo
 from slhmc_cli.assembly.theory import Theory
 from slhmc_cli.errors import InputError
@@ -67,6 +68,28 @@ def test_the_estimate_covers_the_fields(colors, name):
     allocated(name, colors, 4)  # Loads the kernels, whose memory does not grow with the lattice.
     peak, estimate = allocated(name, colors, 8)
     assert peak < estimate < 2.5 * peak
+
+
+@pytest.mark.parametrize("measure", [{}, {"pion": {}}])
+def test_the_estimate_covers_multigrid(measure):
+    def allocated():
+        md = {"solver": "multigrid", "steps": 1, "length": 0.01}
+        tables = {"fermion": CASES["clover"]["fermion"] | {"flavors": 2}, "measure": measure}
+        tracemalloc.start()
+        theory, _ = build(
+            "lattice.size=[8, 8, 8, 8]", without=["effective", "train"], md=md, **tables
+        )
+        links, generator = theory.lattice.unit_links(), np.random.default_rng(0)
+        sampler = hybrid_monte_carlo(theory, theory.spec.md)
+        sampler.advance(links, generator)
+        Meters(theory, generator).row(links, 0)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak, memory.chain_bytes(theory.spec) - memory._INTERPRETER
+
+    allocated()  # Loads the kernels.
+    peak, estimate = allocated()
+    assert peak < estimate < 1.5 * peak
 
 
 @pytest.mark.parametrize("name", CASES)

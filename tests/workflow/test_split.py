@@ -190,6 +190,26 @@ def test_single_precision_and_large_lattices_split_to_the_same_numbers(size_clas
     assert files_of("2/a") == files_of("1/a")
 
 
+@pytest.mark.parametrize(("size", "count"), [([8, 8, 8, 4], 2), ([12, 4, 4, 12], 3)])
+def test_multigrid_splits_to_the_same_numbers(size, count):
+    """The second split cuts through aggregates."""
+    write_gauge("a.npy", f.random_field(size, 2, 0, 0.3))
+    path = write_run(
+        Path("a.toml"),
+        *SINGLE,
+        without=["effective", "train"],
+        lattice={"size": size, "colors": 2},
+        fermion={"action": "wilson", "mass": -0.2, "csw": 1.0},
+        md={"solver": "multigrid", "steps": 1, "length": 0.01, "hasenbusch": [0.3]},
+        thermalize={"start": "a.npy", "trajectories": 1},
+        produce={"trajectories": 1, "streams": 1, "discard": 0},
+        measure={"pion": {}},
+    )
+    for over in (1, count):
+        split("produce", path, "-o", f"{over}/a", over=over)
+    assert files_of(f"{count}/a") == files_of("1/a")
+
+
 def test_a_heavy_pion_and_a_flow_split_to_the_same_numbers():
     write_gauge("a.npy", f.random_field((4, 4, 4, 32), 2))
     measure = {"pion": {"source": [1, 0, 0, 2]}, "flow": {}}

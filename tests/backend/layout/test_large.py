@@ -28,8 +28,8 @@ def is_large(monkeypatch):
     monkeypatch.setattr(lattice_module, "LARGE_BYTES", 0)
 
 
-def loaded(colors, seed=0):
-    theory, _ = build(lattice={"size": list(SIZE), "colors": colors})
+def loaded(colors, seed=0, action="staggered"):
+    theory, _ = build(f"fermion.action={action}", lattice={"size": list(SIZE), "colors": colors})
     solver, source = theory.fermions.solver, theory.lattice.new_vectors()
     solver.operator.load(theory.lattice.pack(f.random_field(SIZE, colors, seed)))
     source[:] = np.random.default_rng(seed).normal(size=source.shape)
@@ -66,27 +66,53 @@ def test_trajectories_and_gradients_are_those_of_a_small_lattice(monkeypatch, co
     assert outcome() == pytest.approx(small, abs=3e-3 if keys else 1e-6)
 
 
-@pytest.mark.parametrize("colors", [2, 3])
-def test_packed_links_are_the_operator_to_16_bits_and_keep_its_adjoint(is_large, colors):
-    solver, source = loaded(colors)
+@pytest.mark.parametrize(
+    ("colors", "action"), [(2, "staggered"), (3, "staggered"), (2, "asqtad"), (3, "hisq")]
+)
+def test_packed_links_are_the_operator_to_16_bits_and_keep_its_adjoint(is_large, colors, action):
+    solver, source = loaded(colors, action=action)
     packed, single = solver.operator.rounded(True), SingleLattice(solver.lattice)
     left, right, out = (single.new_vectors() for _ in range(3))
     round_field(single, right, source)
     round_field(single, left, solver.image(source))
     multiply(packed.stencil)(single, out, right, *packed.fields)
-    assert 1e-6 < np.linalg.norm(out - left) / np.linalg.norm(left) < 3e-5
+    assert (
+        1e-6
+        < np.linalg.norm(out - left) / np.linalg.norm(left)
+        < (3e-5 if action == "staggered" else 1e-4)
+    )
     left[:] = np.random.default_rng(1).normal(size=left.shape)
     forward, scale = np.vdot(left.astype(float), out), float(np.linalg.norm(out))
     multiply_adjoint(packed.stencil)(single, out, left, *packed.fields)
     assert np.vdot(out.astype(float), right) == pytest.approx(forward, abs=5e-7 * scale)
 
 
+@pytest.mark.parametrize("keys", [[], ["md.precision=single", "md.tolerance=1e-6"]])
+def test_each_hisq_species_has_its_own_packed_links(monkeypatch, keys):
+    quarks = {"action": "hisq", "mass": [0.2, 0.9], "flavors": [4, 4], "naik_epsilon": [0, -0.3]}
+
+    def violations():
+        lattice = {"size": list(SIZE), "colors": 2}
+        theory, _ = build(*keys, without=["effective", "train"], lattice=lattice, fermion=quarks)
+        sampler, rng = hybrid_monte_carlo(theory, theory.spec.md), np.random.default_rng(0)
+        fields = (theory.lattice.pack(f.random_field(SIZE, 2, seed)) for seed in (0, 1))
+        return [sampler.propose(links, rng).delta_h for links in fields], theory.iterations
+
+    small, iterations = violations()
+    monkeypatch.setattr(lattice_module, "LARGE_BYTES", 0)
+    large, more = violations()
+    assert large == pytest.approx(small, abs=3e-3 if keys else 1e-6) and more < 1.2 * iterations
+
+
+@pytest.mark.parametrize("action", ["staggered", "asqtad"])
 @settings(max_examples=15)
 @given(st.integers(0, 99), st.floats(-2, 0), st.floats(-11, -8), st.booleans())
-def test_solves_in_less_precision_reach_their_tolerance(seed, log_mass, log_tolerance, is_rooted):
+def test_solves_in_less_precision_reach_their_tolerance(
+    action, seed, log_mass, log_tolerance, is_rooted
+):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(lattice_module, "LARGE_BYTES", 0)
-        (solver, source), tolerance = loaded(2, seed), 10**log_tolerance
+        (solver, source), tolerance = loaded(2, seed, action), 10**log_tolerance
         shifts = 100**log_mass + np.array([0, 1e-3, 0.1, 30][: 4 if is_rooted else 1])
         before = solver.effort.iterations
         solver.solve(source, shifts, 1.1e-8)  # Just too loose for mixed precision.
