@@ -1,6 +1,7 @@
 """Generalised conjugate residuals on `batches`, for both levels of multigrid."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,11 @@ class Space:
         sums, size = np.empty((groups, len(stack))), field.size // max(1, groups * width)
         arguments = stack, len(stack), field, size // lattice.lanes, self._members.ravel()
         group_dots(lattice, sums.ravel(), *arguments, groups, width)
-        return np.asarray(np.concatenate(lattice.ranks.gather(sums))[self._order].sum(axis=0))
+        return self.total(sums)
+
+    def total(self, sums: Any) -> Any:
+        """Of what each of this rank's groups gives."""
+        return np.concatenate(self.lattice.ranks.gather(sums))[self._order].sum(axis=0)
 
     def combine(self, out: Field, keep: float, stack: Field, weights: Field) -> None:
         """out = keep · out + Σ weight · field, over the first fields of the stack."""
@@ -42,12 +47,21 @@ class Residuals:
         # The residual and the images lie in a row, so that one pass gives all their products.
         self._known, self._directions = np.split(memory[1:], [len(memory) // 2])
 
-    def solve(self, search: Search, fall: float, most_steps: int) -> int:
-        """For the source in `residual`. Returns how many steps it has taken."""
+    def solve(
+        self, search: Search, fall: float, most_steps: int, guess: Field | None = None
+    ) -> int:
+        """For the source in `residual`. Returns how many steps it has taken.
+
+        A `guess` is for a `search` whose direction is what it is given.
+        """
         space, known, residual = self._space, self._known, self.residual
         start = norm = space.dots(known[:1], residual).item()
         steps, room = 0, len(self._directions)
         self.solution.fill(0.0)
+        if guess is not None:
+            search(self.solution, known[1], guess)
+            residual -= known[1]
+            norm, steps = space.dots(known[:1], residual).item(), 1
         while norm > fall**2 * start and steps < most_steps:
             # The images are made orthogonal. `mixing` would do the same to the directions.
             mixing, squares, lengths, count = np.eye(room), np.ones(room), np.zeros(room), 0

@@ -4,7 +4,7 @@ Low modes look alike within a small box, so pieces of a few of them span nearly 
 (Lüscher, arXiv:0706.2298; Babich and others, arXiv:1005.3043).
 """
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -14,16 +14,12 @@ from ..backend.kernels.dense import pack_rows, unpack_rows
 from ..backend.layout.aggregates import Aggregates
 from ..backend.layout.alignment import aligned_zeros
 from ..backend.layout.lattice import Lattice
-from .coarse_operator import CoarseOperator, as_columns, as_matrices
+from .coarse_operator import CoarseOperator, adjoint, as_columns, as_matrices
 from .spinors import apply_gamma5, by_chirality
 from .wilson_batches import WilsonFields, flat
 
 # Of the largest entry, added to a Gram matrix: on a free field the spinors may not be independent.
 _RIDGE = 1e-5
-
-
-def _adjoint(matrices: Matrices) -> Matrices:
-    return matrices.conj().swapaxes(-1, -2)
 
 
 def _cholesky(gram: Matrices) -> Matrices:
@@ -39,7 +35,7 @@ class Subspace:
     def __init__(self, lattice: Lattice, vectors: int, width: int) -> None:
         self._lattice, self.vectors, self._width = lattice, vectors, width
         self.aggregates = aggregates = Aggregates(lattice)
-        self.coarse = CoarseOperator(lattice, aggregates, vectors)
+        self.coarse = CoarseOperator(lattice, aggregates, vectors, width)
         shape = vectors, 4 * lattice.colors, lattice.lanes
         self._basis = [aligned_zeros(r.count, *shape, dtype=np.int32) for r in aggregates.members]
         self.starts = range(0, vectors, width)
@@ -98,17 +94,26 @@ class Subspace:
         columns = as_columns(matrices.reshape(*matrices.shape[:2], 2 * self.vectors, self.vectors))
         return [columns[:, start : start + self._width].copy() for start in self.starts]
 
+    def _independent(self, pieces: Matrices) -> Matrices:
+        """Orthonormal over the whole lattice, since inverse iteration would make them all one."""
+        grams = (adjoint(pieces) @ pieces.astype(complex)).sum(axis=(1, 2))
+        numbers, ranks = np.concatenate(self.aggregates.numbers), self._lattice.ranks
+        order, parts = (np.concatenate(ranks.gather(own)) for own in (numbers, grams))
+        factor = _cholesky(parts[np.argsort(order)].sum(axis=0))
+        return np.asarray(pieces @ np.linalg.inv(factor), pieces.dtype)
+
     def _orthonormalise(self, work: Field) -> Matrices:
         """Within each aggregate. Returns the Gram matrix of the even sites."""
         even, odd = (self._gram(work, parity) for parity in (0, 1))
         # The stored spinors in the new basis.
-        self._spinors = _cholesky(even + odd)
-        mixing: Any = np.linalg.inv(self._spinors)
+        pieces = _cholesky(even + odd)
+        self._spinors = self._independent(pieces)
+        mixing = cast(Matrices, np.linalg.inv(pieces))
         # A spinor is mixed only with earlier ones, so the last batch can be replaced first.
         for start, own in reversed(list(zip(self.starts, self._as_coarse(mixing), strict=True))):
             for parity in (0, 1):
                 self.store(start, self.prolong(work, own, parity), parity)
-        return np.asarray(_adjoint(mixing) @ even @ mixing)
+        return np.asarray(adjoint(mixing) @ even @ mixing)
 
     def _project(self, fields: WilsonFields, work: Field) -> Matrices:
         """Sets the coarse links. Returns half of A, whose other half is the adjoint."""
@@ -140,14 +145,9 @@ class Subspace:
         """From spinors that are stored on both parities. It takes three batches of `work`."""
         share = self._orthonormalise(work[0])
         local = self._project(fields, work)
-        local += _adjoint(local)
-        self.coarse.assign(local, share, fields.diagonal)
+        local += adjoint(local)
+        self.coarse.assign(local, share, fields.diagonal, self._spinors)
 
     def orthonormal_spinors(self) -> list[Field]:
-        """Batches of coarse vectors that span the stored spinors. They must not all become one."""
-        pieces = self._spinors.astype(complex)
-        grams = (_adjoint(pieces) @ pieces).sum(axis=(1, 2))
-        numbers, ranks = np.concatenate(self.aggregates.numbers), self._lattice.ranks
-        order, parts = (np.concatenate(ranks.gather(own)) for own in (numbers, grams))
-        factor = _cholesky(parts[np.argsort(order)].sum(axis=0))
-        return self._as_coarse(pieces @ np.linalg.inv(factor))
+        """Batches of coarse vectors that span the stored spinors."""
+        return self._as_coarse(self._spinors)
