@@ -230,7 +230,7 @@ def test_the_pyerrors_example(every):
         ),
     )
     Path("hmc.csv").write_text(slhmc("history", "--algorithm", "hmc").stdout)
-    value, digits = re.fullmatch(r"(.*)\((\d+)\)\n", run_example("docs/running.md")).groups()
+    value, digits = re.fullmatch(r"(.*)\((\d+)\)\n", run_example("docs/own-analysis.md")).groups()
     ours, unit = found["ensembles"]["hmc"]["observables"]["plaquette"], 10.0 ** (2 - len(value))
     assert float(value) == pytest.approx(ours["value"], abs=unit)
     assert int(digits) * unit == pytest.approx(ours["error"], rel=0.1)
