@@ -8,7 +8,7 @@ from typing import Any
 from llvmlite import ir
 
 from .cases import Cases, cases_of
-from .trace import I32, I64, LANES, Memory, Value, builder
+from .trace import I32, I64, LANES, PREFETCH_LOCALITY, Memory, Value, builder
 
 
 class Fragment:
@@ -72,17 +72,14 @@ def call_at(address: Value, *arguments: Value | int) -> Value:
 
 
 def prefetch(memory: Memory, start: int, count: int) -> None:
-    """Ask the CPU to bring these vectors into its cache. They may lie beyond the array's end.
-
-    They go to the second level, which can wait for many more lines at once than the first.
-    """
+    """Ask the CPU to bring these vectors into its cache. They may lie beyond the array's end."""
     pointer = ir.IntType(8).as_pointer()
     signature = ir.FunctionType(ir.VoidType(), [pointer, I32, I32, I32])
     function = builder().module.declare_intrinsic("llvm.prefetch.p0", fnty=signature)
     for k in range(start, start + count):
         if k * LANES % 8 == 0:  # One for each cache line.
             line = builder().bitcast(builder().gep(memory.pointer, [I64(k)]), pointer)
-            builder().call(function, [line, I32(0), I32(2), I32(1)])
+            builder().call(function, [line, I32(0), I32(PREFETCH_LOCALITY), I32(1)])
 
 
 def fence() -> None:

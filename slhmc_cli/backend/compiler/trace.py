@@ -17,6 +17,7 @@ from functools import partial
 from typing import Any
 
 from llvmlite import ir
+from llvmlite.binding import get_host_cpu_name
 from numba.core import cgutils, codegen, config
 
 from .cases import Cases, combined, of_a_loop
@@ -30,6 +31,9 @@ def _has_avx512() -> bool:
     return "+avx512f" in features.split(",")
 
 
+# The cache that a prefetch aims for, in LLVM's numbers. AMD's second level can wait for many
+# more lines at once than its first, while Intel's is a tenth slower to go through.
+PREFETCH_LOCALITY = 2 if (config.CPU_NAME or get_host_cpu_name()).startswith("znver") else 3
 # Doubles in one vector register.
 LANES = {"4": 4, "8": 8}.get(os.environ.get("SLHMC_LANES", ""), 8 if _has_avx512() else 4)
 _PERMUTES_FREELY = LANES == 8 and _has_avx512()
