@@ -29,6 +29,8 @@ _DIRECTIONS, _BATCH_DIRECTIONS = 10, 3
 # In products with M: a cycle's transfers and sums, a coarse step and a spinor's share of a build.
 # The last two are for aggregates of 256 points.
 _CYCLE_WORK, _COARSE_WORK, _BUILD_WORK = 1.4, 0.14, 8.0
+# What a cycle costs more for one source, which has the subspace and its many directions to itself.
+_LONE_WORK = 3.5
 # What a quark needs that is just light enough for multigrid.
 _CYCLES_A_DIGIT, _COARSE_STEPS = 1.9, 10
 
@@ -45,12 +47,17 @@ class Costs:
         volume = max(1, aggregate_volume(lattice))
         self.vectors = 4 * lattice.colors * (2 if volume > 128 else 1)
         self.coarse_step = _COARSE_WORK * 256 / volume * (self.vectors / lattice.colors / 8) ** 2
-        self.cycle = _SMOOTHING + 1 + _CYCLE_WORK
-        self.digit = _CYCLES_A_DIGIT * (self.cycle + _COARSE_STEPS * self.coarse_step)
         adapting = _ADAPTING + _CYCLE_WORK + _COARSE_STEPS * self.coarse_step
         self.refresh = self.vectors * (adapting + _BUILD_WORK)
         passes = _PASSES * (_CYCLES * adapting + _BUILD_WORK)
         self.set_up = self.vectors * (_FIRST_ROUNDS * _SMOOTHING + _BUILD_WORK + passes)
+
+    def cycle(self, sources: int) -> float:
+        """For each source, without the coarse steps."""
+        return _SMOOTHING + 1 + _CYCLE_WORK + _LONE_WORK * (sources == 1)
+
+    def digit(self, sources: int) -> float:
+        return _CYCLES_A_DIGIT * (self.cycle(sources) + _COARSE_STEPS * self.coarse_step)
 
 
 class Multigrid:
@@ -133,4 +140,5 @@ class Multigrid:
 
         coarse, before = self._subspace.coarse, self._subspace.coarse.steps
         cycles = solver.solve(search, fall, most_cycles)
-        return cycles, cycles * self.costs.cycle + (coarse.steps - before) * self.costs.coarse_step
+        each = self.costs.cycle(solver.solution.shape[1])
+        return cycles, cycles * each + (coarse.steps - before) * self.costs.coarse_step

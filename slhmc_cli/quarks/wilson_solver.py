@@ -27,6 +27,8 @@ BATCHED_VOLUME = 2**14
 _REVERSIBLE_TOLERANCES = 1e-9, 1e-6
 # So many forces share a trajectory's set-up, at least.
 _FORCES = 10
+# Where multigrid needs so much more work than is usual, conjugate gradient gets a second try.
+_SURPRISE = 1.15
 # Of a method's allowance, what a trial may take: its early digits are the quicker ones.
 _EARLY_SHARE = 0.75
 # BiCGStab wins where it needs less work a digit than this. Near the critical mass of a small or hot
@@ -79,19 +81,20 @@ class WilsonSolver(WilsonMethods):
         method = self._biconjugate(len(sources), allowed)
         return self._correct(solutions, sources, tolerance, method)
 
-    def _rival(self, digits: float) -> float:
+    def _rival(self, digits: float, sources: int) -> float:
         """Multigrid's work a digit. Its set-up counts less what waiting for it has already cost."""
         if not self._may_coarsen:
             return math.inf
-        found, usual = self._found, self._shared.costs.digit
+        found, usual = self._found, self._shared.costs.digit(sources)
         excess = max(0.0, self._products_since(found.work) - usual * found.digits)
-        return usual + max(0.0, self._shared.upkeep(self.operator.moment) - excess) / digits
+        upkeep = max(0.0, self._shared.upkeep(self.operator.moment) - excess)
+        return usual + upkeep / (digits * sources)
 
     def _race(self, solutions: Sequence[Field], sources: Sequence[Field], tolerance: float) -> bool:
         """Returns whether they are solved for. If not, multigrid or conjugate gradient has won."""
         found, task, digits = self._found, (solutions, sources, tolerance), -math.log10(tolerance)
         if found.normal is None:
-            rival = self._rival(digits * len(sources))
+            rival = self._rival(digits, len(sources))
             if self._try_biconjugate(*task, min(rival, _PATIENCE)):
                 return True
             before, most = self.effort.work, _EARLY_SHARE * rival * digits
@@ -99,7 +102,7 @@ class WilsonSolver(WilsonMethods):
             found.normal = self._products_since(before) / digits if is_solved else math.inf
             if is_solved and len(sources) == 1:
                 return True
-        allowed = min(self._rival(digits * len(sources)), found.normal)
+        allowed = min(self._rival(digits, len(sources)), found.normal)
         if allowed > _PATIENCE and not found.biconjugate_has_lost:
             found.biconjugate_has_lost = not self._try_biconjugate(*task, allowed)
             return not found.biconjugate_has_lost
@@ -110,12 +113,12 @@ class WilsonSolver(WilsonMethods):
     ) -> bool:
         if (case := (self.operator.moment, self.operator.mass)) != self._found.case:
             self._found = _Findings(case, self.effort.work)
-        task, digits = (solutions, sources, tolerance), -math.log10(tolerance) * len(sources)
+        task, digits = (solutions, sources, tolerance), -math.log10(tolerance)
         is_solved = self._race(*task) or (
-            self._rival(digits) < (self._found.normal or 0.0)
+            self._rival(digits, len(sources)) < (self._found.normal or 0.0)
             and self._correct(*task, self._coarsened(len(sources)))
         )
-        self._found.digits += digits
+        self._found.digits += digits * len(sources)
         return is_solved
 
     def invert(self, sources: Sequence[Field], tolerance: float) -> list[Field]:
@@ -167,9 +170,12 @@ class WilsonSolver(WilsonMethods):
         field[:, 1::2] += (mass - heavier) * image[:, 0::2]
         return True
 
+    def _reversible(self, tolerance: float) -> float:
+        return min(tolerance, _REVERSIBLE_TOLERANCES[self.lattice.is_single])
+
     def _in_two_steps(self, source: Field, shift: float, tolerance: float) -> bool:
         """K + μ² = γ5 (M − i μ γ5) γ5 (M + i μ γ5)."""
-        tolerance = min(tolerance, _REVERSIBLE_TOLERANCES[self.lattice.is_single])
+        tolerance = self._reversible(tolerance)
         solution, between, twist = self._solutions[0], self._image, shift**0.5
         np.copyto(solution, source)
         for out, given, own in [(between, solution, -twist), (solution, between, twist)]:
@@ -179,15 +185,33 @@ class WilsonSolver(WilsonMethods):
         self._report[2:], self._holds_image = 0.0, False
         return True
 
-    def _affordable_iterations(self, tolerance: float, is_shared: bool) -> int:
-        """Those of conjugate gradient that cost as much as multigrid would."""
+    def _multigrid_wins(
+        self, source: Field, shifts: Field, tolerance: float, is_shared: bool
+    ) -> bool:
+        """Either way, the system is then solved."""
         costs, upkeep = self._shared.costs, self._shared.upkeep(self.operator.moment)
+        share = upkeep * (not is_shared)
         if tolerance > TIGHT_TOLERANCE:
-            upkeep = min(upkeep, costs.refresh + costs.set_up / _FORCES)
-        digits = -math.log10(min(tolerance, _REVERSIBLE_TOLERANCES[self.lattice.is_single]))
-        return self._iterations_worth(
-            2 * digits * costs.digit + upkeep * (not is_shared), tolerance
-        )
+            # On a time scale of its own, a force refreshes the subspace for itself alone.
+            share = costs.refresh + upkeep / _FORCES
+
+        def is_cheaper_than(work: float) -> bool:
+            most = self._iterations_worth(work + share, tolerance)
+            return self.reaches(source, shifts, tolerance, most)
+
+        usual = -2 * math.log10(self._reversible(tolerance)) * costs.digit(1)
+        if is_cheaper_than(usual):
+            return False
+        before = self.effort.work
+        if not self._in_two_steps(source, shifts.item(), tolerance):
+            super().solve(source, shifts, tolerance)
+            return False
+        if (work := self._products_since(before) - upkeep) > _SURPRISE * usual:
+            solution, report = self._solutions[0].copy(), self._report.copy()
+            if is_cheaper_than(work):
+                return False
+            self._solutions[0][:], self._report[:] = solution, report
+        return True
 
     def solve(
         self,
@@ -201,13 +225,15 @@ class WilsonSolver(WilsonMethods):
         is_chosen = is_plain and self.effort.method == "multigrid"
         if is_plain and self._may_coarsen and self.operator.is_moving:
             # The solves at a trajectory's ends use the subspace of its forces, if those have one.
-            is_shared = tolerance <= TIGHT_TOLERANCE and any(choices.values())
-            system = f"{self.operator.mass:.4g} {shifts.item():.4g} {tolerance:g} {is_shared}"
+            is_force = tolerance > TIGHT_TOLERANCE
+            is_shared = not is_force and any(
+                is_won for system, is_won in choices.items() if system.startswith("force")
+            )
+            kind = "force" if is_force else "shared" if is_shared else "alone"
+            system = f"{kind} {self.operator.mass:.4g} {shifts.item():.4g} {tolerance:g}"
             if system not in choices:
-                most = self._affordable_iterations(tolerance, is_shared)
-                choices[system] = not self.reaches(source, shifts, tolerance, most)
-                if not choices[system]:
-                    return self._solutions[:1]
+                choices[system] = self._multigrid_wins(source, shifts, tolerance, is_shared)
+                return self._solutions[:1]
             is_chosen = choices[system]
         if is_chosen and self._in_two_steps(source, shifts.item(), tolerance):
             return self._solutions[:1]

@@ -172,6 +172,23 @@ def test_a_trajectory_is_that_of_conjugate_gradient_and_finds_its_way_back(keys,
     assert reversibility_error(sampler.integrator, links, np.random.default_rng(1)) < limit
 
 
+@pytest.fixture
+def too_hopeful(may_choose, monkeypatch):
+    """Multigrid is then tried on every system."""
+    monkeypatch.setattr(multigrid, "_CYCLES_A_DIGIT", 0.01)
+    monkeypatch.setattr(multigrid, "_BUILD_WORK", 0.0)
+
+
+def test_a_heavy_factor_stays_with_conjugate_gradient_whatever_multigrid_promises(too_hopeful):
+    sampler, links, theory = sampler_of("auto", "md.hasenbusch_substeps=2")
+    delta_h = sampler.propose(links, np.random.default_rng(0)).delta_h
+    forces = {key.split()[2]: own for key, own in theory.effort.choices.items() if "force" in key}
+    assert forces == {"0": True, "0.09": False}
+    sampler, links, _ = sampler_of("cg", "md.hasenbusch_substeps=2")
+    plain = sampler.propose(links, np.random.default_rng(0)).delta_h
+    assert delta_h == pytest.approx(plain, abs=1e-5)
+
+
 def test_links_that_are_no_numbers_give_an_action_that_is_none():
     _, links, theory = sampler_of("multigrid")
     action = theory.target(theory.spec.md)
@@ -180,13 +197,12 @@ def test_links_that_are_no_numbers_give_an_action_that_is_none():
     assert np.isnan(action.value(Point(links)))
 
 
-def test_a_resumed_run_keeps_to_its_choices(may_choose, monkeypatch):
+def test_a_resumed_run_keeps_to_its_choices(too_hopeful, monkeypatch):
     """A chain decides at its second trajectory, and must not do so again at its third."""
-    monkeypatch.setattr(multigrid, "_CYCLES_A_DIGIT", 0.5)
     write_gauge("start.npy", f.random_field(SIZE, 2, 0, ROUGHNESS))
     tables = {
         "lattice": {"size": list(SIZE), "colors": 2},
-        "fermion": {"action": "wilson", "mass": LIGHT, "boundary": ["periodic"] * 4},
+        "fermion": {"action": "wilson", "mass": LIGHT, "csw": 1.0, "boundary": ["periodic"] * 4},
         "md": {"steps": 2, "length": 0.02, "hasenbusch": [0.5]},
         "thermalize": {"start": "start.npy", "trajectories": 3},
     }
