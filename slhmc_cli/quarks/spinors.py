@@ -1,6 +1,7 @@
 """What all quarks with spin share: their vectors, and the links of Wilson's hopping term H."""
 
 from collections.abc import Sequence
+from math import prod
 
 import numpy as np
 
@@ -23,7 +24,7 @@ def new_spinors(lattice: Lattice, per_pair: int = 1) -> Field:
 
 def by_chirality(field: Field) -> Field:
     """A view as [site, chirality, the rest, lane], with γ5 = +1 first."""
-    return field.reshape(len(field), 2, -1, field.shape[-1])
+    return field.reshape(len(field), 2, prod(field.shape[1:-1]) // 2, field.shape[-1])
 
 
 def apply_gamma5(field: Field) -> Field:

@@ -192,7 +192,7 @@ def test_single_precision_and_large_lattices_split_to_the_same_numbers(size_clas
 
 @pytest.mark.parametrize(("size", "count"), [([8, 8, 8, 4], 2), ([12, 4, 4, 12], 3)])
 def test_multigrid_splits_to_the_same_numbers(size, count):
-    """The second split cuts through aggregates."""
+    """The second split cuts through aggregates, and leaves a rank without any of its own."""
     write_gauge("a.npy", f.random_field(size, 2, 0, 0.3))
     path = write_run(
         Path("a.toml"),
