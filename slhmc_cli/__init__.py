@@ -1,3 +1,3 @@
 """Gauge-covariant neural networks and self-learning hybrid Monte Carlo for lattice QCD."""
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
